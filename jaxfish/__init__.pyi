@@ -1,0 +1,16 @@
+from . import models as models
+from . import plot as plot
+from .core.errors import InputError as InputError
+from .core.runtime import configure as configure
+from .core.status import Status as Status
+from .ensemble.distributions import LogNormal as LogNormal
+from .ensemble.distributions import Normal as Normal
+from .ensemble.distributions import Triangular as Triangular
+from .ensemble.distributions import Uniform as Uniform
+from .io.scenario import Scenario as Scenario
+from .io.scenario import load_scenario as load_scenario
+from .io.scenario import save_scenario as save_scenario
+from .models.contract import Model as Model
+from .models.problem import Problem as Problem
+from .simulate.run import simulate as simulate
+from .simulate.trajectory import Trajectory as Trajectory

@@ -1,0 +1,1 @@
+"""Optimal control: one driver, and the solvers that it runs."""

@@ -1,0 +1,103 @@
+"""The one call that changes JAX's global settings."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+from jaxfish.core.errors import InputError
+
+# XLA compiles a loop that touches fewer bytes than this into a single function, instead of
+# dispatching each of its operations. Our loops are long and their bodies tiny.
+_FUSED_LOOP_BYTES = 2**26
+_CPU_FLAGS = {
+    "--xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={_FUSED_LOOP_BYTES}",
+    "--xla_cpu_prefer_vector_width": "512",
+}
+
+
+def configure(
+    *,
+    float64: bool = True,
+    cores: int | None = None,
+    cache: str | os.PathLike[str] | bool = True,
+    distributed: bool = False,
+) -> None:
+    """Turn on float64, all CPU cores and the compilation cache. Call it before any JAX work.
+
+    Args:
+        float64: Compute in double precision.
+        cores: CPU cores to share ensembles over. Default: `JAX_NUM_CPU_DEVICES`, or else all.
+        cache: The folder for compiled programs, or False for none. Default:
+            `JAX_COMPILATION_CACHE_DIR`, or else `jaxfish` in the user's cache folder.
+        distributed: Join the other processes of a job through `jax.distributed`.
+    """
+    jax.config.update("jax_enable_x64", float64)
+    flags = os.environ.get("XLA_FLAGS", "")
+    added = [f"{flag}={value}" for flag, value in _CPU_FLAGS.items() if flag not in flags]
+    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+    _use_cores(cores)
+    if cache is not False:
+        _use_cache(None if cache is True else Path(cache))
+    if distributed and not jax.distributed.is_initialized():
+        _join_job()
+
+
+def _use_cores(cores: int | None) -> None:
+    current = jax.config.values["jax_num_cpu_devices"]
+    if cores is None and current > 0:
+        return
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", cores or available or 1)
+    except RuntimeError as error:
+        raise InputError(
+            "jaxfish.configure() came after JAX had started, so it cannot set up the CPU cores; "
+            "restart Python and call it before any other JAX or jaxfish work"
+        ) from error
+
+
+def _use_cache(folder: Path | None) -> None:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = folder or Path(jax.config.values["jax_compilation_cache_dir"] or Path(home, "jaxfish"))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # A read-only home costs compile time, not results.
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _join_job() -> None:
+    # Under Slurm or Open MPI, JAX finds whatever is left unset.
+    count, index = os.environ.get("JAX_NUM_PROCESSES"), os.environ.get("JAX_PROCESS_ID")
+    try:
+        jax.distributed.initialize(
+            num_processes=int(count) if count else None,
+            process_id=int(index) if index else None,
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS"),
+        )
+    except ValueError as error:
+        raise InputError(
+            "a distributed run needs Slurm, Open MPI, or the variables JAX_COORDINATOR_ADDRESS, "
+            f"JAX_NUM_PROCESSES and JAX_PROCESS_ID ({error})"
+        ) from error
+
+
+def epsilon() -> float:
+    """The rounding unit of the precision in force."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def require_precision(name: str, tolerance: float) -> None:
+    """Refuse a tolerance that the precision in force cannot deliver."""
+    if not 0 < tolerance < 1:
+        raise InputError(f"{name} must lie between 0 and 1, not {tolerance}")
+    if tolerance < 50 * epsilon():
+        remedy = (
+            "loosen it"
+            if jax.config.values["jax_enable_x64"]
+            else "call jaxfish.configure() first, to compute in float64"
+        )
+        raise InputError(f"{name} = {tolerance:g} is finer than {jnp.result_type(float)}; {remedy}")

@@ -1,0 +1,28 @@
+"""Plain-text tables and progress bars."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from tabulate import tabulate
+from tqdm import tqdm
+
+
+def number(value: Any, digits: int = 7) -> str:
+    """A number to `digits` significant figures, or a dash if it is missing."""
+    return "-" if np.isnan(value) else f"{float(value) + 0.0:.{digits}g}"
+
+
+def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 7) -> str:
+    """Aligned columns. Text stays as it is, even when it looks like a number."""
+    cells = [
+        [cell if isinstance(cell, str) else number(cell, digits) for cell in row] for row in rows
+    ]
+    return tabulate(cells, headers, disable_numparse=True)
+
+
+def progress_bar(total: int, description: str, unit: str, show: bool = True) -> tqdm:
+    """A bar on standard error that appears only once the work has proved to be long."""
+    return tqdm(
+        total=total, desc=description, unit=unit, disable=not show, delay=2, mininterval=1
+    )

@@ -1,0 +1,1 @@
+"""Any verb over many parameter sets: sampling, statistics and sensitivity."""

@@ -1,0 +1,7 @@
+"""Where the built-in scenarios are. Listing them needs no JAX."""
+
+from pathlib import Path
+
+
+def builtin_paths() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}

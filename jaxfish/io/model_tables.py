@@ -1,0 +1,142 @@
+"""A built-in model to and from the tables of a scenario file."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfish import models
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.models.contract import Model
+from jaxfish.models.parameters import slots, with_shape
+
+ECOLOGIES: dict[str, Any] = {
+    "food-web": models.FoodWeb,
+    "polluted-pair": models.PollutedPair,
+    "two-prey": models.TwoPrey,
+}
+HARVESTS: dict[str, Any] = {"yield": models.Yield, "effort": models.Effort, "quota": models.Quota}
+_SPECIES_COUNTS = {models.PollutedPair: 2, models.TwoPrey: 3}
+_KINDS = ("fishery", "open-access", "lotka-volterra-fishing", "python")
+_UNIT_KINDS = ("time", "money", "stock", "control")
+
+
+def check_keys(table: Mapping[str, Any], where: str, known: Iterable[str], required: Iterable[str] = ()) -> None:
+    known = list(known)
+    for key in table:
+        if key not in known:
+            raise unknown(f"key in {where}:", key, known)
+    for key in required:
+        if key not in table:
+            raise InputError(f"{where} needs the key {key!r}")
+
+
+def choice(table: Mapping[str, Any], key: str, options: Iterable[str], default: Any = None) -> str:
+    """One of `options`, whatever its letter case and surrounding spaces."""
+    value = str(table.get(key, default)).strip().lower()
+    if value not in options:
+        raise unknown(key, table.get(key, ""), options)
+    return value
+
+
+def text(table: Mapping[str, Any], key: str, default: str = "") -> str:
+    value = table.get(key, default)
+    if not isinstance(value, str):
+        raise InputError(f"{key} must be text in quotes, not {value!r}")
+    return value
+
+
+def _shape(part: Any, name: str, count: int) -> tuple[int, ...]:
+    if part is models.FoodWeb and name == "A":
+        return (count, count)
+    if part in _SPECIES_COUNTS:
+        return (2,) if name in ("r", "K", "d") else ()
+    return (count,)
+
+
+def _build(part: Any, parameters: dict[str, Any], count: int, **others: Any) -> Any:
+    """Make `part` from the parameters that bear its fields' names."""
+    values = {}
+    for field in dataclasses.fields(part):
+        if field.name in others:
+            continue
+        value = parameters.setdefault(field.name, field.default)
+        if value is dataclasses.MISSING:
+            values[field.name] = None
+        elif value is not None:
+            values[field.name] = with_shape(field.name, value, _shape(part, field.name, count))
+    return part(**values, **others)
+
+
+def _fishery(document: Mapping[str, Any], parameters: dict[str, Any]) -> models.Fishery:
+    table, units = document["model"], document.get("units", {})
+    keys = ("kind", "ecology", "harvest", "species", "control_symbol")
+    check_keys(table, "[model]", keys, required=("species", "harvest"))
+    check_keys(units, "[units]", _UNIT_KINDS)
+    species = table["species"]
+    if not (isinstance(species, list) and species and all(isinstance(s, str) for s in species)):
+        raise InputError(f"species must be a list of names in quotes, not {species!r}")
+    ecology = ECOLOGIES[choice(table, "ecology", ECOLOGIES, "food-web")]
+    count = _SPECIES_COUNTS.get(ecology, len(species))
+    if len(species) != count:
+        raise InputError(f"species needs {count} names for this ecology, but got {len(species)}")
+    return models.Fishery(
+        ecology=_build(ecology, parameters, count),
+        harvest=_build(HARVESTS[choice(table, "harvest", HARVESTS)], parameters, count),
+        market=_build(models.Market, parameters, count),
+        species=species,
+        unit_names={kind: text(units, kind) for kind in units},
+        symbol=text(table, "control_symbol", "u"),
+    )
+
+
+def model_from_tables(document: Mapping[str, Any]) -> Model | None:
+    """The model that a file describes, or None if it leaves that to Python."""
+    table, given = document["model"], document.get("parameters", {})
+    kind = choice(table, "kind", _KINDS, "fishery")
+    if kind == "python":
+        return None
+    parameters = dict(given)
+    model: Model
+    if kind == "lotka-volterra-fishing":
+        check_keys(table, "[model]", ["kind"])
+        ecology, harvest = (_build(part, parameters, 2) for part in (models.FoodWeb, models.Effort))
+        model = _build(models.LotkaVolterraFishing, parameters, 2, ecology=ecology, harvest=harvest)
+    else:
+        model = _fishery(document, parameters)
+        if kind == "open-access":
+            model = _build(models.OpenAccess, parameters, len(model.states), fishery=model)
+    # Unknown keys are named first: a misspelt key also shows up as a missing one.
+    missing = [name for name, value in parameters.items() if value is dataclasses.MISSING]
+    known = [*slots(model), *(name for name in parameters if name not in given)]
+    check_keys(given, "[parameters]", dict.fromkeys(known), required=missing)
+    return model
+
+
+def model_to_tables(model: Model) -> dict[str, Any]:
+    """The [model], [units], [parameters] and [seasons] tables. Other models are kind "python"."""
+    tables: dict[str, Any] = {"model": {"kind": "python"}}
+    seasons: dict[str, dict[str, Any]] = {}
+    if isinstance(model, models.Seasonal):
+        for key, value in (model.amplitudes | model.periods | model.phases).items():
+            name, term = key.rsplit("_", 1)
+            seasons.setdefault(name, {})[term] = np.asarray(value).tolist()
+        model = model.model
+    fishery = model.fishery if type(model) is models.OpenAccess else model
+    if type(model) is models.LotkaVolterraFishing:
+        tables["model"] = {"kind": "lotka-volterra-fishing"}
+    elif type(fishery) is models.Fishery:
+        ecology = {part: name for name, part in ECOLOGIES.items()}.get(type(fishery.ecology))
+        harvest = {part: name for name, part in HARVESTS.items()}.get(type(fishery.harvest))
+        if ecology and harvest:
+            tables["model"] = {
+                "kind": "fishery" if fishery is model else "open-access",
+                "ecology": ecology,
+                "harvest": harvest,
+                "species": list(fishery.species),
+                "control_symbol": fishery.symbol,
+            }
+            tables["units"] = dict(fishery.unit_names)
+    values = {name: np.asarray(slot.value).tolist() for name, slot in slots(model).items()}
+    return tables | {"parameters": values} | ({"seasons": seasons} if seasons else {})

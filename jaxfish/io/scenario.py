@@ -1,0 +1,162 @@
+"""Scenario files: a problem and its uncertainty as TOML. A file is data and never runs code."""
+
+import dataclasses
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.ensemble.distributions import FAMILIES, Distribution
+from jaxfish.io.builtin import builtin_paths
+from jaxfish.io.files import FilePath, decode, read_bytes, write_text
+from jaxfish.io.model_tables import check_keys, choice, model_from_tables, model_to_tables, text
+from jaxfish.models.contract import Model
+from jaxfish.models.parameters import as_floats
+from jaxfish.models.problem import Problem
+from jaxfish.models.seasonal import Seasonal
+
+FORMAT = 1
+_MAX_MEGABYTES = 20
+_TABLES = ("model", "units", "parameters", "seasons", "problem", "uncertainty", "draws")
+_SETTINGS = tuple(field.name for field in dataclasses.fields(Problem) if field.name != "model")
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    """A problem with a name and what is uncertain about it.
+
+    Attributes:
+        problem: What the verbs take.
+        name, description: For people.
+        uncertainty: A distribution for each uncertain parameter, taken as independent.
+        draws: Joint draws of parameters, such as a fit's bootstrap, a column for each name.
+    """
+
+    problem: Problem
+    name: str = "scenario"
+    description: str = ""
+    uncertainty: Mapping[str, Distribution] = dataclasses.field(default_factory=dict)
+    draws: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+
+def load_scenario(source: FilePath, *, model: Model | None = None) -> Scenario:
+    """Read a built-in scenario by name, or a TOML file.
+
+    Args:
+        source: The name or the path.
+        model: The model of a file whose [model] has kind = "python". The file's [parameters]
+            replace its values.
+    """
+    path = builtin_paths().get(str(source), Path(source))
+    if not path.exists() and not path.suffix and len(path.parts) == 1:
+        raise unknown("scenario", str(source), builtin_paths())
+    content = decode(read_bytes(path, _MAX_MEGABYTES))
+    try:
+        return _from_document(_parse(content), path.stem, model)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def save_scenario(scenario: Scenario, path: FilePath) -> None:
+    """Write a scenario as a TOML file that `load_scenario` and every command take."""
+    write_text(path, scenario_text(scenario))
+
+
+def _parse(content: str) -> dict[str, Any]:
+    # Word processors and web pages put these in place of spaces and minus signs.
+    lookalikes = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None})
+    try:
+        return tomllib.loads(content)
+    except tomllib.TOMLDecodeError:
+        content = content.translate(lookalikes)
+    try:
+        return tomllib.loads(content)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = content.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
+        raise InputError(f"not valid TOML: {error} {line}".rstrip()) from None
+
+
+def _from_document(document: dict[str, Any], name: str, own_model: Model | None) -> Scenario:
+    if document.get("format", FORMAT) != FORMAT:
+        raise InputError(
+            f"format = {document['format']!r} is not known; this jaxfish reads format = {FORMAT}"
+        )
+    known = ("format", "name", "description", *_TABLES)
+    check_keys(document, "the file", known, required=("format", "model", "problem"))
+    for table in _TABLES:
+        if not isinstance(document.get(table, {}), dict):
+            raise InputError(f"{table} must be a table, written [{table}]")
+    check_keys(document["problem"], "[problem]", _SETTINGS, required=("initial", "horizon"))
+
+    model = model_from_tables(document)
+    if model is None:
+        if own_model is None:
+            raise InputError('its model has kind = "python": give it with --python FILE:NAME')
+        problem = Problem(own_model, **document["problem"])
+        check_keys(document.get("parameters", {}), "[parameters]", problem.parameters)
+        model = problem.set(**document.get("parameters", {})).model
+    elif own_model is not None:
+        raise InputError('it has its own model; to take one from Python it needs kind = "python"')
+    if "seasons" in document:
+        model = Seasonal(model, **document["seasons"])
+    problem = Problem(model, **document["problem"])
+
+    uncertainty = {
+        key: distribution_from_table(key, table)
+        for key, table in document.get("uncertainty", {}).items()
+    }
+    draws = {key: as_floats(key, column) for key, column in document.get("draws", {}).items()}
+    for key in (*uncertainty, *draws):
+        problem.get(key)
+    lengths = {column.shape[:1] for column in draws.values()}
+    if len(lengths) > 1 or () in lengths:
+        raise InputError("the columns of [draws] must be lists of one length")
+    return Scenario(
+        problem, text(document, "name", name), text(document, "description"), uncertainty, draws
+    )
+
+
+def distribution_from_table(name: str, table: Any) -> Distribution:
+    where = f"the uncertainty of {name}"
+    if not isinstance(table, dict) or "distribution" not in table:
+        raise InputError(f'{where} needs a table like {{ distribution = "uniform", low = ... }}')
+    family = FAMILIES[choice(table, "distribution", FAMILIES)]
+    fields = [field.name for field in dataclasses.fields(family)]
+    check_keys(table, where, ["distribution", *fields], required=fields[1:])
+    try:
+        return family(**{key: value for key, value in table.items() if key != "distribution"})
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def _distribution_table(name: str, distribution: Distribution) -> dict[str, Any]:
+    family = type(distribution).__name__.lower()
+    if FAMILIES.get(family) is not type(distribution):
+        raise InputError(f"a file cannot hold the distribution of {name}: use one of jaxfish's own")
+    values = {key: np.asarray(value).item() for key, value in vars(distribution).items()}
+    return {"distribution": family, **values}
+
+
+def scenario_text(scenario: Scenario) -> str:
+    settings = {name: getattr(scenario.problem, name) for name in _SETTINGS}
+    document = {
+        "format": FORMAT,
+        "name": scenario.name,
+        "description": scenario.description,
+        **model_to_tables(scenario.problem.model),
+        "problem": {
+            name: np.asarray(value).tolist() for name, value in settings.items() if value is not None
+        },
+        "uncertainty": {
+            name: _distribution_table(name, distribution)
+            for name, distribution in scenario.uncertainty.items()
+        },
+        "draws": {name: np.asarray(column).tolist() for name, column in scenario.draws.items()},
+    }
+    return tomli_w.dumps({key: value for key, value in document.items() if value != {}})

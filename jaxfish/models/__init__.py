@@ -1,0 +1,26 @@
+"""Parts to build a fishery from: an ecology, a way of taking fish, a market and a fleet."""
+
+from jaxfish.models.ecology import Ecology, FoodWeb, PollutedPair, TwoPrey
+from jaxfish.models.fishery import Fishery, Market, OpenAccess
+from jaxfish.models.harvest import Effort, Harvest, Quota, Yield
+from jaxfish.models.parameters import non_negative, positive
+from jaxfish.models.seasonal import Seasonal
+from jaxfish.models.tracking import LotkaVolterraFishing
+
+__all__ = [
+    "Ecology",
+    "Effort",
+    "Fishery",
+    "FoodWeb",
+    "Harvest",
+    "LotkaVolterraFishing",
+    "Market",
+    "OpenAccess",
+    "PollutedPair",
+    "Quota",
+    "Seasonal",
+    "TwoPrey",
+    "Yield",
+    "non_negative",
+    "positive",
+]

@@ -1,0 +1,137 @@
+"""Models composed from an ecology, a harvest, a market and a fleet."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.models.contract import Model
+from jaxfish.models.ecology import Ecology
+from jaxfish.models.harvest import Effort, Harvest
+from jaxfish.models.parameters import non_negative
+
+
+class Market(eqx.Module):
+    """rent = p catch - c effort - mu catch^2; stock left at the horizon is worth `salvage` each."""
+
+    p: Array = non_negative()
+    c: Array = non_negative(default=0.0)
+    mu: Array = non_negative(default=0.0)
+    salvage: Array = eqx.field(default=0.0)
+
+    def rent(self, catch: Array, effort: Array) -> Array:
+        return (self.p - self.mu * catch) * catch - self.c * effort
+
+
+def _pairs(units: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+    return tuple(sorted(dict(units).items()))
+
+
+class Fishery(Model):
+    """x' = x growth(x) - catch, earning the market's rent on every species.
+
+    `unit_names` may give the units of "time", "money", "stock" and "control".
+    """
+
+    ecology: Ecology
+    harvest: Harvest
+    market: Market
+    species: tuple[str, ...] = eqx.field(static=True, converter=tuple)
+    unit_names: tuple[tuple[str, str], ...] = eqx.field(static=True, converter=_pairs, default=())
+    symbol: str = eqx.field(static=True, default="u")
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.species
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return tuple(f"{name} {self.harvest.noun}" for name in self.species)
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        given = dict(self.unit_names)
+        return {
+            **{kind: given.get(kind, "") for kind in ("time", "money")},
+            **dict.fromkeys(self.states, given.get("stock", "")),
+            **dict.fromkeys(self.controls, given.get("control", "")),
+        }
+
+    @property
+    def control_symbol(self) -> str:
+        return self.symbol
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        return self.harvest.catch(state, control)
+
+    def rent(self, state: Array, control: Array) -> Array:
+        """Profit per unit time from each species."""
+        catch, effort = self.harvest.catch(state, control), self.harvest.effort(state, control)
+        return self.market.rent(catch, effort)
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        return state * self.ecology.growth(t, state) - self.catch(t, state, control)
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return jnp.sum(self.rent(state, control))
+
+    def terminal_value(self, state: Array) -> Array:
+        return jnp.sum(self.market.salvage * state)
+
+
+class OpenAccess(Model):
+    """E' = phi (rent - tau catch): a fleet that follows its profit after a landing tax tau.
+
+    The states are the fishery's stocks and then its efforts, and the control is the tax. The tax
+    is a transfer, so profit is the fishery's rent before tax.
+    """
+
+    fishery: Fishery
+    phi: Array = non_negative()
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.fishery.harvest, Effort):
+            raise InputError('an open-access fleet needs harvest = "effort"')
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.fishery.states + self.fishery.controls
+
+    @property
+    def stocks(self) -> tuple[str, ...]:
+        return self.fishery.states
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return tuple(f"{name} tax" for name in self.fishery.species)
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        given = dict(self.fishery.unit_names)
+        tax = f"{given['money']} per {given['stock']}" if {"money", "stock"} <= set(given) else ""
+        return {**self.fishery.units, **dict.fromkeys(self.controls, tax)}
+
+    @property
+    def control_symbol(self) -> str:
+        return "tau"
+
+    @property
+    def bound_names(self) -> tuple[str, str]:
+        return ("lowest tax", "highest tax")
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        stock, effort = jnp.split(state, 2)
+        return jnp.concatenate([self.fishery.catch(t, stock, effort), jnp.zeros_like(effort)])
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        stock, effort = jnp.split(state, 2)
+        kept = self.fishery.rent(stock, effort) - control * self.fishery.catch(t, stock, effort)
+        return jnp.concatenate([self.fishery.dynamics(t, stock, effort), self.phi * kept])
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self.fishery.profit(t, *jnp.split(state, 2))
+
+    def terminal_value(self, state: Array) -> Array:
+        return self.fishery.terminal_value(jnp.split(state, 2)[0])

@@ -1,0 +1,152 @@
+"""Parameters by name: finding them in a model, their ranges, and reading the values given."""
+
+import collections
+import dataclasses
+import numbers
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.status import is_traced
+
+
+def positive(**options: Any) -> Any:
+    """Declare a model field whose values must be above zero. Options go to `equinox.field`."""
+    return eqx.field(metadata={"range": "positive"}, **options)
+
+
+def non_negative(**options: Any) -> Any:
+    """Declare a model field whose values must be zero or more. Options go to `equinox.field`."""
+    return eqx.field(metadata={"range": "non-negative"}, **options)
+
+
+class Slot(NamedTuple):
+    """A place in a tree of modules that holds numbers."""
+
+    path: tuple[Any, ...]
+    value: Any
+    range: str
+
+    def find(self, tree: Any) -> Any:
+        for step in self.path:
+            tree = getattr(tree, step) if isinstance(tree, eqx.Module) else tree[step]
+        return tree
+
+    def in_range(self) -> Any:
+        """Elementwise, for traced and plain values alike."""
+        xp: Any = jnp if is_traced(self.value) else np
+        if self.range == "floor":
+            return self.value < np.inf
+        finite = xp.isfinite(self.value)
+        if self.range == "positive":
+            return finite & (self.value > 0)
+        return finite & (self.value >= 0) if self.range == "non-negative" else finite
+
+
+def _walk(node: Any, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
+    if eqx.is_inexact_array(node):
+        yield Slot(path, node, allowed)
+    elif isinstance(node, eqx.Module):
+        for field in dataclasses.fields(node):
+            if not field.metadata.get("static"):
+                own_range = field.metadata.get("range", "finite")
+                yield from _walk(getattr(node, field.name), (*path, field.name), own_range)
+    elif isinstance(node, Mapping | list | tuple):
+        for key, child in node.items() if isinstance(node, Mapping) else enumerate(node):
+            yield from _walk(child, (*path, key), allowed)
+
+
+def slots(tree: Any) -> dict[str, Slot]:
+    """Every numeric field by its own name, or by its dotted path where names clash."""
+    found = list(_walk(tree, (), "finite"))
+    uses = collections.Counter(slot.path[-1] for slot in found)
+
+    def name(path: tuple[Any, ...]) -> str:
+        is_unique = isinstance(path[-1], str) and uses[path[-1]] == 1
+        return path[-1] if is_unique else ".".join(map(str, path))
+
+    return {name(slot.path): slot for slot in found}
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """The name of each element in row order, counted from 1: r1, r2 or A[1,2]."""
+    if int(np.prod(shape)) == 1:
+        return [name]
+    if len(shape) == 1 and not name[-1].isdigit():
+        return [f"{name}{index + 1}" for index in range(shape[0])]
+    return [f"{name}[{','.join(str(i + 1) for i in index)}]" for index in np.ndindex(*shape)]
+
+
+def locate(name: str, known: Mapping[str, Slot]) -> tuple[Slot, tuple[int, ...]]:
+    """The slot that `name` means, and the index within it (empty for all of it)."""
+    if name in known:
+        return known[name], ()
+    match = re.fullmatch(r"(.+)\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]|(.*?\D)_?(\d+)", name)
+    base = match and (match[1] or match[3])
+    if not match or base not in known:
+        raise unknown("parameter", name, known)
+    shape = known[base].value.shape
+    digits = match[2].split(",") if match[2] else list(match[4]) if len(shape) == 2 else [match[4]]
+    index = tuple(int(digit) - 1 for digit in digits)
+    if len(index) != len(shape) or not all(0 <= i < n for i, n in zip(index, shape, strict=True)):
+        raise InputError(f"{name} is not an element of {base}, which holds {_amount(shape)}")
+    return known[base], index
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """Numbers as an array. Plain values stay in NumPy's float64, whatever JAX is set to."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+    has_flag = any(isinstance(leaf, bool) for leaf in jax.tree.leaves(value))
+    if array.dtype.kind not in "iuf" or has_flag:
+        raise InputError(f"{name} must be a number or a list of numbers, not {value!r}")
+    return array.astype(float)
+
+
+def with_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """`value` in the given shape. One number fills it, and a flat list fills it row by row."""
+    array = as_floats(name, value)
+    if array.size == 1:
+        return array.reshape(()) * np.ones(shape) if shape else array.reshape(())
+    if array.shape == shape or array.shape == (int(np.prod(shape)),):
+        return array.reshape(shape)
+    raise InputError(f"{name} needs {_amount(shape)}, but got {_amount(array.shape)}")
+
+
+def _amount(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape)) + " values" if np.prod(shape) != 1 else "1 value"
+
+
+def with_array_parameters(model: Any) -> Any:
+    """The model with its numbers and lists of numbers as arrays, so that they can be varied."""
+
+    def is_numeric(node: Any) -> bool:
+        if isinstance(node, list | tuple):
+            return bool(node) and all(is_numeric(item) or eqx.is_array(item) for item in node)
+        return eqx.is_inexact_array(node) or (
+            isinstance(node, numbers.Real) and not isinstance(node, bool)
+        )
+
+    def convert(path: Any, node: Any) -> Any:
+        return as_floats(jax.tree_util.keystr(path).lstrip("."), node) if is_numeric(node) else node
+
+    return jax.tree.map_with_path(convert, model, is_leaf=is_numeric)
+
+
+def check_ranges(known: Mapping[str, Slot]) -> None:
+    """Raise for the first readable value that is outside its range."""
+    for name, slot in known.items():
+        if not is_traced(slot.value) and not np.all(slot.in_range()):
+            bad = np.asarray(slot.value)[~np.asarray(slot.in_range())].flat[0]
+            wanted = slot.range if np.isfinite(bad) else "a finite number"
+            raise InputError(f"{name} must be {wanted}, not {bad:g}")

@@ -1,0 +1,240 @@
+"""A model together with its start, horizon, bounds and floors: what every verb takes."""
+
+import dataclasses
+import functools
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.status import is_traced
+from jaxfish.models.contract import Model
+from jaxfish.models.parameters import (
+    Slot,
+    as_floats,
+    check_ranges,
+    element_names,
+    locate,
+    slots,
+    with_array_parameters,
+    with_shape,
+)
+
+MAX_INTERVALS = 100_000
+_FLOORS = ("floor", "final_floor")
+_RANGES = {"horizon": "positive", "discount": "non-negative", **dict.fromkeys(_FLOORS, "floor")}
+_SETTINGS = ("initial", "horizon", "discount", "lower", "upper", "control", *_FLOORS)
+
+
+class Problem(eqx.Module):
+    """max  int_0^T exp(-discount t) profit dt + exp(-discount T) terminal_value.
+
+    Args:
+        model: The biology and the profit.
+        initial: The state at time zero.
+        horizon: The final time T.
+        intervals: The number of equal intervals, on each of which the control is constant.
+        discount: The continuous discount rate, per unit time.
+        lower, upper: Bounds on each control.
+        control: The policy to simulate and analyse: one value for each control, or a row for
+            each interval. Default: `lower`.
+        floor: The least that each stock may be at every grid time, when optimising.
+        final_floor: The same, at the horizon alone.
+    """
+
+    model: Model
+    initial: Array
+    horizon: Array
+    discount: Array
+    lower: Array
+    upper: Array
+    control: Array
+    floor: Array | None
+    final_floor: Array | None
+    intervals: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        initial: Any,
+        horizon: Any,
+        intervals: int = 100,
+        discount: Any = 0.0,
+        lower: Any = 0.0,
+        upper: Any = 1.0,
+        control: Any = None,
+        floor: Any = None,
+        final_floor: Any = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be an instance of a jaxfish.Model, not {model!r}")
+        count = len(model.controls)
+        self.model = with_array_parameters(model)
+        self.intervals = whole_number("intervals", intervals, 1, MAX_INTERVALS)
+        self.initial = with_shape("initial", initial, (len(model.states),))
+        self.horizon = with_shape("horizon", horizon, ())
+        self.discount = with_shape("discount", discount, ())
+        self.lower = with_shape("lower", lower, (count,))
+        self.upper = with_shape("upper", upper, (count,))
+        self.control = as_policy("control", self.lower if control is None else control, self)
+        self.floor = _as_floor("floor", floor, model)
+        self.final_floor = _as_floor("final_floor", final_floor, model)
+
+    def __check_init__(self) -> None:
+        check_ranges(self._slots())
+        for holds, complaint in self._rules():
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(complaint)
+        _check_model(self.model)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The model's parameters by name."""
+        return {name: slot.value for name, slot in self._slots().items() if name not in _SETTINGS}
+
+    def get(self, name: str) -> Array:
+        """A parameter, a setting or one element of either: "K", "r2", "A[1,2]", "discount"."""
+        slot, index = locate(name, self._names())
+        return slot.value[index]
+
+    def set(self, **values: Any) -> Self:
+        """A copy with parameters or settings changed, under the names that `get` takes.
+
+        It works under `jit`, `vmap` and `grad`. One number fills a whole vector.
+        """
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        names = self._names()
+        for name, value in values.items():
+            if name == "intervals" or (name == "N" and name not in names):
+                fields["intervals"] = value
+                continue
+            slot, index = locate(name, names)
+            setting, inner = slot.path[0], slot._replace(path=slot.path[1:])
+            if index:
+                current = inner.find(fields[setting])
+                whole = slot.value if current is None else current
+                value = _put(with_shape(name, whole, slot.value.shape), index, name, value)
+            if setting == "model":
+                value = with_shape(name, value, slot.value.shape)
+                value = eqx.tree_at(inner.find, fields["model"], value)
+            elif setting == "control":
+                value = as_policy(name, value, self) if np.ndim(value) < 2 else value
+            fields[setting] = value
+        return type(self)(**fields)
+
+    def _slots(self) -> dict[str, Slot]:
+        named = {
+            f"model.{name}" if name in _SETTINGS else name: slot._replace(path=("model", *slot.path))
+            for name, slot in slots(self.model).items()
+        }
+        for name in _SETTINGS:
+            value = getattr(self, name)
+            value = np.full(self.initial.shape, -np.inf) if value is None else value
+            named[name] = Slot((name,), value, _RANGES.get(name, "finite"))
+        return named
+
+    def _names(self) -> dict[str, Slot]:
+        named = self._slots()
+        aliases = {self.model.control_symbol: "control", "delta": "discount", "T": "horizon"}
+        return named | {alias: named[name] for alias, name in aliases.items() if alias not in named}
+
+    def _rules(self) -> list[tuple[Any, str]]:
+        return [
+            ((self.initial >= 0) | signed_mask(self.model), "initial must be non-negative"),
+            (self.lower <= self.upper, "lower must not exceed upper: the bounds are reversed"),
+            (
+                (self.control >= 0) | (self.lower < 0),
+                f"control ({self.model.control_symbol}) must be non-negative unless lower is not",
+            ),
+        ]
+
+
+def is_valid(problem: Problem) -> Array:
+    """The checks that a traced problem could not make when it was built."""
+    checks = [slot.in_range() for slot in problem._slots().values()]
+    checks += [holds for holds, _ in problem._rules()]
+    return functools.reduce(jnp.logical_and, map(jnp.all, checks))
+
+
+def require_problem(problem: Any) -> None:
+    """Catch the commonest slip: a scenario, a model or a name where its problem belongs."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected a jaxfish.Problem, not {type(problem).__name__}; "
+            "use load_scenario(name).problem or Problem(model, initial=..., horizon=...)"
+        )
+
+
+def elements(problem: Problem, name: str) -> list[str]:
+    """The name of each single number that `name` covers: "r" gives r1, r2, r3."""
+    return element_names(name, np.shape(problem.get(name)))
+
+
+def signed_mask(model: Model) -> np.ndarray:
+    return np.array([name in model.signed for name in model.states])
+
+
+def as_policy(name: str, value: Any, problem: Problem) -> Any:
+    """One value for each control, or a row of them for each interval."""
+    array, count = as_floats(name, value), len(problem.model.controls)
+    if array.ndim == 2 or (count == 1 and array.shape == (problem.intervals,)):
+        return with_shape(name, array, (problem.intervals, count))
+    return with_shape(name, array, (count,))
+
+
+def _as_floor(name: str, value: Any, model: Model) -> Any:
+    if value is None:
+        return None
+    array, count = as_floats(name, value), len(model.states)
+    if array.shape == (count,):
+        return array
+    array = with_shape(name, array, (len(model.stocks),))
+    floor = np.full(count, -np.inf)
+    for position, stock in enumerate(model.stocks):
+        floor = _put(floor, (model.states.index(stock),), name, array[position])
+    return floor
+
+
+def _put(array: Any, index: tuple[int, ...], name: str, value: Any) -> Any:
+    chosen = np.zeros(array.shape, bool)
+    chosen[index] = True
+    xp: Any = jnp if is_traced((array, value)) else np
+    return xp.where(chosen, with_shape(name, value, ()), array)
+
+
+def _check_model(model: Model) -> None:
+    arrays, static = eqx.partition(model, eqx.is_array)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
+    leaves, structure = jax.tree.flatten(eqx.combine(shapes, static))
+    _check_model_shapes(structure, tuple(leaves))
+
+
+@functools.lru_cache(maxsize=256)
+def _check_model_shapes(structure: Any, leaves: tuple[Any, ...]) -> None:
+    model = structure.unflatten(leaves)
+    for kind in ("states", "controls"):
+        names = getattr(model, kind)
+        if isinstance(names, str) or not names or len(set(names)) != len(names):
+            raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
+    state, control = (
+        jax.ShapeDtypeStruct((len(names),), jnp.result_type(float))
+        for names in (model.states, model.controls)
+    )
+    t = jax.ShapeDtypeStruct((), state.dtype)
+    for method, arguments, wanted in (
+        ("dynamics", (t, state, control), state.shape),
+        ("profit", (t, state, control), ()),
+        ("terminal_value", (state,), ()),
+    ):
+        try:
+            result = eqx.filter_eval_shape(getattr(model, method), *arguments)
+        except (TypeError, ValueError, IndexError) as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"the model's {method} cannot be traced by JAX: {cause}") from error
+        if isinstance(result, list | tuple) or np.shape(result) != wanted:
+            raise InputError(f"the model's {method} must return an array of shape {wanted}")

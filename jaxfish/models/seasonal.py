@@ -1,0 +1,74 @@
+"""Parameters that follow the seasons."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.models.contract import Model
+from jaxfish.models.parameters import positive, slots, with_array_parameters, with_shape
+
+
+def _delegate(name: str) -> Any:
+    return property(lambda self: getattr(self.model, name))
+
+
+class Seasonal(Model):
+    """value(t) = value (1 + amplitude sin(2 pi (t - phase) / period)), for any model's parameters.
+
+    `Seasonal(model, r={"amplitude": 0.3, "period": 12})` adds the parameters `r_amplitude`,
+    `r_period` and `r_phase`, each of the shape of `r`.
+    """
+
+    model: Model
+    amplitudes: dict[str, Array]
+    periods: dict[str, Array] = positive()
+    phases: dict[str, Array]
+
+    def __init__(self, model: Model, /, **seasons: Mapping[str, Any]) -> None:
+        self.model = with_array_parameters(model)
+        known = slots(self.model)
+        terms: dict[str, dict[str, Array]] = {"amplitude": {}, "period": {}, "phase": {}}
+        for name, season in seasons.items():
+            if name not in known:
+                raise unknown("seasonal parameter", name, known)
+            if not isinstance(season, Mapping) or not {"amplitude", "period"} <= set(season):
+                raise InputError(f"the season of {name} needs an amplitude and a period")
+            for term, value in {"phase": 0.0, **season}.items():
+                if term not in terms:
+                    raise unknown(f"key in the season of {name}", term, terms)
+                key = f"{name}_{term}"
+                terms[term][key] = with_shape(key, value, known[name].value.shape)
+        self.amplitudes, self.periods, self.phases = terms.values()
+
+    states = _delegate("states")
+    controls = _delegate("controls")
+    units = _delegate("units")
+    signed = _delegate("signed")
+    stocks = _delegate("stocks")
+    control_symbol = _delegate("control_symbol")
+    bound_names = _delegate("bound_names")
+
+    def _at(self, t: Array) -> Model:
+        model, known = self.model, slots(self.model)
+        for key, amplitude in self.amplitudes.items():
+            name = key.removesuffix("_amplitude")
+            turns = (t - self.phases[f"{name}_phase"]) / self.periods[f"{name}_period"]
+            value = known[name].value * (1 + amplitude * jnp.sin(2 * jnp.pi * turns))
+            model = eqx.tree_at(known[name].find, model, value)
+        return model
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        return self._at(t).dynamics(t, state, control)
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self._at(t).profit(t, state, control)
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        return self._at(t).catch(t, state, control)
+
+    def terminal_value(self, state: Array) -> Array:
+        return self.model.terminal_value(state)
