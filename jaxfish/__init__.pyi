@@ -14,3 +14,5 @@ from .models.contract import Model as Model
 from .models.problem import Problem as Problem
 from .simulate.run import simulate as simulate
 from .simulate.trajectory import Trajectory as Trajectory
+from .control.run import optimize as optimize
+from .control.solution import Solution as Solution
