@@ -1,5 +1,7 @@
 from . import models as models
 from . import plot as plot
+from .control.run import optimize as optimize
+from .control.solution import Solution as Solution
 from .core.errors import InputError as InputError
 from .core.runtime import configure as configure
 from .core.status import Status as Status
@@ -14,5 +16,3 @@ from .models.contract import Model as Model
 from .models.problem import Problem as Problem
 from .simulate.run import simulate as simulate
 from .simulate.trajectory import Trajectory as Trajectory
-from .control.run import optimize as optimize
-from .control.solution import Solution as Solution

@@ -133,7 +133,9 @@ def _best_start(grid: Grid, starts: Array, level: Array | None) -> Point:
     return grid.forward(grid.clip(start))
 
 
-def _residuals(grid: Grid, point: Point, slope: Slope, floors: Floors | None) -> tuple[Array, Array]:
+def _residuals(
+    grid: Grid, point: Point, slope: Slope, floors: Floors | None
+) -> tuple[Array, Array]:
     """As shares of the profit: the gain that the Hamiltonian's slope still offers within the
     bounds, and the value of the stocks' distance from their floors."""
     slack = jnp.zeros(grid.lanes) if floors is None else floors.slack_value(point.reached)
@@ -230,7 +232,9 @@ def _checked(grid: Grid, loop: _Loop) -> Optimum:
     fine = Grid(problem, 2 * grid.substeps).forward(point.control)
     error = jnp.abs(fine.profit - point.profit) / jnp.where(fine.turnover > 0, fine.turnover, 1)
     # The states count too, each measure scaled by what is tolerated of it.
-    drift = jnp.abs(fine.reached - point.reached) / state_scale(jnp.max(jnp.abs(fine.state), axis=0))
+    drift = jnp.abs(fine.reached - point.reached) / state_scale(
+        jnp.max(jnp.abs(fine.state), axis=0)
+    )
     error = jnp.maximum(error, INTEGRATION_TOLERANCE / _DRIFT_TOLERANCE * largest(drift))
     if loop.floors is not None:
         coarse_miss, miss = (

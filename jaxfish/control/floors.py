@@ -46,7 +46,7 @@ class Floors(NamedTuple):
 
     A plain penalty sees a floor only once it is broken, and by then an overfished stock is on a
     cliff where no solver can work. The barrier is felt from afar. It sleeps, with multipliers of
-    zero, until a stock first comes near its floor, so that a floor that never matters costs nothing.
+    zero, until a stock first comes near its floor, so a floor that never matters costs nothing.
     """
 
     level: Float[Array, "intervals states lanes"]
@@ -60,7 +60,9 @@ class Floors(NamedTuple):
     def asleep(cls, grid: Grid, level: Array) -> "Floors":
         size = jnp.maximum(state_scale(grid.problem.initial), floor_scale(grid.problem, level))
         one = jnp.ones(1)
-        return widen(cls(level, size, jnp.zeros_like(level), one, jnp.inf * one, one > 0), grid.lanes)
+        return widen(
+            cls(level, size, jnp.zeros_like(level), one, jnp.inf * one, one > 0), grid.lanes
+        )
 
     def woken(self, grid: Grid, money: Array) -> "Floors":
         share = grid.weight / jnp.sum(grid.weight, axis=0)
@@ -73,7 +75,9 @@ class Floors(NamedTuple):
 
     def _depth(self, reached: Array) -> tuple[Array, Array]:
         """How far below its floor each stock is, in units of the reach; and the same, capped."""
-        depth = jnp.where(self.multiplier > 0, self.level - reached, 0) / (self.softness * self.size)
+        depth = jnp.where(self.multiplier > 0, self.level - reached, 0) / (
+            self.softness * self.size
+        )
         return depth, jnp.minimum(depth, -0.5)
 
     def penalty(self, reached: Array) -> Array:

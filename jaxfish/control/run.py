@@ -66,7 +66,9 @@ def optimize(
         optimizer: With "direct", an Optax optimiser in place of the bounded quasi-Newton method.
     """
     require_problem(problem)
-    settings = _settings(_solver(method, relaxation, optimizer), tolerance, max_iterations, substeps)
+    settings = _settings(
+        _solver(method, relaxation, optimizer), tolerance, max_iterations, substeps
+    )
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
     if start is not None:
         start = _resampled(start, problem) if isinstance(start, Solution) else start
@@ -137,7 +139,9 @@ def _optimize(problem: Problem, start: Any, settings: Settings, starts: int, see
         drained = jnp.any(drained_by, axis=1) & ~is_absent
         # A stock that is not there cannot be fished.
         is_void = jnp.any(drained_by & is_absent[:, None], axis=0)
-        posed = eqx.tree_at(lambda p: p.upper, problem, jnp.where(is_void, problem.lower, problem.upper))
+        posed = eqx.tree_at(
+            lambda p: p.upper, problem, jnp.where(is_void, problem.lower, problem.upper)
+        )
 
     candidates = _candidates(posed, start, starts, seed)
     if starts == 1:

@@ -53,7 +53,9 @@ class Sweep(Solver):
         ones = jnp.ones(grid.lanes)
         return _Momentum(point.control, 0 * ones, ones, jnp.ones_like(point.control))
 
-    def step(self, grid: Grid, iterate: Iterate, memory: _Momentum) -> tuple[Point, _Momentum, Array]:
+    def step(
+        self, grid: Grid, iterate: Iterate, memory: _Momentum
+    ) -> tuple[Point, _Momentum, Array]:
         metric = measured_metric(self, grid, iterate, memory.metric)
         own = _concavity(grid, iterate)
 

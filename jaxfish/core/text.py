@@ -23,6 +23,4 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 7
 
 def progress_bar(total: int, description: str, unit: str, show: bool = True) -> tqdm:
     """A bar on standard error that appears only once the work has proved to be long."""
-    return tqdm(
-        total=total, desc=description, unit=unit, disable=not show, delay=2, mininterval=1
-    )
+    return tqdm(total=total, desc=description, unit=unit, disable=not show, delay=2, mininterval=1)

@@ -4,4 +4,6 @@ from pathlib import Path
 
 
 def builtin_paths() -> dict[str, Path]:
-    return {path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))}
+    return {
+        path.stem: path for path in sorted(Path(__file__).with_name("scenarios").glob("*.toml"))
+    }

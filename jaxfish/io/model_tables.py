@@ -22,7 +22,9 @@ _KINDS = ("fishery", "open-access", "lotka-volterra-fishing", "python")
 _UNIT_KINDS = ("time", "money", "stock", "control")
 
 
-def check_keys(table: Mapping[str, Any], where: str, known: Iterable[str], required: Iterable[str] = ()) -> None:
+def check_keys(
+    table: Mapping[str, Any], where: str, known: Iterable[str], required: Iterable[str] = ()
+) -> None:
     known = list(known)
     for key in table:
         if key not in known:

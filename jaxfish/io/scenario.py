@@ -151,7 +151,9 @@ def scenario_text(scenario: Scenario) -> str:
         "description": scenario.description,
         **model_to_tables(scenario.problem.model),
         "problem": {
-            name: np.asarray(value).tolist() for name, value in settings.items() if value is not None
+            name: np.asarray(value).tolist()
+            for name, value in settings.items()
+            if value is not None
         },
         "uncertainty": {
             name: _distribution_table(name, distribution)

@@ -129,7 +129,9 @@ class Problem(eqx.Module):
 
     def _slots(self) -> dict[str, Slot]:
         named = {
-            f"model.{name}" if name in _SETTINGS else name: slot._replace(path=("model", *slot.path))
+            f"model.{name}" if name in _SETTINGS else name: slot._replace(
+                path=("model", *slot.path)
+            )
             for name, slot in slots(self.model).items()
         }
         for name in _SETTINGS:

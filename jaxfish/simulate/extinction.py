@@ -23,9 +23,9 @@ _TRIALS_PER_STOCK = 12
 def exhaustible(problem: Problem) -> tuple[bool, ...]:
     """Which states might cross zero: those whose rate is not provably zero when they are."""
     arrays, static = eqx.partition(problem.model, eqx.is_array)
-    closed_jaxpr = jax.make_jaxpr(lambda arrays, *rest: eqx.combine(arrays, static).dynamics(*rest))(
-        arrays, problem.horizon, problem.initial, problem.lower
-    )
+    closed_jaxpr = jax.make_jaxpr(
+        lambda arrays, *rest: eqx.combine(arrays, static).dynamics(*rest)
+    )(arrays, problem.horizon, problem.initial, problem.lower)
 
     def might_cross(index: int) -> bool:
         graph = Graph()

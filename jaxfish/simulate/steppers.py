@@ -66,7 +66,9 @@ class RK4(diffrax.AbstractSolver):
         dt = terms.contr(t0, t1)
 
         def stage(span: Array, slope: Any) -> Any:
-            return self.func(terms, t0 + span, jax.tree.map(lambda y, k: y + span * k, y0, slope), args)
+            return self.func(
+                terms, t0 + span, jax.tree.map(lambda y, k: y + span * k, y0, slope), args
+            )
 
         k1 = self.func(terms, t0, y0, args)
         k2 = stage(dt / 2, k1)

@@ -33,7 +33,9 @@ class Trajectory(Result):
     def _notes(self) -> list[str]:
         return [
             f"{name} is extinct from time {number(time)}."
-            for name, time in zip(self.problem.model.states, np.asarray(self.extinction_time), strict=True)
+            for name, time in zip(
+                self.problem.model.states, np.asarray(self.extinction_time), strict=True
+            )
             if np.isfinite(time)
         ]
 
@@ -41,7 +43,12 @@ class Trajectory(Result):
         headline = f"Simulated to time {number(self.time[-1])}."
         notes = " ".join([headline, *self._notes()]) if self.ok else self.message
         return "\n".join(
-            [notes, profit_line(self.problem.model, self.objective), "", state_table(self.problem.model, self.state)]
+            [
+                notes,
+                profit_line(self.problem.model, self.objective),
+                "",
+                state_table(self.problem.model, self.state),
+            ]
         )
 
 
