@@ -1,5 +1,13 @@
 from . import models as models
 from . import plot as plot
+from .analysis.continuation import Continuation as Continuation
+from .analysis.continuation import continuation as continuation
+from .analysis.equilibria import Equilibria as Equilibria
+from .analysis.equilibria import equilibria as equilibria
+from .analysis.reference_points import ReferencePoints as ReferencePoints
+from .analysis.reference_points import reference_points as reference_points
+from .analysis.steady_state import SteadyState as SteadyState
+from .analysis.steady_state import steady_state as steady_state
 from .control.run import optimize as optimize
 from .control.solution import Solution as Solution
 from .core.errors import InputError as InputError
@@ -9,6 +17,10 @@ from .ensemble.distributions import LogNormal as LogNormal
 from .ensemble.distributions import Normal as Normal
 from .ensemble.distributions import Triangular as Triangular
 from .ensemble.distributions import Uniform as Uniform
+from .fit.data import CatchData as CatchData
+from .fit.result import Fit as Fit
+from .fit.run import fit as fit
+from .io.catches import read_catches as read_catches
 from .io.scenario import Scenario as Scenario
 from .io.scenario import load_scenario as load_scenario
 from .io.scenario import save_scenario as save_scenario

@@ -1,0 +1,5 @@
+import sys
+
+from jaxfish.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Equilibria, stability, reference points, the optimal steady state and continuation."""

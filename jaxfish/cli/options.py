@@ -1,0 +1,120 @@
+"""The options that commands share, and reading their values."""
+
+import contextlib
+import dataclasses
+import functools
+import importlib.util
+import re
+import sys
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxfish.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxfish.io.scenario import Scenario
+    from jaxfish.models.contract import Model
+
+Command = Callable[..., Any]
+_OVERRIDES = {
+    "initial": ("VALUES", "The starting state."),
+    "horizon": ("T", "The final time."),
+    "intervals": ("N", "The number of control intervals."),
+    "discount": ("RATE", "The continuous discount rate, per unit time."),
+    "floor": ("VALUES", "The least that each stock may be."),
+    "final_floor": ("VALUES", "The least that each stock may be at the horizon."),
+}
+
+
+def stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    """Several click decorators as one, in reading order."""
+    return lambda command: functools.reduce(lambda f, wrap: wrap(f), reversed(decorators), command)
+
+
+def numbers(name: str, text: str) -> Any:
+    """One number, or a list of them from "1,2,3"."""
+    try:
+        values = [float(part) for part in text.strip().strip("[]").split(",")]
+    except ValueError:
+        raise InputError(f"{name} must be a number, or numbers like 1,2,3, not {text!r}") from None
+    return values[0] if len(values) == 1 else values
+
+
+def assignments(flag: str, items: Iterable[str], form: str = "VALUE") -> dict[str, str]:
+    """The text given for each name by a repeated `flag NAME=...`."""
+    found = {}
+    for item in items:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} needs NAME={form}, not {item!r}")
+        found[name] = value
+    return found
+
+
+def names(text: str) -> list[str]:
+    """The names in "r1,K,A[1,2]"."""
+    return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
+
+
+def start_jax(*, distributed: bool = False) -> None:
+    from jaxfish.core.runtime import configure
+
+    configure(distributed=distributed)
+
+
+def open_scenario(source: str, python: str | None = None, **changes: Any) -> "Scenario":
+    """A scenario with the command line's changes made to its problem."""
+    from jaxfish.io.scenario import load_scenario
+
+    scenario = load_scenario(source, model=None if python is None else _user_model(python))
+    return dataclasses.replace(scenario, problem=scenario.problem.set(**changes))
+
+
+def scenario_options(command: Command) -> Command:
+    """Take SCENARIO and its overrides, start JAX, and pass the command a loaded `scenario`."""
+
+    @stacked(
+        click.argument("source", metavar="SCENARIO"),
+        click.option(
+            "--set", "settings", multiple=True, metavar="NAME=VALUE",
+            help="Change a parameter: r=0.5, K=1,2,3 or K2=4. Repeat for more.",
+        ),
+        *(
+            click.option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
+            for name, (metavar, text) in _OVERRIDES.items()
+        ),
+        click.option("--python", metavar="FILE:NAME", help="Run FILE and take its model NAME."),
+    )  # fmt: skip
+    @functools.wraps(command)
+    def with_scenario(source: str, settings: list[str], python: str | None, **options: Any) -> Any:
+        texts = assignments("--set", settings)
+        texts |= {name: text for name in _OVERRIDES if (text := options.pop(name)) is not None}
+        changes = {name: numbers(name, text) for name, text in texts.items()}
+        start_jax(distributed=options.pop("distributed", False))
+        return command(scenario=open_scenario(source, python, **changes), **options)
+
+    return with_scenario
+
+
+def _user_model(reference: str) -> "Model":
+    from jaxfish.models.contract import Model
+
+    file, _, name = reference.rpartition(":")
+    spec = importlib.util.spec_from_file_location("jaxfish_user_model", file) if file else None
+    if spec is None or spec.loader is None or not Path(file).is_file():
+        raise InputError(f"--python needs FILE:NAME with an existing .py file, not {reference!r}")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        # What the file prints must not end up in the JSON.
+        with contextlib.redirect_stdout(sys.stderr):
+            spec.loader.exec_module(module)
+            model = getattr(module, name)
+            model = model() if isinstance(model, type) else model
+    except Exception as error:
+        raise InputError(f"--python {reference}: {type(error).__name__}: {error}") from None
+    if not isinstance(model, Model):
+        raise InputError(f"--python {reference}: {name} is not a jaxfish.Model")
+    return model

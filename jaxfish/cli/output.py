@@ -1,0 +1,81 @@
+"""Where a command's results go: a summary or JSON, and files in a folder."""
+
+import dataclasses
+import functools
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxfish.cli.options import Command
+from jaxfish.core.atomic import replacing
+from jaxfish.core.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """What `--json` and `--out` asked for. Without `--out` nothing is written or drawn."""
+
+    as_json: bool
+    folder: Path | None
+
+    def table(self, name: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        from jaxfish.io.files import write_csv
+
+        if self.folder is not None:
+            write_csv(self.folder / f"{name}.csv", headers, rows)
+
+    def figure(self, name: str, plot: str, *arguments: Any, **options: Any) -> None:
+        """Save what the function `plot` of `jaxfish.plot` draws."""
+        if self.folder is not None:
+            import jaxfish.plot
+
+            figure = getattr(jaxfish.plot, plot)(*arguments, **options)
+            with replacing(self.folder / f"{name}.png") as partial:
+                figure.savefig(partial, format="png", dpi=140)
+
+    def file(self, name: str, write: Callable[[Path], None]) -> None:
+        if self.folder is not None:
+            write(self.folder / name)
+
+    def finish(self, summary: str, record: Mapping[str, Any], *, ok: bool) -> int:
+        """Print the summary or the JSON record, and return the exit status."""
+        from jaxfish.io.files import to_json, write_text
+
+        self.file("result.json", lambda path: write_text(path, to_json(record) + "\n"))
+        click.echo(to_json(record) if self.as_json else summary)
+        if self.folder is not None:
+            click.echo(f"Files are in {self.folder}", err=True)
+        return 0 if ok else 1
+
+
+def output_options(command: Command) -> Command:
+    """Take `--json` and `--out`, and pass the command an `output`."""
+
+    @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+    @click.option("--out", type=Path, metavar="DIR", help="Write tables and plots to DIR.")
+    @functools.wraps(command)
+    def with_output(as_json: bool, out: Path | None, **options: Any) -> Any:
+        if out is not None:
+            _require_writable(out)
+        return command(output=Output(as_json, out), **options)
+
+    return with_output
+
+
+def _require_writable(folder: Path) -> None:
+    """Find out before the work is done, and create nothing."""
+    try:
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise InputError(f"cannot write to --out {folder}: {error.strerror}") from None
+
+
+def outcome(result: Any) -> dict[str, Any]:
+    """The opening keys of a JSON record, from any result with a status and a message."""
+    from jaxfish.core.status import Status
+
+    return {"status": Status(int(result.status)).label, "message": result.message}

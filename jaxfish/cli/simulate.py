@@ -1,0 +1,37 @@
+"""`jaxfish simulate`."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from jaxfish.cli.options import numbers, scenario_options
+from jaxfish.cli.output import Output, outcome, output_options
+
+if TYPE_CHECKING:
+    from jaxfish.io.scenario import Scenario
+
+
+@click.command("simulate")
+@scenario_options
+@click.option("--control", metavar="VALUES", help="A constant policy. Default: the scenario's.")
+@click.option("--substeps", type=int, help="Fixed RK4 steps in each interval. Default: adaptive.")
+@output_options
+def command(scenario: "Scenario", control: str | None, substeps: int | None, output: Output) -> int:
+    """Integrate a scenario under a given policy.
+
+    \b
+    Example:
+      jaxfish simulate lake-albert-yield --initial 5,5,5 --out results
+    """
+    from jaxfish.io.tables import path_table
+    from jaxfish.simulate.run import simulate
+
+    policy = None if control is None else numbers("control", control)
+    path = simulate(scenario.problem, policy, substeps=substeps)
+    output.table("trajectory", *path_table(path))
+    output.figure("trajectory", "trajectory", path)
+    model = scenario.problem.model
+    fields = ("time", "state", "control", "objective", "extinction_time")
+    record = outcome(path) | {"states": model.states, "controls": model.controls}
+    record |= {name: getattr(path, name) for name in fields}
+    return output.finish(repr(path), record, ok=bool(path.ok))

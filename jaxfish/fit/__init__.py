@@ -1,0 +1,1 @@
+"""Likelihood, estimation, uncertainty and diagnostics."""

@@ -1,0 +1,17 @@
+from .analysis import bifurcation as bifurcation
+from .analysis import phase_portrait as phase_portrait
+from .analysis import trajectories as trajectories
+from .analysis import yield_curves as yield_curves
+from .fits import biomass as biomass
+from .fits import index_fit as index_fit
+from .fits import kobe as kobe
+from .fits import production as production
+from .fits import residuals as residuals
+from .fits import retrospective as retrospective
+from .paths import convergence as convergence
+from .paths import solution as solution
+from .paths import trajectory as trajectory
+from .studies import fan as fan
+from .studies import indices as indices
+from .studies import parameter_map as parameter_map
+from .studies import tornado as tornado

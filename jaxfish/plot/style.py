@@ -1,0 +1,43 @@
+"""The look that all figures share. Nothing here touches Matplotlib's global state."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxfish.models.contract import Model, labelled
+
+# Okabe and Ito's colours, which stay distinct to colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+GREY = "#666666"
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def literal(text: str) -> str:
+    """A user's name as plain text: Matplotlib reads $...$ as maths and hides a leading _."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def axis_label(model: Model, name: str) -> str:
+    """A state, a control, "time" or "money", with its unit."""
+    return literal(labelled(model, name))
+
+
+def panels(
+    count: int = 1, columns: int = 3, *, size: tuple[float, float] = (4.0, 2.8), **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes of `size` inches each, row by row."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    axes = list(np.ravel(figure.subplots(rows, columns, squeeze=False, **options)))
+    for unused in axes[count:]:
+        unused.remove()
+    for axis in axes[:count]:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    return figure, axes[:count]
