@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxfish.models.contract import Model
 
 Command = Callable[..., Any]
+METHODS = ("fbs", "direct", "newton")
 _OVERRIDES = {
     "initial": ("VALUES", "The starting state."),
     "horizon": ("T", "The final time."),
@@ -32,6 +33,15 @@ _OVERRIDES = {
 def stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
     """Several click decorators as one, in reading order."""
     return lambda command: functools.reduce(lambda f, wrap: wrap(f), reversed(decorators), command)
+
+
+solver_options = stacked(
+    click.option("--starts", type=int, default=1, help="Starts to try; the best result is kept."),
+    click.option("--seed", type=int, default=0, help="For the starts after the first."),
+    click.option("--tolerance", type=float, help="The residual that counts as converged."),
+    click.option("--max-iterations", type=int, help="Default: 500 for newton, else 20,000."),
+    click.option("--substeps", type=int, help="RK4 steps in each interval. Default: as needed."),
+)
 
 
 def numbers(name: str, text: str) -> Any:

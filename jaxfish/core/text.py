@@ -1,6 +1,8 @@
 """Plain-text tables and progress bars."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,3 +26,23 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 7
 def progress_bar(total: int, description: str, unit: str, show: bool = True) -> tqdm:
     """A bar on standard error that appears only once the work has proved to be long."""
     return tqdm(total=total, desc=description, unit=unit, disable=not show, delay=2, mininterval=1)
+
+
+@contextlib.contextmanager
+def elapsed_time(description: str) -> Iterator[None]:
+    """A clock on standard error, for long work inside one compiled call, which cannot report."""
+    clock = tqdm(desc=description, bar_format="{desc}: {elapsed}", delay=2, miniters=0, leave=False)
+    has_ended = threading.Event()
+
+    def tick() -> None:
+        while not has_ended.wait(1):
+            clock.update(0)
+
+    ticker = threading.Thread(target=tick, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        ticker.join()
+        clock.close()

@@ -1,0 +1,31 @@
+"""Results as rows and columns."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfish.control.solution import Solution
+from jaxfish.models.contract import labelled
+from jaxfish.simulate.trajectory import Trajectory
+
+Table = tuple[list[str], list[list[Any]]]
+
+
+def path_table(result: Trajectory | Solution) -> Table:
+    """A row for each grid time. A row's control holds until the next row, so the last has none."""
+    model = result.problem.model
+    headers = [labelled(model, name) for name in ("time", *model.states, *model.controls)]
+    control = np.vstack([result.control, np.full(len(model.controls), np.nan)])
+    columns = [result.time, result.state, control]
+    if isinstance(result, Solution):
+        headers += [f"{name} shadow price" for name in model.states]
+        columns.append(result.costate)
+        if np.any(result.multiplier):
+            headers += [f"{name} floor multiplier" for name in model.states]
+            columns.append(result.multiplier)
+    return headers, np.column_stack(columns).tolist()
+
+
+def history_table(solution: Solution) -> Table:
+    rows = np.column_stack(solution.history)
+    return list(solution.history._fields), rows[~np.isnan(rows[:, 0])].tolist()

@@ -1,0 +1,114 @@
+"""Figures of paths in time, and of a solver's course."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxfish.control.solution import Solution
+from jaxfish.core.errors import InputError
+from jaxfish.core.status import Status
+from jaxfish.models.contract import Model
+from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
+from jaxfish.simulate.trajectory import Trajectory
+
+_DASHES = ("-", "--", ":", "-.")
+_MAX_COLUMNS = 4
+
+
+def trajectory(result: Trajectory) -> Figure:
+    """Each state through time, with extinctions marked."""
+    _require_unbatched([result])
+    model = result.problem.model
+    figure, axes = panels(len(model.states))
+    for index, (axis, name) in enumerate(zip(axes, model.states, strict=True)):
+        axis.plot(result.time, result.state[:, index], color=colour(index))
+        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
+        if np.isfinite(when := float(result.extinction_time[index])):
+            axis.axvline(when, color=GREY, linestyle=":", label=f"extinct at {when:.4g}")
+            axis.legend(frameon=False)
+        _from_zero_if_flat(axis)
+    if not result.ok:
+        figure.suptitle(f"Not to be trusted: {Status(int(result.status)).label}")
+    return figure
+
+
+def solution(*results: Solution) -> Figure:
+    """The policy, the states and their shadow prices. Several solutions are overlaid."""
+    _require_unbatched(results)
+    problem = results[0].problem
+    model = problem.model
+    columns = min(max(len(model.controls), len(model.stocks)), _MAX_COLUMNS)
+    counts = (len(model.controls), len(model.states), len(model.states))
+    firsts = np.cumsum([0, *(-(-count // columns) * columns for count in counts)])
+    figure, axes = panels(firsts[-1], columns, size=(4.2 if columns > 1 else 7.0, 2.6))
+    policy, states, prices = (axes[f : f + n] for f, n in zip(firsts, counts, strict=False))
+    for unused in set(axes) - {*policy, *states, *prices}:
+        unused.remove()
+    for order, result in enumerate(results):
+        style = {"color": colour(order), "linestyle": _DASHES[order % 4], "label": _label(result)}
+        held = np.vstack([result.control, result.control[-1:]])
+        for axis, values in zip(policy, held.T, strict=True):
+            axis.step(result.time, values, where="post", **style)
+        for axis, values in zip(
+            [*states, *prices], [*result.state.T, *result.costate.T], strict=True
+        ):
+            axis.plot(result.time, values, **style)
+    for axis, floor in zip(states, () if problem.floor is None else problem.floor, strict=False):
+        if np.isfinite(floor):
+            axis.axhline(floor, color=GREY, linestyle=":", linewidth=1)
+            axis.annotate("floor", (0, floor), color=GREY, va="bottom", fontsize="small")
+    for axis, name in zip([*policy, *states], model.controls + model.states, strict=True):
+        axis.set_ylabel(axis_label(model, name).replace(" (", "\n("))
+    for axis, name in zip(prices, model.states, strict=True):
+        axis.set_ylabel(_price_label(model, name))
+    for axis in (*policy, *states, *prices):
+        axis.set_xlabel(axis_label(model, "time"))
+        _from_zero_if_flat(axis)
+    handles, labels = policy[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    return figure
+
+
+def convergence(*results: Solution) -> Figure:
+    """The residual, and the profit still missing from the best found, at each iteration."""
+    _require_unbatched(results)
+    figure, (left, right) = panels(2, size=(4.8, 3.4))
+    histories = [np.column_stack(result.history) for result in results]
+    histories = [rows[~np.isnan(rows[:, 0])] for rows in histories]
+    ends = [rows[-1, 1] for rows, result in zip(histories, results, strict=True) if result.ok]
+    best = max(ends or [np.nanmax(np.vstack(histories)[:, 1], initial=-np.inf)])
+    for order, (result, rows) in enumerate(zip(results, histories, strict=True)):
+        style = {"color": colour(order), "marker": ".", "markersize": 3, "label": _label(result)}
+        gap = np.abs(best - rows[:, 1]) / (abs(best) or 1)
+        left.loglog(rows[:, 0] + 1, np.maximum(rows[:, 2], 1e-16), **style)
+        right.loglog(rows[:, 0] + 1, np.maximum(gap, 1e-16), **style)
+    left.set(xlabel="iteration, from 1", ylabel="optimality residual")
+    right.set(xlabel="iteration, from 1", ylabel="relative gap to the best profit")
+    figure.legend(
+        *left.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
+    return figure
+
+
+def _label(result: Solution) -> str:
+    verdict = "" if result.ok else f", {Status(int(result.status)).label.replace('_', ' ')}"
+    return f"{result.method}: profit {float(result.objective):.7g}{verdict}"
+
+
+def _price_label(model: Model, name: str) -> str:
+    money, unit = model.units.get("money"), model.units.get(name)
+    return literal(f"{name} shadow price" + (f"\n({money} per {unit})" if money and unit else ""))
+
+
+def _from_zero_if_flat(axis: Axes) -> None:
+    """Keep rounding noise from being magnified into a feature."""
+    low, high = axis.dataLim.intervaly
+    if np.isfinite(high - low) and high - low < 1e-3 * abs(high):
+        axis.set_ylim(sorted([0, 1.15 * high]))
+
+
+def _require_unbatched(results: Sequence[Trajectory | Solution]) -> None:
+    if not results or any(np.ndim(result.status) for result in results):
+        raise InputError("a figure needs one result, not a batch: pick a member with jax.tree.map")
