@@ -28,7 +28,7 @@ LANES = 32
 SUBSTEPS = 4
 _SOLVERS: dict[str, Any] = {"newton": Newton, "fbs": Sweep, "direct": QuasiNewton}
 # The constant policies tried as a start, as shares of each control's range.
-_START_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
+START_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
 _MAX_STEPS_IN_ALL = 2_000_000
 
 
@@ -75,22 +75,23 @@ def optimize(
         start = as_policy("start", start, problem)
     solution = _optimize(problem, start, settings, starts, seed)
     while substeps is None and not is_traced(solution):
-        finer = refined_substeps(solution.status, solution.integration_error, settings.substeps)
-        if finer is None or finer * problem.intervals > _MAX_STEPS_IN_ALL:
+        finer = _finer(settings.substeps, float(solution.integration_error))
+        is_affordable = settings.substeps < 256 and finer * problem.intervals <= _MAX_STEPS_IN_ALL
+        if not (is_affordable and may_be_too_coarse(solution.status, solution.integration_error)):
             break
         settings = settings._replace(substeps=finer)
         solution = _optimize(problem, start, settings, starts, seed)
     return solution
 
 
-def refined_substeps(status: Any, error: Any, substeps: int) -> int | None:
-    """More substeps, if a step that was too long may be what spoiled a solve."""
-    status, error = Status(int(status)), float(error)
-    if status in (Status.CONVERGED, Status.CYCLING, Status.INFEASIBLE, Status.INVALID_INPUT):
-        return None
-    is_suspect = status in (Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK)
-    if substeps >= 256 or not (is_suspect or error > 1e-3):
-        return None
+def may_be_too_coarse(status: Any, error: Any = np.inf) -> Any:
+    """Whether a step that was too long may be what spoiled each member."""
+    is_suspect = np.isin(status, [Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK])
+    is_stuck = np.isin(status, [Status.NOT_CONVERGED, Status.STALLED])
+    return is_suspect | (is_stuck & (np.asarray(error) > 1e-3))
+
+
+def _finer(substeps: int, error: float) -> int:
     factor = (2 * error / INTEGRATION_TOLERANCE) ** 0.25 if np.isfinite(error) else 8
     return substeps * int(2 ** np.ceil(np.log2(np.clip(factor, 2, 8))))
 
@@ -167,7 +168,7 @@ def _candidates(problem: Problem, start: Any, starts: int, seed: int) -> Array:
     blocks = np.random.default_rng(seed).uniform(0, 1.6, (starts, 1, 5, shape[1]))
     patterns = blocks[:, :, np.arange(shape[0]) * 5 // shape[0]]
     patterns[0] = 1
-    shares = jnp.asarray(patterns) * _START_SHARES[:, None, None]
+    shares = jnp.asarray(patterns) * START_SHARES[:, None, None]
     candidates = problem.lower + shares * (problem.upper - problem.lower)
     if start is None:
         return candidates

@@ -172,6 +172,17 @@ def require_problem(problem: Any) -> None:
         )
 
 
+def position(problem: Problem, name: str) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+    """Where `name` points, whichever alias it is: a field's path, and an index or nothing."""
+    slot, index = locate(name, problem._names())
+    return slot.path, index
+
+
+def named_values(problem: Problem) -> dict[str, Array]:
+    """Every parameter and setting."""
+    return {name: slot.value for name, slot in problem._slots().items()}
+
+
 def elements(problem: Problem, name: str) -> list[str]:
     """The name of each single number that `name` covers: "r" gives r1, r2, r3."""
     return element_names(name, np.shape(problem.get(name)))

@@ -1,5 +1,6 @@
 """The look that all figures share. Nothing here touches Matplotlib's global state."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,3 +42,18 @@ def panels(
         axis.spines[["top", "right"]].set_visible(False)
         axis.grid(alpha=0.25)
     return figure, axes[:count]
+
+
+def shade_quantiles(axis: Axes, along: Any, quantiles: Any, levels: Sequence[float]) -> None:
+    """Nested bands between matching quantiles, and a line for the one in the middle, if any."""
+    order = np.argsort(levels)
+    for depth in range(len(order) // 2):
+        low, high = order[depth], order[-1 - depth]
+        axis.fill_between(
+            along, quantiles[low], quantiles[high], color=colour(0), alpha=0.18 + 0.12 * depth,
+            linewidth=0, label=f"{100 * levels[low]:g} to {100 * levels[high]:g}%",
+        )  # fmt: skip
+    if len(order) % 2:
+        middle = order[len(order) // 2]
+        label = "median" if levels[middle] == 0.5 else f"{100 * levels[middle]:g}%"
+        axis.plot(along, quantiles[middle], color=colour(0), label=label)

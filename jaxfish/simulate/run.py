@@ -119,6 +119,13 @@ def integrate(
     return path._replace(status=status)
 
 
+def integrate_lanes(nominal: Problem, members: Problem, substeps: int) -> tuple[Path, Array]:
+    """Lane-wise and differentiable: the paths of `members`, which vary from `nominal`, and
+    whether each was too coarse."""
+    plan = _Plan(substeps, 0.0, exhaustible(nominal), keep_state=True, keep_profit=True)
+    return _march(members, add_lane(drains(nominal)) if any(plan.fragile) else None, plan)
+
+
 def _in_one_lane(inputs: Any, plan: _Plan) -> tuple[Path, Array]:
     return drop_lane(_march(*add_lane(inputs), plan))
 

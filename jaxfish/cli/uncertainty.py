@@ -1,0 +1,69 @@
+"""What `jaxfish sensitivity` varies: from its flags, or else from the scenario."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxfish.cli.options import assignments, numbers
+from jaxfish.core.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from jaxfish.io.scenario import Scenario
+
+
+def chosen_uncertainty(
+    scenario: "Scenario", method: str | None, flags: tuple[str, ...], table: Path | None
+) -> tuple[str, Any]:
+    """The method, and the `vary` argument for it."""
+    from jaxfish.ensemble.design import Factors
+
+    if method == "elasticity" and flags:
+        return method, [flag.partition("=")[0].strip() for flag in flags]
+    ranges = assignments("--vary", flags, "RANGE")
+    distributions = {name: _distribution(name, text) for name, text in ranges.items()}
+    draws = {} if table is None else _read_draws(table)
+    if not (distributions or draws):
+        distributions, draws = dict(scenario.uncertainty), dict(scenario.draws)
+        # Joint draws carry the correlations, so they outrank a distribution of the same name.
+        distributions = {name: each for name, each in distributions.items() if name not in draws}
+    vary = distributions | draws
+    method = method or ("ensemble" if draws else "sobol" if vary else "elasticity")
+    if method == "elasticity":
+        return method, draws if table is not None else None
+    if not vary:
+        raise InputError("nothing is uncertain: give --vary r=20%, or an [uncertainty] table")
+    if method == "map" and (
+        draws or len(Factors(scenario.problem, vary).names) != 2 or len(vary) != 2
+    ):
+        raise InputError(
+            "a map needs two single values to vary, as in --vary r1=20% --vary K1=30,45"
+        )
+    return method, vary
+
+
+def _distribution(name: str, text: str) -> Any:
+    from jaxfish.ensemble.distributions import FAMILIES, Uniform
+
+    kind, _, rest = text.rpartition(":")
+    if not kind and rest.endswith("%"):
+        share = numbers(f"--vary {name}", rest.removesuffix("%"))
+        if isinstance(share, list) or not 0 < share <= 100:
+            raise InputError(f"--vary {name} needs one percentage, above 0 and up to 100")
+        return Uniform(1 - share / 100, 1 + share / 100, relative=True)
+    family = FAMILIES.get(kind.strip().lower() or "uniform")
+    if family is None:
+        raise unknown("distribution", kind, FAMILIES)
+    fields = [field.name for field in dataclasses.fields(family) if not field.kw_only]
+    values = numbers(f"--vary {name}", rest)
+    if not isinstance(values, list) or len(values) != len(fields):
+        raise InputError(f"--vary {name} needs {','.join(fields).upper()}, not {rest!r}")
+    try:
+        return family(*values)
+    except InputError as error:
+        raise InputError(f"--vary {name}: {error}") from None
+
+
+def _read_draws(path: Path) -> dict[str, Any]:
+    from jaxfish.io.draws import read_draws
+
+    return read_draws(path)

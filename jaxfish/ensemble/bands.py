@@ -1,0 +1,109 @@
+"""The mean and quantiles of paths, in memory that does not grow with the ensemble.
+
+Each point of a path has a histogram whose bins a pilot sample fixes in advance. Counts add up
+in any order, so the bands do not depend on chunks, devices or hosts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_BINS = 512
+
+
+class Band(NamedTuple):
+    """A path's mean and quantiles over the members that converged."""
+
+    mean: np.ndarray
+    quantiles: np.ndarray  # a row for each level
+
+
+class Bins(NamedTuple):
+    """Even bins in d / (spread + |d|), where d is the distance from the pilot's median.
+
+    The first and last bins hold what is at or beyond the pilot's extremes. A share of members
+    that sits on one value, such as an extinct stock or a closed fishery, thus stays exact.
+    """
+
+    centre: np.ndarray
+    spread: np.ndarray
+    first: np.ndarray
+    width: np.ndarray
+
+    @classmethod
+    def around(cls, pilot: np.ndarray) -> "Bins":
+        pilot = pilot if len(pilot) else np.zeros((1, *pilot.shape[1:]))
+        lowest, low, centre, high, highest = np.quantile(pilot, [0, 0.05, 0.5, 0.95, 1], axis=0)
+        spread = np.maximum((high - low) / 2, (highest - lowest) / 1000)
+        spread = np.maximum(spread, 1e-12 * np.abs(centre) + 1e-30)
+        first, last = ((end - centre) / (spread + abs(end - centre)) for end in (lowest, highest))
+        slack = max(1e-9, 10 * np.finfo(pilot.dtype).eps)
+        width = np.maximum(last - first - 2 * slack, slack) / (_BINS - 2)
+        return cls(centre, spread, first + slack, width)
+
+    def edges(self) -> np.ndarray:
+        squeezed = self.first[..., None] + self.width[..., None] * np.arange(_BINS - 1)
+        return self.centre[..., None] + self.spread[..., None] * squeezed / (1 - abs(squeezed))
+
+
+class Tally(NamedTuple):
+    counts: np.ndarray
+    total: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    def merged(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.counts + other.counts,
+            self.total + other.total,
+            np.minimum(self.lowest, other.lowest),
+            np.maximum(self.highest, other.highest),
+        )
+
+    def band(self, bins: Bins, levels: tuple[float, ...]) -> Band:
+        size = int(self.counts.reshape(-1, _BINS)[0].sum())
+        if size == 0:
+            return exact_band(np.empty((0, *self.total.shape)), levels)
+        lowest, highest = self.lowest[..., None], self.highest[..., None]
+        edges = np.concatenate([lowest, np.clip(bins.edges(), lowest, highest), highest], axis=-1)
+        below = np.cumsum(self.counts, axis=-1)
+
+        def quantile(level: float) -> np.ndarray:
+            index = np.argmax(below >= level * size, axis=-1)[..., None]
+            upto, inside, start, end = (
+                np.take_along_axis(array, index, -1)[..., 0]
+                for array in (below, self.counts, edges, edges[..., 1:])
+            )
+            return end - (end - start) * (upto - level * size) / np.maximum(inside, 1)
+
+        return Band(self.total / size, np.stack([quantile(level) for level in levels]))
+
+
+def tally(bins: Bins, paths: np.ndarray, is_ok: np.ndarray) -> Tally:
+    counts, total, lowest, highest = jax.device_get(_tally(bins, paths, is_ok))
+    return Tally(counts, total.astype(float), lowest, highest)
+
+
+@jax.jit
+def _tally(bins: Bins, paths: jax.Array, is_ok: jax.Array) -> tuple[jax.Array, ...]:
+    points = np.arange(bins.centre.size, dtype=np.int32).reshape(bins.centre.shape) * _BINS
+    is_ok = is_ok.reshape(-1, *[1] * points.ndim)
+    distance = jnp.where(is_ok, paths - bins.centre, 0)
+    place = (distance / (bins.spread + jnp.abs(distance)) - bins.first) / bins.width + 1
+    # Failed members go to one spare slot at the end.
+    size = points.size * _BINS
+    index = jnp.where(is_ok, points + jnp.clip(place, 0, _BINS - 1).astype(jnp.int32), size)
+    counts = jnp.zeros(size + 1, jnp.int32).at[index].add(1, mode="promise_in_bounds")
+    return (
+        counts[:-1].reshape(*points.shape, _BINS),
+        jnp.sum(paths, axis=0, where=is_ok),
+        jnp.min(paths, axis=0, where=is_ok, initial=jnp.inf),
+        jnp.max(paths, axis=0, where=is_ok, initial=-jnp.inf),
+    )
+
+
+def exact_band(paths: np.ndarray, levels: tuple[float, ...]) -> Band:
+    paths = paths if len(paths) else np.full((1, *paths.shape[1:]), np.nan)
+    return Band(paths.mean(axis=0, dtype=float), np.quantile(paths, levels, axis=0))

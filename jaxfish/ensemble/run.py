@@ -1,0 +1,190 @@
+"""`ensemble`: one task over many parameter sets, on every device and host."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.status import is_traced
+from jaxfish.core.text import progress_bar
+from jaxfish.ensemble.bands import Bins, Tally, exact_band, tally
+from jaxfish.ensemble.checkpoint import Arrays, Checkpoint, digest
+from jaxfish.ensemble.design import Factors, Members, count, take
+from jaxfish.ensemble.evaluator import Evaluator, pilot
+from jaxfish.ensemble.result import Ensemble
+from jaxfish.ensemble.tasks import make_task
+from jaxfish.models.problem import Problem, named_values, require_problem
+
+_MOST_KEPT = 64  # An output with more numbers than this, or more than one axis, is a path.
+_MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
+_BIN_PILOT = 1024
+
+
+def ensemble(
+    problem: Problem,
+    vary: Any,
+    task: str | Callable[..., Any] = "simulate",
+    *,
+    size: int | None = None,
+    design: str = "sobol",
+    seed: int = 0,
+    outputs: Sequence[str] | None = None,
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory: float = 512,
+    chunk: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Ensemble:
+    """Run one task for many parameter sets, each with its own status.
+
+    Args:
+        problem: What the members vary from.
+        vary: For each parameter's name, a distribution or a column of values; or a data frame.
+            Each element of a vector is drawn on its own. Columns are the rows of one table.
+        task: "simulate", "optimize", "equilibria", "steady-state", or a JAX function from a
+            problem to an array or a dict of arrays, which may hold a "status".
+        size: The number of members. Default: the table's rows, or else 1,024. For a grid, the
+            points along each distribution (21).
+        design: "sobol", "lhs" (Latin hypercube), "random", or "grid" for every combination.
+        seed: For the design.
+        outputs: The outputs wanted. Fewer can be much faster. Default: all.
+        quantiles: The levels of the bands and of the summary.
+        checkpoint: A folder for finished batches. The same call resumes from it.
+        memory: Megabytes for the batch in hand. Members' own values and results come on top.
+        chunk: Members computed together on a device. Default: tuned to the task and device.
+        progress: Show a bar on standard error once the run has taken two seconds.
+        options: For the task's verb, such as `substeps`. Give `optimize` its method as `solver`.
+    """
+    require_problem(problem)
+    if is_traced(problem):
+        raise InputError("ensemble cannot run inside jit, vmap or grad: vmap the verb itself")
+    levels = tuple(float(level) for level in np.atleast_1d(quantiles))
+    if not levels or not all(0 < level < 1 for level in levels):
+        raise InputError(f"quantiles must lie between 0 and 1, not {quantiles!r}")
+    budget = 2**20 * whole_number("memory", memory, 1, 10**7)
+    chunk = None if chunk is None else whole_number("chunk", chunk, 1, 10**7)
+    chosen = make_task(task, outputs, options)
+    factors = Factors(problem, vary)
+    members = factors.sample(design, size, seed)
+    evaluate = Evaluator(chosen, problem, members, chunk, budget)
+
+    total, shapes = count(members), evaluate.program.shapes
+    paths = [
+        name for name, shape in shapes.items() if len(shape) > 1 or np.prod(shape) > _MOST_KEPT
+    ]
+    bins = {}
+    if total * sum(np.prod(shapes[name]) for name in paths) > _MOST_EXACT:
+        sample = evaluate(pilot(members, _BIN_PILOT))
+        bins = {name: Bins.around(sample[name][sample["status"] == 0]) for name in paths}
+
+    def reduced(rows: slice) -> Arrays:
+        found = evaluate(take(members, rows))
+        for name in bins:
+            sums = tally(bins[name], found.pop(name), found["status"] == 0)
+            found |= {f"{name}.{field}": value for field, value in sums._asdict().items()}
+        return found
+
+    batch = min(evaluate.program.capacity, -(-total // jax.process_count()))
+    store = None
+    if checkpoint is not None:
+        store = _open_checkpoint(checkpoint, problem, members, evaluate, batch)
+        batch = store.batch
+    kept: Arrays = {}
+    tallies: dict[str, Tally] = {}
+    with progress_bar(total, chosen.name, "member", progress and not jax.process_index()) as bar:
+        for rows, found in _batches(reduced, total, batch, store):
+            for name in bins:
+                sums = Tally(*(found.pop(f"{name}.{field}") for field in Tally._fields))
+                tallies[name] = tallies[name].merged(sums) if name in tallies else sums
+            for name, values in found.items():
+                kept.setdefault(name, np.empty((total, *shapes[name]), values.dtype))[rows] = values
+            bar.update(rows.stop - rows.start)
+
+    status = kept.pop("status")
+    bands = {
+        name: tallies[name].band(bins[name], levels)
+        if bins
+        else exact_band(kept.pop(name)[status == 0], levels)
+        for name in paths
+    }
+    return Ensemble(
+        parameters=members,
+        outputs={name: kept[name] for name in chosen.outputs or kept if name in kept},
+        bands=bands,
+        status=status,
+        problem=problem,
+        levels=levels,
+        task=chosen.name,
+        design=design,
+        seed=seed,
+        distributions=tuple(factors.distributions.items()),
+        substeps=evaluate.task.substeps,
+    )
+
+
+def _batches(
+    compute: Callable[[slice], Arrays], total: int, batch: int, store: Checkpoint | None
+) -> Iterator[tuple[slice, Arrays]]:
+    """Every batch in order, on every process. Each process computes or loads its own share."""
+    spans = [slice(start, min(start + batch, total)) for start in range(0, total, batch)]
+    processes = jax.process_count()
+    for first in range(0, len(spans), processes):
+        # A process with no batch left repeats the last, to have the right shapes to exchange.
+        index = min(first + jax.process_index(), len(spans) - 1)
+        found = None if store is None else store.load(index)
+        if found is None:
+            found = compute(spans[index])
+            if store is not None:
+                store.save(index, found)
+        shares = [found] if processes == 1 else _exchange(found)
+        yield from zip(spans[first : first + processes], shares, strict=False)
+
+
+def _exchange(own: Arrays) -> list[Arrays]:
+    """Every process's arrays, which may differ in length."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    lengths = process_allgather({name: np.int32(len(values)) for name, values in own.items()})
+    padded = {
+        name: np.pad(
+            values, [(0, lengths[name].max() - len(values))] + [(0, 0)] * (values.ndim - 1)
+        )
+        for name, values in own.items()
+    }
+    gathered = process_allgather(padded)
+    return [
+        {name: gathered[name][process, : lengths[name][process]] for name in own}
+        for process in range(jax.process_count())
+    ]
+
+
+def _open_checkpoint(
+    folder: Any, problem: Problem, members: Members, evaluate: Evaluator, batch: int
+) -> Checkpoint:
+    task = evaluate.task
+    identity = {
+        "scenario": digest(named_values(problem) | {"intervals": problem.intervals}),
+        "members": digest(members),
+        "task": task.name,
+        "outputs": sorted(evaluate.program.shapes),
+        "options": {name: _described(value) for name, value in task.options},
+        "substeps": task.substeps,
+        "precision": str(jnp.result_type(float)),
+    }
+    found = evaluate(pilot(members, 4))
+    probe = [
+        values.reshape(len(values), -1)[:, -8:]
+        for name, values in sorted(found.items())
+        if name != "iterations"
+    ]
+    return Checkpoint(folder, identity, np.nan_to_num(np.hstack(probe), posinf=0, neginf=0), batch)
+
+
+def _described(option: Any) -> str:
+    """Text that is the same in every process, which the address in an object's repr is not."""
+    return repr(option) if isinstance(option, str | int | float | None) else type(option).__name__

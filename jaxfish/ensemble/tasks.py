@@ -1,0 +1,232 @@
+"""What an ensemble can compute for each member. A task maps a problem to named arrays."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.control.run import SUBSTEPS, optimize
+from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.core.status import Result, Status, first_status
+from jaxfish.models.parameters import element_names
+from jaxfish.models.problem import Problem, is_valid
+from jaxfish.simulate.run import MAX_SUBSTEPS, integrate
+
+_MAX_BAND_TIMES = 500
+# "solver" stands for `method`, a name that `sensitivity` has for its own.
+_OPTIONS_OF_OPTIMIZE = (
+    *("solver", "starts", "tolerance", "max_iterations", "substeps", "relaxation", "optimizer"),
+)
+_OF_STATES = ("state", "final_state", "lowest_state", "extinction_time", "stable_state", "costate")
+_OF_CONTROLS = ("control", "mean_control", "first_control", "tax")
+
+
+@dataclasses.dataclass(frozen=True)
+class Task(abc.ABC):
+    """Hashable, so that equal tasks share a compiled program."""
+
+    outputs: tuple[str, ...] | None = None
+    options: tuple[tuple[str, Any], ...] = ()
+    substeps: int | None = None
+
+    name: ClassVar[str]
+    offers: ClassVar[tuple[str, ...]] = ()
+    studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
+    chunk: ClassVar[int] = 64  # members computed together on a CPU core
+    chunks_per_batch: ClassVar[int] = 16  # between reports of progress
+
+    def __call__(self, problem: Problem) -> dict[str, Array]:
+        """The chosen outputs, and "status"."""
+        found = self.compute(problem)
+        status = found.pop("status", jnp.int32(Status.CONVERGED))
+        for name in self.outputs or ():
+            if name not in found:
+                raise unknown("output", name, self.offers or found)
+        status = first_status((~is_valid(problem), Status.INVALID_INPUT), (True, status))
+        chosen = {name: jnp.asarray(found[name], float) for name in self.outputs or found}
+        return chosen | {"status": status}
+
+    @abc.abstractmethod
+    def compute(self, problem: Problem) -> dict[str, Any]: ...
+
+    def wants(self, *names: str) -> bool:
+        return self.outputs is None or not set(names).isdisjoint(self.outputs)
+
+    def with_substeps(self, substeps: int) -> Self:
+        return dataclasses.replace(self, substeps=substeps)
+
+
+def _band_rows(problem: Problem, name: str) -> np.ndarray:
+    """The rows of the path `name` that bands are given for: all, unless the grid is very fine."""
+    rows = problem.intervals + (name != "control")
+    return np.linspace(0, rows - 1, min(rows, _MAX_BAND_TIMES + 1)).round().astype(int)
+
+
+def band_times(problem: Problem, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The times along the first axis of the path `name`, if that axis is the grid's."""
+    rows = _band_rows(problem, name)
+    return rows * float(problem.horizon) / problem.intervals if shape[0] == rows.size else None
+
+
+def _thinned(problem: Problem, name: str, path: Array) -> Array:
+    rows = _band_rows(problem, name)
+    return path if rows.size == len(path) else path[rows]
+
+
+def _from_path(problem: Problem, state: Array) -> dict[str, Array]:
+    return {"lowest_state": jnp.min(state, axis=0), "state": _thinned(problem, "state", state)}
+
+
+class Simulation(Task):
+    name = "simulate"
+    offers = ("objective", "final_state", "lowest_state", "extinction_time", "state")
+    studied = ("objective", "final_state")
+    chunk = 128
+    chunks_per_batch = 256
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        keep_state = self.wants("lowest_state", "state")
+        path = integrate(
+            problem, self.substeps or 1, keep_state=keep_state, keep_profit=self.wants("objective")
+        )
+        return path._asdict() | (_from_path(problem, path.state) if keep_state else {})
+
+
+class Optimization(Task):
+    name = "optimize"
+    offers = (
+        *("objective", "final_state", "lowest_state", "mean_control", "first_control"),
+        *("iterations", "state", "control"),
+    )
+    studied = ("objective", "mean_control", "final_state")
+    chunk = 32
+    chunks_per_batch = 16
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
+        return {
+            "objective": best.objective,
+            "final_state": best.state[-1],
+            "mean_control": jnp.mean(best.control, axis=0),
+            "first_control": best.control[0],
+            "iterations": best.iterations,
+            "control": _thinned(problem, "control", best.control),
+            "status": best.status,
+            **_from_path(problem, best.state),
+        }
+
+
+class Equilibrium(Task):
+    name = "equilibria"
+    offers = ("count", "stable_count", "stable_state")
+    studied = ("stable_state",)
+    chunk = 16
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        from jaxfish.analysis.equilibria import equilibria
+
+        found = equilibria(problem, **dict(self.options))
+        stable = jnp.sum(found.stable)
+        only = jnp.where(stable == 1, found.state[jnp.argmax(found.stable)], jnp.nan)
+        return {
+            "count": found.count,
+            "stable_count": stable,
+            "stable_state": only,
+            "status": found.status,
+        }
+
+
+class Steady(Task):
+    name = "steady-state"
+    offers = ("state", "control", "costate", "profit", "tax")
+    studied = ("profit", "state", "control")
+    chunk = 16
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        from jaxfish.analysis.steady_state import steady_state
+
+        found = steady_state(problem, **dict(self.options))
+        return {name: getattr(found, name) for name in (*self.offers, "status")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Own(Task):
+    function: Callable[..., Any] = print
+    name = "function"
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        found = self.function(problem, **dict(self.options))
+        if isinstance(found, Result):
+            found = {
+                name: value for name, value in vars(found).items() if isinstance(value, jax.Array)
+            }
+        found = dict(found) if isinstance(found, Mapping) else {"value": found}
+        if "status" not in found:
+            values = [
+                jnp.asarray(value, float) for name, value in found.items() if self.wants(name)
+            ]
+            is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(value)) for value in values]))
+            found["status"] = first_status((~is_finite, Status.NON_FINITE))
+        return found
+
+
+_TASKS: dict[str, Any] = {
+    task.name: task for task in (Simulation, Optimization, Equilibrium, Steady)
+}
+
+
+def make_task(task: Any, outputs: str | Sequence[str] | None, options: dict[str, Any]) -> Task:
+    """The task that a name or a user's function stands for, with the verb's own `options`."""
+    chosen = (outputs,) if isinstance(outputs, str) else tuple(outputs or ()) or None
+    try:
+        hash(tuple(options.values()))
+    except TypeError:
+        raise InputError(
+            "a task's options must be plain values: write a function instead"
+        ) from None
+    if callable(task):
+        return Own(chosen, tuple(options.items()), function=task)
+    if task not in _TASKS:
+        raise unknown("task", task, _TASKS)
+    known = {"simulate": ("substeps",), "optimize": _OPTIONS_OF_OPTIMIZE}
+    for option in options:
+        if option not in known.get(task, options):
+            raise unknown(f"option of {task}:", option, known[task])
+    substeps = options.get("substeps")
+    if substeps is not None:
+        substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
+    rest = tuple(
+        (key.replace("solver", "method"), options[key])
+        for key in sorted(options.keys() - {"substeps"})
+    )
+    return _TASKS[task](chosen or _TASKS[task].offers, rest, substeps)
+
+
+def component_names(problem: Problem, name: str, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+    """The states or controls that run along the last axis of the output `name`, if any do."""
+    for outputs, names in (
+        (_OF_STATES, problem.model.states),
+        (_OF_CONTROLS, problem.model.controls),
+    ):
+        if name in outputs and shape[-1:] == (len(names),):
+            return names
+    return None
+
+
+def as_columns(problem: Problem, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Arrays with a row for each member, as single named columns."""
+    columns = {}
+    for name, values in arrays.items():
+        parts = component_names(problem, name, values.shape[1:]) if values.ndim == 2 else None
+        labels = (
+            [f"{name}[{part}]" for part in parts]
+            if parts
+            else element_names(name, values.shape[1:])
+        )
+        columns.update(zip(labels, values.reshape(len(values), -1).T, strict=True))
+    return columns

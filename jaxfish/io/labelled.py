@@ -1,0 +1,124 @@
+"""Results as labelled arrays, with what is needed to repeat them."""
+
+import importlib.metadata
+import platform
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfish.control.solution import Solution
+from jaxfish.core.errors import InputError
+from jaxfish.core.status import Status
+from jaxfish.ensemble.distributions import FAMILIES
+from jaxfish.ensemble.result import Ensemble
+from jaxfish.ensemble.robust import RobustSolution
+from jaxfish.ensemble.sensitivity import Sensitivity
+from jaxfish.ensemble.tasks import band_times, component_names
+from jaxfish.io.scenario import Scenario, scenario_text
+from jaxfish.models.problem import Problem
+from jaxfish.simulate.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT = 1
+Variables = dict[str, tuple[Any, Any]]
+_OF_PATHS = {
+    "state": ("time", "state_name"),
+    "costate": ("time", "state_name"),
+    "multiplier": ("time", "state_name"),
+    "control": ("interval", "control_name"),
+    "extinction_time": ("state_name",),
+    **dict.fromkeys(("objective", "residual", "iterations", "integration_error", "status"), ()),
+}
+
+
+def versions() -> dict[str, str]:
+    """The software that a result depends on."""
+    packages = ("jaxfish", "jax", "diffrax", "equinox", "numpy", "scipy")
+    found = {name: importlib.metadata.version(name) for name in packages}
+    return {"python": platform.python_version(), **found}
+
+
+def to_xarray(result: Any) -> "xarray.Dataset":
+    """A `Trajectory`, `Solution`, `Ensemble`, `Sensitivity` or `RobustSolution` as a dataset.
+
+    Its attributes hold the scenario as TOML, the seed and the versions.
+    """
+    import xarray
+
+    if isinstance(result, Trajectory | Solution):
+        variables, settings = _of_path(result), _fields(result, "method", "substeps")
+    elif isinstance(result, Ensemble):
+        variables, settings = _of_ensemble(result)
+    elif isinstance(result, Sensitivity):
+        variables, settings = ({}, {}) if result.members is None else _of_ensemble(result.members)
+        variables |= {name: (("output", "factor"), v) for name, v in result.measures.items()}
+        variables |= {
+            "output": ("output", list(result.outputs)),
+            "dropped": ("output", result.dropped),
+        }
+        variables["factor"] = ("factor", list(result.factors))
+        settings |= _fields(result, "method", "task", "seed")
+    elif isinstance(result, RobustSolution):
+        variables, settings = _of_ensemble(result.fresh)
+        variables["control"] = (_OF_PATHS["control"], result.control)
+        settings |= _fields(
+            result, "objective", "risk", "risk_error", "residual", "tail", "cap", "seed"
+        )
+    else:
+        raise InputError(f"a {type(result).__name__} cannot be converted to labelled arrays")
+    model = result.problem.model
+    members = getattr(result, "members", None) or getattr(result, "fresh", result)
+    drawn = getattr(members, "distributions", ())
+    uncertainty = {name: each for name, each in drawn if type(each) in FAMILIES.values()}
+    attributes = {
+        "jaxfish_format": FORMAT,
+        "kind": type(result).__name__,
+        "message": result.message,
+        "scenario": scenario_text(Scenario(result.problem, uncertainty=uncertainty)),
+        "status_codes": ", ".join(f"{status.value}: {status.label}" for status in Status),
+        **settings,
+        **{f"{name}_version": version for name, version in versions().items()},
+    }
+    names = {"state_name": list(model.states), "control_name": list(model.controls)}
+    return xarray.Dataset(variables, names, attributes)
+
+
+def _fields(result: Any, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(result, name, None)) is not None}
+
+
+def _of_path(result: Trajectory | Solution) -> Variables:
+    if np.ndim(result.status):
+        raise InputError("a batch cannot be labelled: run it with jaxfish.ensemble instead")
+    found = _fields(result, *_OF_PATHS)
+    variables: Variables = {name: (_OF_PATHS[name], np.asarray(found[name])) for name in found}
+    time = np.asarray(result.time)
+    return variables | {"time": ("time", time), "interval": ("interval", time[:-1])}
+
+
+def _axes(problem: Problem, name: str, shape: tuple[int, ...]) -> list[str]:
+    axes = [f"{name}_axis{axis}" for axis in range(len(shape))]
+    if parts := component_names(problem, name, shape):
+        axes[-1] = "state_name" if parts == problem.model.states else "control_name"
+    return axes
+
+
+def _of_ensemble(result: Ensemble) -> tuple[Variables, dict[str, Any]]:
+    problem = result.problem
+    variables: Variables = {
+        "status": ("member", result.status),
+        "level": ("level", list(result.levels)),
+    }
+    given = {f"parameter_{name}": values for name, values in result.parameters.items()}
+    for name, values in (given | result.outputs).items():
+        variables[name] = (["member", *_axes(problem, name, values.shape[1:])], values)
+    for name, band in result.bands.items():
+        axes = _axes(problem, name, band.mean.shape)
+        if (times := band_times(problem, name, band.mean.shape)) is not None:
+            axes[0] = "interval" if name == "control" else "time"
+            variables[axes[0]] = (axes[0], times)
+        variables[f"{name}_mean"] = (axes, band.mean)
+        variables[f"{name}_quantiles"] = (["level", *axes], band.quantiles)
+    return variables, _fields(result, "task", "design", "seed", "substeps")

@@ -1,0 +1,34 @@
+"""Saved results: netCDF files, which xarray, R and most scientific tools open."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxfish.core.atomic import replacing
+from jaxfish.core.errors import InputError
+from jaxfish.io.files import FilePath
+from jaxfish.io.labelled import FORMAT, to_xarray
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def save_result(result: Any, path: FilePath) -> None:
+    """Write anything that `to_xarray` takes as a netCDF file, whole or not at all."""
+    dataset = to_xarray(result)
+    with replacing(Path(path)) as partial:
+        dataset.to_netcdf(partial, engine="h5netcdf")
+
+
+def load_result(path: FilePath) -> "xarray.Dataset":
+    """Read a saved result as the dataset that `to_xarray` gave."""
+    import xarray
+
+    try:
+        dataset = xarray.load_dataset(Path(path), engine="h5netcdf")
+    except (OSError, ValueError):
+        cause = "it is not a netCDF file" if Path(path).is_file() else "there is no such file"
+        raise InputError(f"cannot read {path}: {cause}") from None
+    found = dataset.attrs.get("jaxfish_format")
+    if found != FORMAT:
+        raise InputError(f"{path} has jaxfish_format {found}; this jaxfish reads format {FORMAT}")
+    return dataset

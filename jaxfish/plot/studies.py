@@ -1,0 +1,144 @@
+"""Figures of ensembles and sensitivity studies."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxfish.core.errors import InputError
+from jaxfish.ensemble.result import Ensemble
+from jaxfish.ensemble.robust import RobustSolution
+from jaxfish.ensemble.sensitivity import Sensitivity, ranking
+from jaxfish.ensemble.tasks import as_columns, band_times, component_names
+from jaxfish.plot.style import GREY, axis_label, colour, literal, panels, shade_quantiles
+
+_MOST_BARS = 12
+_MOST_PANELS = 12
+
+
+def tornado(result: Sensitivity) -> Figure:
+    """Elasticities, or Morris's mean effects, as bars with the strongest on top."""
+    if result.method == "sobol":
+        raise InputError("a tornado needs elasticities or Morris effects: use plot.indices")
+    name, label = ("mu", "mean effect") if result.method == "morris" else ("elasticity",) * 2
+    figure, bars = _bar_panels(result, label)
+    for axis, row, order in bars:
+        values = result.measures[name][row, order]
+        axis.barh(range(order.size), values, color=[colour(int(value < 0)) for value in values])
+        axis.axvline(0, color=GREY, linewidth=1)
+    return figure
+
+
+def indices(result: Sensitivity) -> Figure:
+    """Sobol's indices, or the mean size of Morris's effects, with 95% intervals."""
+    if result.method == "elasticity":
+        raise InputError("indices need the sobol or morris method: use plot.tornado")
+    is_sobol = result.method == "sobol"
+    series = {"total": "total", "first": "first order"} if is_sobol else {"mu_star": "mu*"}
+    figure, bars = _bar_panels(result, "share of variance" if is_sobol else "mean size of effect")
+    height = 0.8 / len(series)
+    for axis, row, order in bars:
+        for place, (name, label) in enumerate(series.items()):
+            value, low, high = (
+                result.measures[name + end][row, order] for end in ("", "_low", "_high")
+            )
+            middle = np.arange(order.size) - 0.4 + (place + 0.5) * height
+            axis.barh(middle, value, height, color=colour(place), label=label)
+            axis.hlines(middle, low, high, color="black", linewidth=1)
+    if is_sobol:
+        figure.axes[0].legend(frameon=False, loc="lower right")
+    return figure
+
+
+def _bar_panels(
+    result: Sensitivity, label: str
+) -> tuple[Figure, Iterator[tuple[Axes, int, np.ndarray]]]:
+    orders = {row: ranking(result, row)[:_MOST_BARS] for row in range(len(result.outputs))}
+    rows = [row for row, order in orders.items() if order.size][:_MOST_PANELS] or [0]
+    tallest = max(orders[row].size for row in rows)
+    figure, axes = panels(len(rows), 2 if len(rows) == 4 else 3, size=(4.2, 1.3 + 0.28 * tallest))
+    for axis, row in zip(axes, rows, strict=True):
+        axis.set_yticks(range(orders[row].size), [literal(result.factors[i]) for i in orders[row]])
+        axis.invert_yaxis()
+        axis.grid(visible=False, axis="y")
+        axis.set_title(literal(result.outputs[row]), fontsize="medium")
+        axis.set_xlabel(label)
+    return figure, zip(axes, rows, (orders[row] for row in rows), strict=True)
+
+
+def fan(result: Ensemble | RobustSolution) -> Figure:
+    """Each path's quantile bands and mean. For a robust policy, the policy too."""
+    members = result.fresh if isinstance(result, RobustSolution) else result
+    problem, model = members.problem, members.problem.model
+    curves = []
+    for name, band in members.bands.items():
+        times, shape = band_times(problem, name, band.mean.shape), band.mean.shape
+        means = band.mean.reshape(shape[0], -1).T
+        labels = component_names(problem, name, shape) or [
+            f"{name} {i + 1}" for i in range(len(means))
+        ]
+        quantiles = np.moveaxis(band.quantiles.reshape(len(members.levels), shape[0], -1), -1, 0)
+        curves += [(times, *curve) for curve in zip(labels, means, quantiles, strict=True)]
+    if not curves:
+        raise InputError('a fan needs an ensemble with a path among its outputs, such as "state"')
+    curves = curves[:_MOST_PANELS]
+    policy = result.control.T if isinstance(result, RobustSolution) else []
+    figure, axes = panels(len(curves) + len(policy))
+    for axis, (times, label, mean, quantiles) in zip(axes, curves, strict=False):
+        along = np.arange(mean.size) if times is None else times
+        shade_quantiles(axis, along, quantiles, members.levels)
+        axis.plot(along, mean, color=colour(1), linestyle="--", linewidth=1, label="mean")
+        axis.set(
+            xlabel="" if times is None else axis_label(model, "time"),
+            ylabel=axis_label(model, label),
+        )
+        if problem.floor is not None and label in model.states:
+            axis.axhline(
+                problem.floor[model.states.index(label)], color=GREY, linestyle=":", label="floor"
+            )
+    edges = np.linspace(0, problem.horizon, problem.intervals + 1)
+    for axis, name, values in zip(axes[len(curves) :], model.controls, policy, strict=False):
+        axis.stairs(values, edges, color=colour(2), baseline=None, linewidth=1.5)
+        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(
+        handles,
+        labels,
+        loc="outside upper center",
+        ncols=min(5, 2 * len(axes)),
+        frameon=False,
+        title=_failures(members),
+    )
+    return figure
+
+
+def parameter_map(result: Ensemble) -> Figure:
+    """Each output over a grid of two parameters. Members that failed are left blank."""
+    given = {name: values.ravel() for name, values in result.parameters.items()}
+    ticks = [np.unique(values, return_inverse=True) for values in given.values()]
+    if len(given) != 2 or ticks[0][0].size * ticks[1][0].size != result.status.size:
+        raise InputError('a map needs an ensemble over two single values, with design="grid"')
+    (across, column), (up, row) = ticks
+    outputs = as_columns(result.problem, result.outputs)
+    shown = [name for name, values in outputs.items() if np.isfinite(values).any()][:_MOST_PANELS]
+    figure, axes = panels(max(len(shown), 1), 2 if len(shown) == 4 else 3, size=(4.6, 3.4))
+    for axis, name in zip(axes, shown, strict=False):
+        surface = np.full((up.size, across.size), np.nan)
+        surface[row, column] = outputs[name]
+        figure.colorbar(
+            axis.pcolormesh(across, up, np.ma.masked_invalid(surface), shading="nearest")
+        )
+        axis.set(**dict(zip(("xlabel", "ylabel"), map(literal, given), strict=True)))
+        axis.set_title(literal(name), fontsize="medium")
+        axis.grid(visible=False)
+    if note := _failures(result):
+        figure.suptitle(note, fontsize="medium")
+    return figure
+
+
+def _failures(result: Ensemble) -> str | None:
+    failed = np.count_nonzero(result.status)
+    return (
+        f"{failed:,} of {result.status.size:,} members failed and are left out" if failed else None
+    )
