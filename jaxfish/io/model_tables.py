@@ -13,6 +13,7 @@ from jaxfish.models.parameters import slots, with_shape
 
 ECOLOGIES: dict[str, Any] = {
     "food-web": models.FoodWeb,
+    "pella-tomlinson": models.PellaTomlinson,
     "polluted-pair": models.PollutedPair,
     "two-prey": models.TwoPrey,
 }

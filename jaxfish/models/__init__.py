@@ -1,6 +1,6 @@
 """Parts to build a fishery from: an ecology, a way of taking fish, a market and a fleet."""
 
-from jaxfish.models.ecology import Ecology, FoodWeb, PollutedPair, TwoPrey
+from jaxfish.models.ecology import Ecology, FoodWeb, PellaTomlinson, PollutedPair, TwoPrey
 from jaxfish.models.fishery import Fishery, Market, OpenAccess
 from jaxfish.models.harvest import Effort, Harvest, Quota, Yield
 from jaxfish.models.parameters import non_negative, positive
@@ -16,6 +16,7 @@ __all__ = [
     "LotkaVolterraFishing",
     "Market",
     "OpenAccess",
+    "PellaTomlinson",
     "PollutedPair",
     "Quota",
     "Seasonal",

@@ -42,6 +42,31 @@ class FoodWeb(Ecology):
         return rate if self.A is None else rate + self.A @ stock
 
 
+class PellaTomlinson(Ecology):
+    """g = r (1 - (x / K)^(shape - 1)) / (shape - 1), for independent stocks.
+
+    Shape 2 is Schaefer's logistic model, and shape 1 is Fox's, g = r log(K / x). The yield is
+    greatest at a fishing rate of r / shape.
+    """
+
+    r: Array
+    K: Array = positive()
+    shape: Array = positive()
+
+    def growth(self, t: Array, stock: Array) -> Array:
+        # An empty stock must grow by zero, and not by zero times infinity.
+        depletion = jnp.log(jnp.maximum(stock / self.K, 1e-30))
+        return -self.r * depletion * exprel((self.shape - 1) * depletion)
+
+
+def exprel(z: Array) -> Array:
+    """(exp(z) - 1) / z, with accurate derivatives through zero."""
+    is_small = jnp.abs(z) < 1e-3
+    safe = jnp.where(is_small, 1, z)
+    series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z / 120)))
+    return jnp.where(is_small, series, jnp.expm1(safe) / safe)
+
+
 class PollutedPair(Ecology):
     """Logistic prey x and predator y, with extra mortality d from pollution.
 

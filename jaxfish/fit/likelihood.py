@@ -1,0 +1,227 @@
+"""The likelihood of observed series, and the one compiled program that every analysis runs.
+
+Starts, profiles, peels and bootstrap replicates differ only in their `Sample`, so they share it.
+"""
+
+import abc
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.fit.space import Space
+from jaxfish.models.problem import Problem
+
+LANES = 32
+# A series that the model can pass through exactly would make the likelihood infinite.
+LEAST_SIGMA, LEAST_SIGMA_IF_SHORT = 1e-4, 0.1
+# Failing to supply this share of a year's catch costs as much as one standard error of misfit.
+SHORTFALL_SCALE = 0.01
+
+
+class Prediction(NamedTuple):
+    """What a process gives for one set of parameters.
+
+    Attributes:
+        expected: Series by time, on the scale on which errors are normal, before catchability.
+        shortfall: The share of each year's catch that the stock could not supply.
+        derived: Positive numbers to report, in the order of the process's `derived_names`.
+        paths: Series to report.
+    """
+
+    expected: Array
+    shortfall: Array
+    derived: tuple[Array, ...]
+    paths: dict[str, Array]
+
+
+class Process(eqx.Module):
+    """The dynamics that lie behind the observations."""
+
+    derived_names: eqx.AbstractVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def predict(self, values: dict[str, Array]) -> Prediction:
+        """The prediction for one value of each parameter."""
+
+    @abc.abstractmethod
+    def refined(self) -> Self | None:
+        """The same with shorter steps, or None if it is exact."""
+
+    @abc.abstractmethod
+    def problem(self, values: dict[str, Any]) -> Problem:
+        """The fitted model, given every parameter and derived quantity."""
+
+    @abc.abstractmethod
+    def settings(self, values: dict[str, Any]) -> dict[str, Any]:
+        """What is uncertain in `problem`, under the names that `Problem.set` takes."""
+
+
+class Penalties(NamedTuple):
+    """Normal penalties on reported quantities: the priors, and last the pin of a profile."""
+
+    quantity: Any
+    on_log: Any
+    centre: Any
+    precision: Any
+
+
+class Sample(NamedTuple):
+    """One member's data. `observed` is zero where `seen` is not set, and `used` marks times."""
+
+    observed: Any
+    seen: Any
+    used: Any
+    penalties: Penalties
+
+
+class Report(NamedTuple):
+    """`quantities` holds the estimated parameters, the derived ones, each q and each sigma."""
+
+    quantities: Any
+    paths: dict[str, Any]
+
+
+class Terms(NamedTuple):
+    """The likelihood at one position. `objective` is `nll` plus the penalties."""
+
+    objective: Any
+    nll: Any
+    pin: Any
+    expected: Any
+    sd: Any
+    shortfall: Any
+    report: Report
+
+
+class Evaluation(NamedTuple):
+    """`Terms` with derivatives. `information` is the Gauss-Newton part of the Hessian."""
+
+    terms: Terms
+    gradient: Any
+    hessian: Any
+    information: Any
+    slopes: Report
+
+
+class Likelihood(eqx.Module):
+    """log observed = log q + expected + error, with variance sigma^2 + standard error^2.
+
+    Each series' q and sigma are at their own maxima, so the search never sees them.
+    """
+
+    process: Process
+    space: Space
+    has_q: np.ndarray
+    standard_errors: np.ndarray | None = None
+
+    def __call__(self, position: Array, sample: Sample) -> tuple[Terms, Array]:
+        """The terms, and the residuals whose squares make up the objective."""
+        values = self.space.values(position)
+        prediction = self.process.predict(values)
+        gap = jnp.where(sample.seen, sample.observed - prediction.expected, 0)
+        extra = self._extra_variance(gap, sample.seen)
+        variance = self._variance(extra)
+        log_q, error = self._centred(gap, sample.seen / variance)
+        nll = jnp.sum(sample.seen * (jnp.log(2 * jnp.pi * variance) + error**2 / variance)) / 2
+
+        estimated = [values[name] for name in self.space.names]
+        sigma = jnp.where(extra > 0, jnp.sqrt(jnp.where(extra > 0, extra, 1)), 0)
+        scalars = jnp.stack([*estimated, *prediction.derived])
+        quantity, on_log, centre, precision = sample.penalties
+        logs = jnp.log(jnp.maximum(scalars[quantity], 1e-100))
+        pulls = (jnp.where(on_log, logs, scalars[quantity]) - centre) * precision
+        shortfall = prediction.shortfall * sample.used
+        penalties = jnp.concatenate([pulls, shortfall / SHORTFALL_SCALE])
+
+        sd = jnp.broadcast_to(jnp.sqrt(variance), gap.shape)
+        misfit = sample.seen * error / jax.lax.stop_gradient(sd)
+        terms = Terms(
+            objective=nll + jnp.sum(penalties**2) / 2,
+            nll=nll,
+            pin=pulls[-1] ** 2 / 2,
+            expected=prediction.expected + log_q[:, None],
+            sd=sd,
+            shortfall=jnp.max(shortfall),
+            report=Report(jnp.concatenate([scalars, jnp.exp(log_q), sigma]), prediction.paths),
+        )
+        return terms, jnp.concatenate([misfit.ravel(), penalties])
+
+    def is_short(self, seen: Any) -> Any:
+        """Which of several series have too few points to estimate a variance of their own."""
+        return (seen.sum(axis=-1) <= len(self.space.names) + 2) & (seen.shape[-2] > 1)
+
+    def _variance(self, extra: Array) -> Array:
+        return extra[:, None] + (0 if self.standard_errors is None else self.standard_errors**2)
+
+    def _centred(self, gap: Array, weight: Array) -> tuple[Array, Array]:
+        total = jnp.sum(weight, axis=1)
+        log_q = self.has_q * jnp.sum(weight * gap, axis=1) / jnp.where(total > 0, total, 1)
+        return log_q, gap - log_q[:, None]
+
+    def _extra_variance(self, gap: Array, seen: Array) -> Array:
+        """sigma^2 at its maximum likelihood."""
+        least = jnp.where(self.is_short(seen), LEAST_SIGMA_IF_SHORT, LEAST_SIGMA) ** 2
+        if self.standard_errors is None:
+            _, error = self._centred(gap, seen * 1.0)
+            count = jnp.maximum(jnp.sum(seen, axis=1), 1)
+            return jnp.maximum(jnp.sum(seen * error**2, axis=1) / count, least)
+        least = jnp.where(jnp.any(self.standard_errors > 0, axis=1), 0, least)
+
+        def slope(extra: Array, gap: Array) -> Array:
+            weight = seen / self._variance(extra)
+            return jnp.sum(weight - (weight * self._centred(gap, weight)[1]) ** 2, axis=1)
+
+        held = jax.lax.stop_gradient(gap)
+
+        def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = ((jnp.sqrt(ends[0]) + jnp.sqrt(ends[1])) / 2) ** 2
+            is_past = slope(middle, held) >= 0
+            return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
+
+        highest = least + 1e-12 + 4 * jnp.max(held**2, axis=1)
+        low, root = jax.lax.fori_loop(0, 30, bisect, (least, highest))
+        # One Newton step carries the root's derivative, which is all that the Hessian needs.
+        curvature = jax.jvp(lambda v: slope(v, held), (root,), (jnp.ones_like(root),))[1]
+        is_inside = (low > least) & (curvature > 0)
+        step = slope(root, gap) / jnp.where(is_inside, curvature, 1)
+        return jnp.where(is_inside, root - step, low)
+
+
+@eqx.filter_jit
+def _evaluate_lanes(likelihood: Likelihood, positions: Array, samples: Sample) -> Evaluation:
+    # All members take the same shift, so the derivative axes lie outside the member axis. That
+    # keeps the members contiguous in memory, and the time loop vectorises across them.
+    def values(shift: Array) -> Any:
+        terms, residuals = jax.vmap(likelihood)(positions + shift, samples)
+        return (terms.objective, residuals, terms.report), terms
+
+    def gradients(shift: Array) -> Any:
+        (gradient, jacobian, slopes), terms = jax.jacfwd(values, has_aux=True)(shift)
+        return gradient, (terms, gradient, jacobian, slopes)
+
+    origin = jnp.zeros(positions.shape[1])
+    hessian, (terms, gradient, jacobian, slopes) = jax.jacfwd(gradients, has_aux=True)(origin)
+    information = jnp.einsum("mri,mrj->mij", jacobian, jacobian)
+    return Evaluation(terms, gradient, hessian, information, slopes)
+
+
+def evaluate(likelihood: Likelihood, positions: np.ndarray, samples: Sample) -> Evaluation:
+    """Evaluate any number of members, `LANES` at a time, so that nothing compiles twice."""
+    count = len(positions)
+    chunks = np.minimum(np.arange(count + -count % LANES), count - 1).reshape(-1, LANES)
+    parts = [_evaluate_lanes(likelihood, *take((positions, samples), rows)) for rows in chunks]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Some members of a batch."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def copies(sample: Sample, count: int) -> Sample:
+    """A batch in which every member has its own copy of `sample`."""
+    return jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), sample)

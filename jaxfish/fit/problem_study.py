@@ -1,0 +1,185 @@
+"""Setting up the fit of any problem's model to observations of its states."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.ensemble.distributions import LogNormal
+from jaxfish.fit.likelihood import Likelihood, copies
+from jaxfish.fit.observations import observations
+from jaxfish.fit.observed_model import ObservedModel
+from jaxfish.fit.search import minimize
+from jaxfish.fit.slopes import match_slopes
+from jaxfish.fit.space import Constraints, Range, Space, make_space
+from jaxfish.fit.study import Study, make_study, spread_points
+from jaxfish.models.parameters import slots
+from jaxfish.models.problem import Problem, elements, position, signed_mask
+
+MAX_PARAMETERS = 30
+# Without bounds, the search goes this many times above and below the guesses.
+_REACH = 1e6
+
+
+def problem_study(
+    data: Any,
+    problem: Problem,
+    estimate: Sequence[str],
+    relative: Sequence[str],
+    constraints: Constraints,
+    substeps: int,
+    starts: int,
+    seed: int,
+) -> Study:
+    model = problem.model
+    times, series = observations(data, model)
+    relative = [relative] if isinstance(relative, str) else relative
+    for name in relative:
+        if name not in series or name in model.signed:
+            raise unknown("relative series", name, [s for s in series if s not in model.signed])
+    problem = problem.set(**constraints.fixed)
+    names = _estimated(problem, [estimate] if isinstance(estimate, str) else estimate, constraints)
+    constraints = Constraints(
+        {}, _by_element(problem, names, constraints.bounds),
+        _by_element(problem, names, constraints.priors),
+    )  # fmt: skip
+
+    spread = np.array([np.nanstd(y) if name in model.signed else 0 for name, y in series.items()])
+    process = ObservedModel(
+        base=problem,
+        names=tuple(names.values()),
+        states=tuple(model.states.index(name) for name in series),
+        spread=spread,
+        least=np.array([1e-9 * np.nanmax(np.abs(y)) for y in series.values()]),
+        times=tuple((times - times[0]).tolist()),
+        jumps=_jumps(problem, times[-1] - times[0]),
+        substeps=substeps,
+    )
+    gap = np.full(len(times), np.nan)
+    absolute = np.column_stack(
+        [gap if name in relative else series.get(name, gap) for name in model.states]
+    )
+    guess = _guess(problem, process.names, absolute, constraints)
+    matched, sizes = match_slopes(process, _space(problem, guess, {}, constraints), guess, absolute)
+
+    likelihood = Likelihood(
+        process,
+        _space(problem, guess, sizes, constraints),
+        has_q=np.array([name in relative for name in series]),
+    )
+    scaled = {
+        name: y / unit if unit else np.log(y)
+        for (name, y), unit in zip(series.items(), spread, strict=True)
+    }
+    title = f"{type(model).__name__} model of {', '.join(series)}"
+    study = make_study(title, likelihood, times, scaled, constraints.priors, spread)
+    return _with_starts(study, [guess | matched, guess], starts, seed)
+
+
+def _places(problem: Problem, name: str) -> dict[Any, str]:
+    """The single numbers that `name` covers, keyed so that all aliases of one agree."""
+    found = {}
+    for element in elements(problem, name):
+        path, index = position(problem, element)
+        found[path, index or (0,) * np.ndim(problem.get(element))] = element
+    return found
+
+
+def _estimated(problem: Problem, estimate: Sequence[str], given: Constraints) -> dict[Any, str]:
+    if not estimate:
+        choices = ", ".join([*problem.parameters, "initial"])
+        raise InputError(f"say which parameters to estimate; choose from: {choices}")
+    held = {place for name in given.fixed for place in _places(problem, name)}
+    names = {}
+    for name in estimate:
+        setting = position(problem, name)[0][0]
+        if setting not in ("model", "initial", "control"):
+            raise InputError(f"{name} does not affect the states, so it cannot be estimated")
+        names |= {at: element for at, element in _places(problem, name).items() if at not in held}
+    if len(names) > MAX_PARAMETERS:
+        raise InputError(f"{len(names)} parameters are more than the limit of {MAX_PARAMETERS}")
+    return names
+
+
+def _by_element(
+    problem: Problem, names: dict[Any, str], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    spread = {}
+    for name, setting in given.items():
+        covered = [names[place] for place in _places(problem, name) if place in names]
+        if not covered:
+            raise InputError(f"{name} has bounds or a prior, but it is not estimated")
+        spread |= dict.fromkeys(covered, setting)
+    return spread
+
+
+def _jumps(problem: Problem, duration: float) -> tuple[float, ...]:
+    if problem.control.ndim == 1:
+        return ()
+    if duration > problem.horizon * (1 + 1e-9):
+        raise InputError(
+            f"the data span {duration:g}, but the policy ends at horizon = {problem.horizon:g}"
+        )
+    jumps = float(problem.horizon) * np.arange(1, problem.intervals) / problem.intervals
+    return tuple(jumps[jumps < duration].tolist())
+
+
+def _state_of(problem: Problem, name: str) -> int | None:
+    """The state whose starting value `name` is, if it is one."""
+    path, index = position(problem, name)
+    return (index or (0,))[0] if path == ("initial",) else None
+
+
+def _guess(
+    problem: Problem, names: Sequence[str], states: np.ndarray, given: Constraints
+) -> dict[str, float]:
+    """The problem's own values, unless the data or a prior know better."""
+    guess = {}
+    for name in names:
+        state, prior = _state_of(problem, name), given.priors.get(name)
+        seen = [] if state is None else states[np.isfinite(states[:, state]), state]
+        own = np.asarray(problem.get(name)).item()
+        guess[name] = float(seen[0] if len(seen) else prior.ppf(0.5) if prior else own)
+    return guess
+
+
+def _space(
+    problem: Problem, guess: dict[str, float], sizes: dict[str, float], given: Constraints
+) -> Space:
+    declared = {("model", *slot.path): slot.range for slot in slots(problem.model).values()}
+    ranges = {}
+    for name, value in guess.items():
+        path, state = position(problem, name)[0], _state_of(problem, name)
+        if state is not None:
+            is_signed = signed_mask(problem.model)[state]
+        else:
+            is_signed = declared[path] == "finite" if path in declared else min(problem.lower) < 0
+        if value > 0 and (not is_signed or isinstance(given.priors.get(name), LogNormal)):
+            ranges[name] = Range(value / _REACH, value * _REACH)
+        else:
+            size = sizes.get(name, abs(value) or 1.0)
+            reach = _REACH * max(size, abs(value))
+            ranges[name] = Range(-reach if is_signed else 0.0, reach, size)
+    return make_space(ranges, given)
+
+
+def _with_starts(study: Study, guesses: list[dict[str, float]], count: int, seed: int) -> Study:
+    """The guesses themselves, and then ever wider scatters about each."""
+    space = study.likelihood.space
+    centres = np.array([space.position(guess) for guess in guesses])[np.arange(count) % 2]
+    widths = np.linspace(0, 2, (count + 1) // 2).repeat(2)[:count, None]
+    scatter = widths * (2 * spread_points(count, len(space.names), seed) - 1)
+    signed = np.where(centres == 0, scatter, centres * np.exp(scatter))
+    starts = np.where(space.is_log, centres + scatter, signed)
+
+    # A long series of cycles has an optimum for each way of slipping a period, and a short one
+    # has not. So half the starts first follow the early data, and then more of it.
+    eased = np.flatnonzero(np.arange(count) % 4 >= 2)
+    for share in (1 / 3, 2 / 3) if eased.size else ():
+        samples = copies(study.sample, eased.size)
+        samples.seen[:, :, int(share * len(study.times)) + 1 :] = False
+        if study.freedom(samples.seen[0]) >= 2:
+            starts[eased] = minimize(study.likelihood, starts[eased], samples, 25).position
+    return dataclasses.replace(study, starts=starts)

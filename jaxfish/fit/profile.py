@@ -1,0 +1,120 @@
+"""Profile likelihoods, of parameters and of derived quantities alike.
+
+A stiff penalty pins the quantity near a target, and everything else is refitted. Wherever the
+quantity then lands, that fit is the best one with this value: a point of the exact profile.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.fit.estimate import Estimate
+from jaxfish.fit.likelihood import copies, take
+from jaxfish.fit.search import Optima, minimize
+
+_POINTS = 8  # on each side, in each round
+_ROUNDS = 12
+# The search gives up on an end beyond this: a factor of 1,000 for a positive quantity.
+_FARTHEST = np.log(1e3)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Profile:
+    """The best fit at each value of one quantity.
+
+    Attributes:
+        values: Rising values of the quantity.
+        rise: How far the negative log-likelihood, with any priors, is above its minimum there.
+        threshold: The rise at the ends of the interval.
+        interval: Its ends. One that the data do not set, within the bounds, is NaN.
+    """
+
+    name: str
+    level: float
+    values: np.ndarray
+    rise: np.ndarray
+    threshold: float
+    interval: tuple[float, float]
+
+    def __repr__(self) -> str:
+        low, high = ("no limit found" if np.isnan(end) else f"{end:.5g}" for end in self.interval)
+        return f"{100 * self.level:g}% profile interval of {self.name}: {low} to {high}"
+
+
+def profile(estimate: Estimate, name: str, level: float) -> Profile:
+    study = estimate.study
+    if name not in study.targets:
+        raise unknown("quantity to profile:", name, study.targets)
+    value, on_log = estimate.values[name], study.is_positive(name)
+    if on_log and value == 0:
+        raise InputError(f"{name} is zero whatever the parameters, so it has no profile")
+    # The F test's threshold, which is exact for a linear model with unknown variance.
+    count = study.sample.seen.sum()
+    threshold = count / 2 * np.log1p(estimate.quantile(level) ** 2 / estimate.freedom)
+    space = study.likelihood.space
+    unit = 1.0 if on_log else max(space.size[space.names.index(name)], abs(value))
+    error = estimate.standard_errors[name] / (value if on_log else 1)
+    stride = np.clip(error / 2, 1e-7 * unit, 0.1 * unit)
+
+    (below, low), (above, high) = (
+        _walk(estimate, name, sign * stride, _FARTHEST * unit, threshold) for sign in (-1, 1)
+    )
+    points = np.vstack([below[:0:-1], above])
+    back = np.exp if on_log else np.asarray
+    interval = (float(back(low)), float(back(high)))
+    return Profile(name, level, back(points[:, 0]), points[:, 1], float(threshold), interval)
+
+
+def _walk(
+    estimate: Estimate, name: str, stride: float, farthest: float, threshold: float
+) -> tuple[np.ndarray, float]:
+    """Points (coordinate, rise) outward from the estimate, and where they cross the threshold."""
+    on_log = estimate.study.is_positive(name)
+    centre = np.log(estimate.values[name]) if on_log else estimate.values[name]
+    points, start, sign = [(centre, 0.0)], estimate.best.position, np.sign(stride)
+    beyond = None
+    for _ in range(_ROUNDS):
+        targets = points[-1][0] + stride * np.arange(1, _POINTS + 1)
+        optima = _pinned(estimate, name, targets, abs(stride) / 10, start)
+        terms = optima.evaluation.terms
+        reached = terms.report.quantities[:, estimate.study.columns[name]]
+        reached = np.log(reached) if on_log else reached
+        rises = terms.objective - terms.pin - estimate.terms.objective
+        known, crossing = len(points), None
+        for member in np.flatnonzero(optima.ok):
+            if sign * (reached[member] - points[-1][0]) < abs(stride) / 100:
+                continue  # A bound is in the way.
+            if rises[member] > threshold:
+                crossing = (reached[member], rises[member])
+                break
+            points.append((reached[member], rises[member]))
+            start = take(optima.position, member)
+        if crossing is not None:
+            if beyond is not None:
+                beyond = crossing
+                break
+            # Go over the last stretch again, closely, and from a start that is near it.
+            beyond, stride = crossing, (crossing[0] - points[-1][0]) / (_POINTS - 1)
+        elif len(points) == known or abs(points[-1][0] - centre) > farthest:
+            break
+        else:
+            beyond, stride = None, stride * 2
+    if beyond is None or sign * (beyond[0] - points[-1][0]) <= 0:
+        return np.array(points), np.nan
+    curve = np.array([*points, beyond])
+    # The root of the rise is nearly straight in the coordinate.
+    roots = PchipInterpolator(sign * curve[:, 0], np.sqrt(curve[:, 1].clip(0)), extrapolate=False)
+    return curve, sign * roots.solve(np.sqrt(threshold))[-1]
+
+
+def _pinned(
+    estimate: Estimate, name: str, targets: np.ndarray, slack: float, start: np.ndarray
+) -> Optima:
+    study = estimate.study
+    samples = copies(study.sample, len(targets))
+    pin = (study.columns[name], study.is_positive(name), targets, 1 / slack)
+    for column, setting in zip(samples.penalties, pin, strict=True):
+        column[:, -1] = setting
+    return minimize(study.likelihood, np.tile(start, (len(targets), 1)), samples)
