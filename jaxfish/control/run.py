@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control.derivatives import nearby_optimum
+from jaxfish.control.derivatives import conditions, response
 from jaxfish.control.direct import OptaxAscent, QuasiNewton
 from jaxfish.control.driver import INTEGRATION_TOLERANCE, Optimum, Settings, solve
 from jaxfish.control.newton import Newton
@@ -193,10 +193,14 @@ def _differentiate_optimum(primals: Any, tangents: Any) -> tuple[Optimum, Optimu
     if not jax.tree.leaves(tangents[0]):
         return optimum, still
 
-    def nearby(moved: Problem) -> tuple[Array, ...]:
-        fields = nearby_optimum(*add_lane((moved, problem, drained, optimum)), settings.substeps)
-        trust = jnp.where(optimum.status == 0, 1, jnp.nan)
-        return tuple(trust * field for field in drop_lane(fields))
-
-    _, changes = eqx.filter_jvp(nearby, (problem,), (tangents[0],))
+    at = (*add_lane((problem, drained, optimum)), settings.substeps)
+    terms, change = eqx.filter_jvp(
+        lambda moved: conditions(add_lane(moved), *at), (problem,), (tangents[0],)
+    )
+    # Terms that no moving parameter enters come back as None.
+    change = jax.tree.map(
+        lambda value, slope: jnp.zeros_like(value) if slope is None else slope, terms, change
+    )
+    trust = jnp.where(optimum.status == 0, 1, jnp.nan)
+    changes = [trust * field for field in drop_lane(response(change, *at))]
     return optimum, Optimum(*changes, *still[len(changes) :])
