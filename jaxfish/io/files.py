@@ -6,16 +6,20 @@ import io
 import json
 import math
 import os
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import charset_normalizer
 import numpy as np
 
 from jaxfish.core.atomic import replacing
 from jaxfish.core.errors import InputError
 
 FilePath = str | os.PathLike[str]
+WESTERN = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,16 +41,42 @@ def read_bytes(path: FilePath, max_megabytes: int) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    """Text in any Unicode encoding, or else in Windows-1252, with plain line ends."""
+class Decoded(NamedTuple):
+    """Text with plain line ends, and the code page if one had to be guessed."""
+
+    text: str
+    guess: str | None
+
+
+def decode(data: bytes) -> Decoded:
+    """Text in any Unicode encoding or legacy code page, less any Markdown fence around it."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding)
+        text, guess = data.decode(encoding), None
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        if not encoding.startswith("utf-8"):
+            raise InputError(f"damaged or not text (it starts as {encoding})") from None
+        text, guess = _decode_legacy(data.removeprefix(codecs.BOM_UTF8))
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise InputError("not a text file")
+    if fenced := re.fullmatch(r"(\s*)```\w* *(\n.*\n)```\s*", text, re.DOTALL):
+        text = fenced[1] + fenced[2]
+    return Decoded(unicodedata.normalize("NFC", text), guess)
+
+
+def _decode_legacy(data: bytes) -> tuple[str, str]:
+    # Western text has an accent here and there, which is too little for a detector to go on.
+    # Other scripts have runs of bytes that are not UTF-8.
+    text = data.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    crowded = (run for run in re.findall(r"[^\x00-\x7f]{3,}", text) if stray.search(run))
+    if any(crowded) and (best := charset_normalizer.from_bytes(data).best()):
+        return str(best), best.encoding
+    mended = stray.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(WESTERN, "replace"), text)
+    return mended, "an unknown code page" if re.search("[\udc80-\udcff]{4}", text) else WESTERN
 
 
 def write_text(path: FilePath, text: str) -> None:

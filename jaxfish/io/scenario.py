@@ -1,8 +1,6 @@
 """Scenario files: a problem and its uncertainty as TOML. A file is data and never runs code."""
 
 import dataclasses
-import re
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,8 +11,9 @@ import tomli_w
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.ensemble.distributions import FAMILIES, Distribution
 from jaxfish.io.builtin import builtin_paths
-from jaxfish.io.files import FilePath, decode, read_bytes, write_text
+from jaxfish.io.files import FilePath, read_bytes, write_text
 from jaxfish.io.model_tables import check_keys, choice, model_from_tables, model_to_tables, text
+from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.contract import Model
 from jaxfish.models.parameters import as_floats
 from jaxfish.models.problem import Problem
@@ -55,9 +54,9 @@ def load_scenario(source: FilePath, *, model: Model | None = None) -> Scenario:
     path = builtin_paths().get(str(source), Path(source))
     if not path.exists() and not path.suffix and len(path.parts) == 1:
         raise unknown("scenario", str(source), builtin_paths())
-    content = decode(read_bytes(path, _MAX_MEGABYTES))
+    content = read_bytes(path, _MAX_MEGABYTES)
     try:
-        return _from_document(_parse(content), path.stem, model)
+        return _from_document(parse_toml(content), path.stem, model)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -65,21 +64,6 @@ def load_scenario(source: FilePath, *, model: Model | None = None) -> Scenario:
 def save_scenario(scenario: Scenario, path: FilePath) -> None:
     """Write a scenario as a TOML file that `load_scenario` and every command take."""
     write_text(path, scenario_text(scenario))
-
-
-def _parse(content: str) -> dict[str, Any]:
-    # Word processors and web pages put these in place of spaces and minus signs.
-    lookalikes = str.maketrans({"\u00a0": " ", "\u2212": "-", "\u200b": None})
-    try:
-        return tomllib.loads(content)
-    except tomllib.TOMLDecodeError:
-        content = content.translate(lookalikes)
-    try:
-        return tomllib.loads(content)
-    except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = content.split("\n")[int(place[1]) - 1].strip()[:80] if place else ""
-        raise InputError(f"not valid TOML: {error} {line}".rstrip()) from None
 
 
 def _from_document(document: dict[str, Any], name: str, own_model: Model | None) -> Scenario:

@@ -1,0 +1,82 @@
+"""The options of the commands that read catch tables."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxfish.cli.options import Command, stacked
+from jaxfish.core.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxfish.fit.data import CatchData
+
+# For each keyword of `read_catches`: its flag, whether that may be repeated, and its help.
+_FLAGS = {
+    "year": ("--year-column", False, "The column of years. Default: found by its name."),
+    "catch": ("--catch-column", True, "The column of catches. Repeat to add up several."),
+    "index": ("--index-column", True, "An index to use. Repeat for more. Default: all."),
+    "effort": ("--effort-column", False, "The column of effort."),
+    "standard_error": ("--se-column", True, "An index's log-scale standard errors. Repeatable."),
+    "drop": ("--drop-column", True, "A column to leave out. Repeat for more."),
+    "stock": ("--stock", False, "The stock to take from a table of several."),
+    "sheet": ("--sheet", True, "The sheet of a workbook. Repeat to join several."),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Reader:
+    """The files on the command line, and the keywords that its flags gave for reading them."""
+
+    paths: tuple[str, ...]
+    keywords: Mapping[str, Any]
+
+    def catches(self) -> "CatchData":
+        from jaxfish.io.catches import read_catches
+
+        data = read_catches(*self.paths, **self.keywords)
+        _tell(data.notices)
+        return data
+
+    def series(self) -> "pd.DataFrame":
+        from jaxfish.io.series import read_series
+
+        for keyword in ("catch", "index", "effort", "standard_error"):
+            if keyword in self.keywords:
+                raise InputError(f"{_FLAGS[keyword][0]} is for catch tables, not observed states")
+        frame = read_series(*self.paths, **self.keywords)
+        _tell(frame.attrs["notices"])
+        return frame
+
+
+def _tell(notices: Iterable[str]) -> None:
+    for notice in notices:
+        click.echo(notice, err=True)
+
+
+def catch_options(command: Command) -> Command:
+    """Take FILE... and the flags that say how to read it, and pass the command a `read`."""
+
+    @stacked(
+        click.argument("paths", metavar="FILE...", nargs=-1, required=True),
+        *(
+            click.option(flag, f"read_{keyword}", multiple=repeats, metavar="NAME", help=text)
+            for keyword, (flag, repeats, text) in _FLAGS.items()
+        ),
+        click.option(
+            "--decimal", "read_decimal", metavar="point|comma",
+            help="The decimal mark, where a file cannot settle what 1.234 means.",
+        ),
+    )  # fmt: skip
+    @functools.wraps(command)
+    def with_reader(paths: tuple[str, ...], **options: Any) -> Any:
+        given = {
+            key: value for key in (*_FLAGS, "decimal") if (value := options.pop(f"read_{key}"))
+        }
+        return command(read=Reader(paths, given), **options)
+
+    return with_reader

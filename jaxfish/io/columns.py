@@ -1,0 +1,127 @@
+"""A table's columns, and reading them as numbers without guessing at a decimal mark."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from jaxfish.core.errors import InputError
+from jaxfish.io.cells import MARKS, Cell, as_text, as_year, is_gap, readings
+from jaxfish.io.sheets import Sheet
+
+
+def option(keyword: str, *, column: bool = False) -> str:
+    """An option as both the command line and Python spell it."""
+    flag = keyword.replace("standard_error", "se") + ("-column" if column else "")
+    return f"--{flag} ({keyword}= in Python)"
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """One series. `where` gives the row and column in the file of the cell at a position."""
+
+    name: str
+    cells: list[Cell]
+    where: Callable[[int], str]
+
+    @functools.cached_property
+    def is_numeric(self) -> bool:
+        filled = [cell for cell in self.cells if not is_gap(cell)]
+        return 2 * sum(bool(readings(cell)) for cell in filled) > len(filled)
+
+    @property
+    def is_empty(self) -> bool:
+        return all(map(is_gap, self.cells))
+
+
+def marks_shown(cells: Iterable[Cell]) -> set[str]:
+    """The decimal marks that some cell cannot be read without."""
+    return {mark for found in map(readings, cells) if len(found) == 1 for mark in found}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Table:
+    """One stock's columns, a row for each time.
+
+    Attributes:
+        marks: The decimal marks that the sheet's numbers show.
+        decimal: The decimal mark that the user gave.
+        stock: The stock's name, if the table gives one.
+        is_wide: Whether the years ran across the sheet.
+    """
+
+    sheet: Sheet
+    time: Column
+    columns: list[Column]
+    marks: set[str]
+    decimal: str | None
+    notices: list[str]
+    stock: str = ""
+    is_wide: bool = False
+
+    def error(self, column: Column, position: int, problem: str) -> InputError:
+        return InputError(f"{self.sheet.place}, {column.where(position)}: {problem}")
+
+    def numbers(self, column: Column) -> np.ndarray:
+        """The column's values, with NaN for gaps."""
+        mark = self.decimal or self._mark(column)
+        values = np.full(len(column.cells), np.nan)
+        for position, cell in enumerate(column.cells):
+            if mark in (found := readings(cell)):
+                values[position] = found[mark]
+            elif not is_gap(cell):
+                problem = f"{cell!r:.40} is not a number; correct it or leave it empty"
+                if found:
+                    problem = f"{cell!r} is not a number with a decimal {MARKS[mark]}; use one mark"
+                elif as_text(cell).startswith("="):
+                    problem = "the formula has no saved value; save the file from a spreadsheet"
+                raise self.error(column, position, problem)
+        return values
+
+    def _mark(self, column: Column) -> str:
+        found = [readings(cell) for cell in column.cells]
+        if shown := [mark for values in found if len(values) == 1 for mark in values]:
+            return max(MARKS, key=shown.count)
+        doubts = [at for at, values in enumerate(found) if len(set(values.values())) > 1]
+        if not doubts:
+            return "."
+        marks = self.marks
+        if self.sheet.separator == "," and any(
+            "." in as_text(cell)
+            for other in self.columns
+            if other.is_numeric
+            for cell in other.cells
+        ):
+            marks = marks | {"."}  # Where commas divide cells, 1.234 is an ordinary number.
+        if len(marks) == 1:
+            return next(iter(marks))
+        low, high = sorted(found[doubts[0]].values(), key=abs)
+        raise self.error(
+            column, doubts[0],
+            f"{column.cells[doubts[0]]!r} could be {low:g} or {high:g}; "
+            f"give the decimal mark, point or comma, with {option('decimal')}",
+        )  # fmt: skip
+
+    def years(self) -> np.ndarray:
+        """Each row's year, of which none may repeat."""
+        years = [as_year(cell) for cell in self.time.cells]
+        if None in years:
+            at = years.index(None)
+            problem = f"{as_text(self.time.cells[at])!r:.40} is not a year; write it like 2001"
+            raise self.error(self.time, at, problem)
+        return self.distinct(np.array(years))
+
+    def distinct(self, times: np.ndarray) -> np.ndarray:
+        first: dict[float, int] = {}
+        for at, time in enumerate(times.tolist()):
+            if first.setdefault(time, at) != at:
+                earlier = self.time.where(first[time])
+                problem = f"{time:g} appears twice (also {earlier}); keep one, or add them up"
+                raise self.error(self.time, at, problem)
+        return times

@@ -1,0 +1,54 @@
+"""`read_series`: any table of numbers over time, for fits of several species."""
+
+import numpy as np
+import pandas as pd
+
+from jaxfish.core.errors import InputError
+from jaxfish.io.cells import CALENDAR, as_year
+from jaxfish.io.columns import Table, listed
+from jaxfish.io.layouts import Names, as_names, read_tables
+from jaxfish.io.roles import Series, find
+from jaxfish.io.sheets import Source
+
+
+def read_series(
+    source: Source,
+    *more_sources: Source,
+    year: str | None = None,
+    drop: Names = None,
+    stock: str | None = None,
+    sheet: Names = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """The columns of numbers, indexed by increasing time, with NaN in the gaps.
+
+    The arguments are those of `read_catches`; `year` names the column of times, which need not
+    be whole or evenly spaced. The frame's `attrs["notices"]` says what was passed over.
+    """
+    sources = (source, *more_sources)
+    tables = read_tables(sources, time=year, stock=stock, sheet=sheet, decimal=decimal)
+    everything = [Series(table, column) for table in tables for column in table.columns]
+    dropped = {series.column for name in as_names(drop) for series in find(name, everything)}
+    columns: dict[str, pd.Series] = {}
+    notices = []
+    for table in tables:
+        place, times = table.sheet.place, _times(table)
+        used = [column for column in table.columns if column.is_numeric and column not in dropped]
+        if not used:
+            raise InputError(f"{place}: no column of numbers beside {table.time.name!r}")
+        for column in used:
+            if column.name in columns:
+                raise InputError(f"{place}: column {column.name!r} is in two tables; rename one")
+            columns[column.name] = pd.Series(table.numbers(column), index=times)
+        notices += [f"{place}: {table.time.name!r} is the time", *table.notices]
+        if rest := [repr(column.name) for column in table.columns if column not in used]:
+            notices.append(f"{place}: did not use {listed(rest)}")
+    frame = pd.DataFrame(columns).sort_index().rename_axis(tables[0].time.name)
+    frame.attrs["notices"] = tuple(notices)
+    return frame
+
+
+def _times(table: Table) -> np.ndarray:
+    if all((as_year(cell) or 0) in CALENDAR for cell in table.time.cells):
+        return table.years()
+    return table.distinct(table.numbers(table.time))

@@ -1,0 +1,190 @@
+"""Text files, workbooks and data frames as plain grids of cells."""
+
+import collections
+import csv
+import dataclasses
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxfish.core.errors import InputError
+from jaxfish.io.cells import Cell, clean, readings
+from jaxfish.io.files import FilePath, decode, read_bytes
+
+Source = FilePath | pd.DataFrame
+MAX_MEGABYTES, MAX_UNPACKED_MEGABYTES, MAX_ROWS, MAX_CELLS = 20, 100, 200_000, 5_000_000
+_EXAMPLE = Path(__file__).with_name("examples") / "simulated-catches.csv"
+
+
+class Row(NamedTuple):
+    """Cells, and the row's number as an editor or a spreadsheet shows it."""
+
+    number: int
+    cells: list[Cell]
+
+    def at(self, column: int) -> Cell:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """The rows of a source that are not empty.
+
+    Attributes:
+        place: How messages name it.
+        stem: The file's name without its suffix; empty for a data frame.
+        tab: Its name within a workbook.
+        separator: What divides the cells of a text file.
+        notices: What had to be guessed.
+    """
+
+    place: str
+    rows: list[Row]
+    stem: str = ""
+    tab: str = ""
+    separator: str = ""
+    notices: tuple[str, ...] = ()
+
+
+def read_sheets(source: Source, frame_name: str) -> list[Sheet]:
+    """A workbook's visible sheets, or the one sheet of any other source."""
+    if isinstance(source, pd.DataFrame):
+        return [_frame(source, frame_name)]
+    if not isinstance(source, str) and not hasattr(source, "__fspath__"):
+        raise InputError(
+            f"a table must be a path or a pandas data frame, not {type(source).__name__}"
+        )
+    path = _EXAMPLE if str(source) == "example" and not Path(source).is_file() else Path(source)
+    data = read_bytes(path, MAX_MEGABYTES)
+    try:
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError("an old or password-protected workbook; save it as plain xlsx or CSV")
+        if data.startswith(b"PK\x03\x04"):
+            return _workbook(data, str(source), path.stem)
+        return [_delimited(data, str(source), path.stem)]
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> list[Row]:
+    rows, count = [], 0
+    for number, values in numbered:
+        count += len(values)
+        cells = [clean(value) for value in values]
+        if any(cell != "" for cell in cells):
+            rows.append(Row(number, cells))
+        if len(rows) > MAX_ROWS or count > MAX_CELLS:
+            raise InputError(
+                f"larger than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; "
+                "keep only the stocks that you need"
+            )
+    return rows
+
+
+def _frame(frame: pd.DataFrame, name: str) -> Sheet:
+    # An index that only counts rows is dropped; one of years is data.
+    is_data = (
+        any(frame.index.names) or frame.index.dtype.kind not in "iu" or frame.index.min() > 1500
+    )
+    labels = [
+        " ".join(map(str, label)) if isinstance(label, tuple) else label for label in frame.columns
+    ]
+    if is_data:
+        labels = [*frame.index.names, *labels]
+        frame = frame.reset_index(allow_duplicates=True)
+    values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return Sheet(name, _rows(enumerate([labels, *values])))
+
+
+def _delimited(data: bytes, place: str, stem: str) -> Sheet:
+    text, guess = decode(data)
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
+        separator, text = declared[1], text[declared.end() :]
+    else:
+        separator = max("\t;,| ", key=lambda separator: _regularity(text[:100_000], separator))
+    try:
+        rows = _rows(_split(text, separator))
+    except csv.Error as error:
+        raise InputError(f"not a table ({error}); look for a quote that is not closed") from None
+    notices = (f"{place}: not UTF-8, so names were read as {guess}",) if guess else ()
+    return Sheet(place, rows, stem, separator=separator, notices=notices)
+
+
+def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+    if separator == " ":
+        text = "\n".join(line.strip().replace("\t", " ") for line in text.split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    number = 1
+    for fields in reader:
+        # An open quote would swallow the rows below it without a word.
+        if reader.line_num > number and any(
+            re.search(rf"\n\d{{4}}{re.escape(separator)}", field) for field in fields
+        ):
+            raise csv.Error(f"a cell in row {number} runs on into the rows below")
+        yield number, fields
+        number = reader.line_num + 1
+
+
+def _regularity(text: str, separator: str) -> tuple[bool, bool, int]:
+    """How much like a table the text is when split at `separator`."""
+    try:
+        lines = [fields for _, fields in _split("\n".join(text.split("\n")[:200]), separator)]
+    except csv.Error:
+        return separator in text, separator != " ", 0
+    rows = [[clean(field) for field in fields] for fields in lines if len(fields) > 1]
+    numeric = [len(row) for row in rows if any(map(readings, row))]
+    if not numeric:
+        return False, False, 0
+    width, count = collections.Counter(numeric).most_common(1)[0]
+    # Decimal commas split the rows of numbers evenly too, but not the header.
+    has_header = any(
+        len(row) >= width - 1 and sum(c != "" and not readings(c) for c in row) > 1 for row in rows
+    )
+    is_common = 2 * len(numeric) >= min(text.count("\n"), 200)
+    return has_header or is_common, separator != " " and is_common, count + has_header
+
+
+def _workbook(data: bytes, place: str, stem: str) -> list[Sheet]:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 2**20:
+                raise InputError(
+                    f"unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB; "
+                    "save the one sheet as CSV"
+                )
+        # openpyxl warns of styles and extensions, which hold no data.
+        with warnings.catch_warnings(action="ignore"):
+            values, formulas = (
+                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+                for data_only in (True, False)
+            )
+            return [
+                Sheet(f"{place}, sheet {tab.title!r}", _rows(_saved(tab, twin)), stem, tab.title)
+                for tab, twin in zip(values.worksheets, formulas.worksheets, strict=True)
+                if tab.sheet_state == "visible"
+            ]
+    except InputError:
+        raise
+    except Exception:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.
+        raise InputError("not a readable xlsx workbook; save it again as xlsx or CSV") from None
+
+
+def _saved(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:
+    """Each row's values. A formula that was never calculated stays a formula, and not a gap."""
+    for tab in (values, formulas):
+        tab.reset_dimensions()  # Many programs state them wrongly.
+    for number, (row, twins) in enumerate(zip(values.rows, formulas.rows, strict=True), 1):
+        if number > 2**20:
+            raise InputError("has more rows than a workbook can")
+        yield number, [
+            twin.value if cell.value is None and cell.data_type == "n" else cell.value
+            for cell, twin in zip(row, twins, strict=True)
+        ]  # fmt: skip
