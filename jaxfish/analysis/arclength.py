@@ -1,0 +1,103 @@
+"""Following a curve F(z) = 0 by pseudo-arclength steps, with the parameter last in z.
+
+The curve is short and its length unknown, so this runs in NumPy around one compiled function.
+Coordinates are scaled: states to about one, and the parameter to run from 0 to 1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish.core.runtime import epsilon
+
+_LONGEST, _MAX_TURN = 0.01, 0.08
+_MAX_POINTS = 5000
+_FAR = 1e6
+
+
+class Curve(NamedTuple):
+    """The equations, as z -> (F, dF/dz), and which coordinates must stay positive."""
+
+    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    is_positive: np.ndarray
+
+    def correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
+        """Where the curve crosses the plane through `guess` with this normal, if that is near."""
+        point = guess
+        for _ in range(12):
+            if not np.all(np.isfinite(point)) or np.any(point[self.is_positive] <= 0):
+                return None
+            residual, jacobian = self.equations(point)
+            try:
+                change = np.linalg.solve(np.vstack([jacobian, normal]), np.append(residual, 0))
+            except np.linalg.LinAlgError:
+                return None
+            point = point - change
+            if np.abs(change).max() <= epsilon() ** 0.6 * max(1, np.abs(point).max()):
+                return point if np.all(point[self.is_positive] > 0) else None
+        return None
+
+    def tangent(self, point: np.ndarray, heading: np.ndarray) -> np.ndarray:
+        jacobian = self.equations(point)[1]
+        size = np.abs(jacobian).max(axis=1, keepdims=True, initial=0)
+        rows = np.vstack([jacobian / np.where(size > 0, size, 1), np.zeros(point.size)])
+        direction = np.linalg.svd(rows)[2][-1]
+        return direction if direction @ heading >= 0 else -direction
+
+    def between(self, start: np.ndarray, end: np.ndarray, share: float) -> np.ndarray:
+        """The point of the curve a share of the way between two neighbours on it."""
+        guess = start + share * (end - start)
+        point = self.correct(guess, end - start) if 0 < share < 1 else None
+        return guess if point is None else point
+
+    def through(self, seed: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The curve both ways from `seed`, and whether both its ends are accounted for."""
+        heading = self.tangent(seed, np.eye(seed.size)[-1])
+        ahead, is_whole = self._march(seed, heading)
+        if len(ahead) > 1 and ahead[-1] is seed:
+            return np.array(ahead), True
+        behind, has_start = self._march(seed, -heading)
+        return np.array(behind[:0:-1] + ahead), is_whole and has_start
+
+    def _march(self, seed: np.ndarray, heading: np.ndarray) -> tuple[list[np.ndarray], bool]:
+        """Go on to the end of the range, to a stock's extinction, to infinity, or round a loop."""
+        points, step, shortest = [seed], _LONGEST / 4, epsilon() ** 0.55
+        while len(points) < _MAX_POINTS:
+            here = points[-1]
+            is_leaving = here[-1] >= 1 if heading[-1] > 0 else here[-1] <= 0
+            if is_leaving or np.abs(here).max() > _FAR:
+                return points, True
+            if step < shortest:
+                return points, bool(np.any(here[self.is_positive] < epsilon() ** 0.25))
+            length = step * max(1, np.abs(here).max())
+            guess, normal = here + length * heading, heading
+            edge = None if 0 <= guess[-1] <= 1 else float(guess[-1] > 1)
+            if edge is not None:
+                guess = here + (edge - here[-1]) / heading[-1] * heading
+                normal = np.eye(seed.size)[-1]
+            point = self.correct(guess, normal)
+            if point is not None and edge is not None:
+                point[-1] = edge
+            is_near = point is not None and np.linalg.norm(point - guess) <= _MAX_TURN * length
+            if point is None or not is_near or not 0 <= point[-1] <= 1:
+                step /= 2
+                continue
+            turned = self.tangent(point, heading)
+            if turned @ heading < np.cos(_MAX_TURN):
+                step /= 2
+                continue
+            if len(points) > 10 and lies_on(np.array([here, point]), seed):
+                return [*points, seed], True
+            points.append(point)
+            heading, step = turned, min(1.5 * step, _LONGEST)
+        return points, False
+
+
+def lies_on(points: np.ndarray, point: np.ndarray) -> bool:
+    """Whether `point` is on the curve through `points`, as nearly as its chords can tell."""
+    starts, chords = points, np.diff(points, axis=0, append=points[-1:])
+    lengths = np.linalg.norm(chords, axis=1)
+    shares = np.sum((point - starts) * chords, axis=1) / np.maximum(lengths**2, 1e-300)
+    gaps = np.linalg.norm(starts + shares.clip(0, 1)[:, None] * chords - point, axis=1)
+    return bool(np.any(gaps <= _MAX_TURN / 3 * lengths + epsilon() ** 0.4))

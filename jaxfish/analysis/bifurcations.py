@@ -1,0 +1,177 @@
+"""Branches of equilibria along one parameter, and the points where their stability changes."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.analysis.arclength import Curve
+from jaxfish.analysis.stability import jacobian_on
+from jaxfish.analysis.system import System, negligible
+from jaxfish.core.runtime import epsilon
+
+
+class Branch(NamedTuple):
+    """A curve of equilibria with the same survivors, with a row for each point along it."""
+
+    value: np.ndarray
+    state: np.ndarray
+    stable: np.ndarray
+
+
+class Bifurcation(NamedTuple):
+    """A parameter value at which an eigenvalue crosses the imaginary axis.
+
+    Attributes:
+        kind: "hopf" (cycles begin), "fold" (two equilibria meet and vanish), "extinction" (a state
+            can just persist) or "branch" (two branches with the same survivors cross).
+        value: The parameter's value.
+        state: The equilibrium there.
+        species: At an extinction point, the states that are on the verge.
+        period: At a Hopf point, the period of the cycles that begin. Otherwise NaN.
+        stable: Whether every other eigenvalue is stable, so that the change can be observed.
+    """
+
+    kind: str
+    value: float
+    state: np.ndarray
+    species: tuple[str, ...]
+    period: float
+    stable: bool
+
+
+@eqx.filter_jit
+def _linearise(first: System, last: System, face: Array, point: Array) -> tuple[Array, ...]:
+    """The residual, its derivative in (state, share of the range), and the system's Jacobian."""
+
+    def system(share: Array) -> System:
+        # Blending the ends needs no name, so one compilation serves every parameter.
+        return jax.tree.map(
+            lambda a, b: a + share * (b - a) if eqx.is_inexact_array(a) else a, first, last
+        )
+
+    def twice(point: Array) -> tuple[Array, Array]:
+        return (residual := system(point[-1]).residual(point[:-1], face)), residual
+
+    derivative, residual = jax.jacfwd(twice, has_aux=True)(point)
+    return residual, derivative, jacobian_on(system(point[-1]), point[:-1], face)
+
+
+class Family:
+    """The equilibria with one set of survivors, between two systems that differ in a parameter.
+
+    A point of its `curve` is the survivors over the system's scale, then the share of the range.
+    """
+
+    def __init__(
+        self, ends: tuple[System, System], span: tuple[float, float], face: np.ndarray
+    ) -> None:
+        self.span, self.face, self.scale = span, face, np.asarray(ends[0].scale)
+        self.names = np.array(ends[0].model.states)
+        self._linearise = functools.partial(_linearise, *ends, face)
+        self.curve = Curve(self._equations, np.append(~ends[0].signed[face], False))
+
+    def point(self, state: np.ndarray, share: float) -> np.ndarray:
+        return np.append((state / self.scale)[self.face], share)
+
+    def _state(self, point: np.ndarray) -> np.ndarray:
+        state = np.zeros(self.face.size)
+        state[self.face] = point[:-1]
+        return state * self.scale
+
+    def _value(self, point: np.ndarray) -> float:
+        return float(self.span[0] + point[-1] * (self.span[1] - self.span[0]))
+
+    def _evaluate(self, point: np.ndarray) -> list[np.ndarray]:
+        parts = self._linearise(np.append(self._state(point), point[-1]))
+        return [np.asarray(part, float) for part in parts]
+
+    def _equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        residual, derivative, _ = self._evaluate(point)
+        scaled = derivative[self.face] * np.append(self.scale, 1)
+        return residual[self.face], scaled[:, np.append(self.face, True)]
+
+    def examine(self, points: np.ndarray) -> tuple[Branch, list[Bifurcation]]:
+        """A traced curve in the user's units, and its bifurcations, each located by Brent."""
+        jacobians = np.array([self._evaluate(point)[2] for point in points])
+        spectra = np.linalg.eigvals(jacobians)
+        pace = np.abs(spectra).max()
+        found = [
+            self._locate(kind, block, test, points[index], points[index + 1])
+            for kind, block, test in self._tests(jacobians)
+            for index in _crossings(test(_within(jacobians, block)), negligible() * pace)
+        ]
+        branch = Branch(
+            value=np.array([self._value(point) for point in points]),
+            state=np.array([self._state(point) for point in points]),
+            stable=spectra.real.max(axis=1) < -negligible() * pace,
+        )
+        return branch, [bifurcation for bifurcation in found if bifurcation is not None]
+
+    def _tests(self, jacobians: np.ndarray) -> Iterator[tuple[str, np.ndarray, Callable]]:
+        """Each kind of point, the states it concerns, and a function that is zero there."""
+        from scipy.sparse.csgraph import connected_components
+
+        present, absent = np.flatnonzero(self.face), np.flatnonzero(~self.face)
+        if present.size:
+            yield "fold", present, _signed_smallest
+        if present.size > 1:
+            yield "hopf", present, lambda values: _signed_smallest(_pair_sums(values))
+        if absent.size:
+            # Absent states that feed one another, such as life stages, invade together.
+            links = np.any(jacobians != 0, axis=0)[np.ix_(absent, absent)]
+            count, groups = connected_components(links, connection="strong")
+            for group in range(count):
+                yield "extinction", absent[groups == group], lambda v: v.real.max(axis=-1)
+
+    def _locate(
+        self, kind: str, block: np.ndarray, test: Callable, start: np.ndarray, end: np.ndarray
+    ) -> Bifurcation | None:
+        from scipy.optimize import brentq
+
+        def measure(share: float) -> float:
+            jacobian = self._evaluate(self.curve.between(start, end, share))[2]
+            return float(test(_within(jacobian, block)))
+
+        point = self.curve.between(start, end, brentq(measure, 0, 1, xtol=1e-12))
+        jacobian = self._evaluate(point)[2]
+        own, period = _within(jacobian, block), np.nan
+        if kind == "hopf":
+            pairs = list(itertools.combinations(own, 2))
+            frequency = abs(pairs[np.argmin(np.abs(_pair_sums(own)))][0].imag)
+            if frequency <= epsilon() ** 0.5 * np.abs(own).max():
+                return None  # Two real eigenvalues of opposite sign change nothing.
+            period = 2 * np.pi / frequency
+        if kind == "fold":
+            before, after = (self.curve.tangent(p, end - start)[-1] for p in (start, end))
+            kind = "fold" if before * after <= 0 else "branch"
+        real = np.linalg.eigvals(jacobian).real
+        others = real[np.argsort(np.abs(real))][2 if kind == "hopf" else 1 :]
+        species = tuple(map(str, self.names[block])) if kind == "extinction" else ()
+        is_seen = bool(np.all(others < 0))
+        return Bifurcation(kind, self._value(point), self._state(point), species, period, is_seen)
+
+
+def _within(jacobians: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvals(jacobians[..., block[:, None], block])
+
+
+def _pair_sums(values: np.ndarray) -> np.ndarray:
+    first, second = np.triu_indices(values.shape[-1], 1)
+    return values[..., first] + values[..., second]
+
+
+def _signed_smallest(values: np.ndarray) -> np.ndarray:
+    """The sign of the product with the size of its smallest factor, which cannot overflow."""
+    size = np.abs(values)
+    return np.sign(np.prod(values / np.where(size > 0, size, 1), axis=-1).real) * size.min(axis=-1)
+
+
+def _crossings(values: np.ndarray, noise: float) -> np.ndarray:
+    changes = (values[:-1] > 0) != (values[1:] > 0)
+    return np.flatnonzero(changes & (np.abs(np.diff(values)) > noise))

@@ -1,0 +1,209 @@
+"""`equilibria`: where a fishery under a constant control comes to rest, and whether it stays."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxfish.analysis.lyapunov import Certificate, volterra_weights
+from jaxfish.analysis.roots import MAX_STATES, default_slots, find_roots
+from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz, spectrum
+from jaxfish.analysis.system import as_root, frozen, refuse_seasons, system_of, varies_in_time
+from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.status import Result, Status, first_status
+from jaxfish.core.text import number, table
+from jaxfish.models.contract import labelled
+from jaxfish.models.problem import Problem, is_valid, require_problem
+
+_MAX_PRINTED = 64
+
+
+class Equilibria(Result):
+    """The isolated non-negative equilibria, fewest survivors first. Unused slots hold NaN.
+
+    Attributes:
+        state: Each equilibrium.
+        eigenvalues: Those of its Jacobian, least stable first.
+        stable: Whether all of them have a negative real part.
+        count: How many slots are used.
+        complete: Whether the list is proved to be complete. If not, it comes from a search.
+        has_continuum: Whether a Lotka-Volterra system has a line of roots, which is not listed.
+        has_fixed_catch: Whether a catch would go on from an empty stock, were it not stopped.
+        interactions: The matrix A if the system is x_i' = x_i (b_i + sum_j A_ij x_j), else NaN.
+        status: A `Status` code.
+        problem: What was analysed.
+    """
+
+    state: Float[Array, "slots states"]
+    eigenvalues: Complex[Array, "slots states"]
+    stable: Bool[Array, " slots"]
+    count: Array
+    complete: Array
+    has_continuum: Array
+    has_fixed_catch: Array
+    interactions: Float[Array, "states states"]
+    status: Array
+    problem: Problem
+
+    @property
+    def kinds(self) -> list[str]:
+        """Each equilibrium's type, such as "stable node", "saddle-focus" or "centre"."""
+        return [kind(values) for values in self._used(self.eigenvalues)]
+
+    @property
+    def routh_hurwitz(self) -> list[RouthHurwitz]:
+        """Each equilibrium's characteristic polynomial and Hurwitz determinants."""
+        return [routh_hurwitz(values) for values in self._used(self.eigenvalues)]
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """A Volterra-Lyapunov proof of global stability. None found does not mean unstable."""
+        (slots,) = np.nonzero(self._used(self.stable))
+        if len(slots) != 1 or not self._is_lotka_volterra:
+            return None
+        is_present = self._used(self.state)[slots[0]] > 0
+        weights = volterra_weights(np.asarray(self.interactions, float), is_present)
+        return None if weights is None else Certificate(int(slots[0]), weights)
+
+    @property
+    def message(self) -> str:
+        if np.ndim(self.status) == 0 and int(self.status) == Status.NOT_CONVERGED:
+            return (
+                "The list is cut short: there are more equilibria than slots, or they are not "
+                "isolated. Raise slots."
+            )
+        return super().message
+
+    @property
+    def _is_lotka_volterra(self) -> bool:
+        return not np.isnan(np.asarray(self.interactions)).any()
+
+    def _used(self, field: Array) -> np.ndarray:
+        if np.ndim(self.status):
+            raise InputError("this needs one result, not a batch: pick a member with jax.tree.map")
+        return np.asarray(field)[: int(self.count)]
+
+    def _notes(self) -> list[str]:
+        if self.complete:
+            return ["The list is complete: the system is Lotka-Volterra, so it was solved exactly."]
+        if self.has_continuum:
+            return ["The list omits any equilibria that form a line, as some do or nearly do here."]
+        notes = ["The list comes from a search, which cannot prove that there are no more."]
+        if self.has_fixed_catch:
+            notes.append(
+                "A fixed catch can also empty a stock for good; set that catch to 0 to see where "
+                "the others then settle."
+            )
+        return notes
+
+    def _summary(self) -> str:
+        model, count, stable = self.problem.model, int(self.count), self._used(self.stable)
+        policy = ", ".join(map(number, np.asarray(self.problem.control)))
+        lines = [
+            f"{count} {'equilibrium' if count == 1 else 'equilibria'} at "
+            f"{model.control_symbol} = {policy}; {stable.sum()} stable.",
+            *(self._notes() if self.ok else [self.message]),
+        ]
+        states, kinds, values = self._used(self.state), self.kinds, self._used(self.eigenvalues)
+        shown = range(count) if count <= _MAX_PRINTED else np.flatnonzero(stable)
+        headers = ["", *(labelled(model, name) for name in model.states), "kind", "max Re"]
+        rows = [[i + 1, *states[i], kinds[i], number(values[i, 0].real, 4)] for i in shown]
+        lines += ["", table(headers, rows)] if rows else []
+        if count > _MAX_PRINTED:
+            lines.append("Only the stable ones are shown.")
+        for slot in np.flatnonzero(stable):
+            minors = routh_hurwitz(values[slot]).determinants
+            lines += [
+                "",
+                f"Eigenvalues of {slot + 1}: {_listed(values[slot])}",
+                f"Its Routh-Hurwitz determinants: {', '.join(number(m, 4) for m in minors)}",
+            ]
+        if self._is_lotka_volterra:
+            lines += ["", f"Volterra-Lyapunov certificate: {_verdict(self.certificate)}"]
+        return "\n".join(lines)
+
+
+def _listed(eigenvalues: np.ndarray) -> str:
+    return ", ".join(
+        number(value.real) + (f" +/- {number(value.imag)}i" if value.imag else "")
+        for value in eigenvalues
+        if value.imag >= 0
+    )
+
+
+def _verdict(certificate: Certificate | None) -> str:
+    if certificate is None:
+        return "none found."
+    weights = ", ".join(number(weight, 4) for weight in certificate.weights)
+    return f"{certificate.slot + 1} is globally stable, with weights {weights}."
+
+
+def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
+    """Solve dynamics(state, control) = 0 for state >= 0, at the problem's constant `control`.
+
+    Each set of surviving states is solved exactly if the equations are Lotka-Volterra, and is
+    searched from many starts otherwise. It works under `jit` and `vmap`; under `grad`, states and
+    eigenvalues have the derivatives that the implicit function theorem gives.
+
+    Args:
+        problem: What to analyse. Its `initial` state only hints at the size of each stock.
+        slots: Room for this many equilibria. Default: 2^states + 16.
+    """
+    require_problem(problem)
+    if np.ndim(problem.control) != 1:
+        raise InputError("equilibria need a constant control, not one for each interval")
+    count = len(problem.model.states) - len(problem.model.signed)
+    if count > MAX_STATES:
+        raise InputError(
+            f"{count} states can survive in 2^{count} combinations, too many to list every "
+            f"equilibrium (the limit is {MAX_STATES} states); simulate the model to see where it "
+            "settles"
+        )
+    slots = default_slots(count) if slots is None else whole_number("slots", slots, 1, 10_000)
+    found = _equilibria(problem, slots)
+    refuse_seasons(found.status, "equilibria")
+    return found
+
+
+@eqx.filter_jit
+def _equilibria(problem: Problem, slots: int) -> Equilibria:
+    system = system_of(problem)
+    fixed = frozen(system)
+    roots, typical = find_roots(fixed, slots), fixed.typical_rate()
+    is_usable = is_valid(problem) & ~varies_in_time(
+        problem.model.dynamics, problem, problem.control
+    )
+    is_found = roots.is_found & is_usable
+
+    def examine(root: Array, face: Array, is_found: Array) -> tuple[Array, Array]:
+        state = jnp.where(face, as_root(lambda x: system.residual(x, face), root, is_found), 0)
+        jacobian = jacobian_on(system, state, face)
+        # Padding gets distinct eigenvalues, whose derivatives are finite.
+        is_sound = is_found & jnp.all(jnp.isfinite(jacobian))
+        jacobian = jnp.where(is_sound, jacobian, np.diag(np.arange(1.0, root.size + 1)))
+        values = spectrum(jacobian, jnp.min(typical / fixed.scale))
+        return jnp.where(is_found, state, jnp.nan), jnp.where(is_sound, values, jnp.nan)
+
+    state, eigenvalues = jax.vmap(examine)(roots.state, roots.face, is_found)
+    is_finite = jnp.all(jnp.isfinite(typical)) & jnp.all(
+        ~is_found | jnp.isfinite(eigenvalues[:, 0])
+    )
+    status = first_status(
+        (~is_usable, Status.INVALID_INPUT),
+        (~is_finite, Status.NON_FINITE),
+        (roots.has_overflowed, Status.NOT_CONVERGED),
+    )
+    when_empty = fixed.rate(fixed.lifted(fixed.scale, jnp.asarray(fixed.signed)))
+    return Equilibria(
+        state=state,
+        eigenvalues=eigenvalues,
+        stable=eigenvalues[:, 0].real < 0,
+        count=jnp.sum(is_found),
+        complete=(status == 0) & ~jnp.isnan(roots.interactions[0, 0]) & ~roots.has_continuum,
+        has_continuum=roots.has_continuum,
+        has_fixed_catch=jnp.any(~fixed.signed & (when_empty < -1e-6 * typical)),
+        interactions=roots.interactions,
+        status=status,
+        problem=problem,
+    )

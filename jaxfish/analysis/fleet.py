@@ -1,0 +1,101 @@
+"""A fleet that follows its rent: open access, and the tax that steers it, for any model."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.analysis.system import System, frozen, negligible
+from jaxfish.models.contract import Model
+from jaxfish.models.fishery import Fishery, OpenAccess
+from jaxfish.models.problem import Problem
+from jaxfish.simulate.extinction import state_scale
+
+
+def managed(problem: Problem) -> Problem:
+    """The problem of a manager who sets effort directly: itself, unless its control is a tax.
+
+    An open-access fleet has no limit, so `upper` then only tells the usual size of each effort.
+    """
+    if not isinstance(problem.model, OpenAccess):
+        return problem
+    count = len(problem.model.stocks)
+    return Problem(
+        problem.model.fishery,
+        initial=problem.initial[:count],
+        horizon=problem.horizon,
+        discount=problem.discount,
+        upper=state_scale(problem.initial[count:]),
+        floor=None if problem.floor is None else problem.floor[:count],
+    )
+
+
+def catch_and_profit(system: System, state: Array) -> tuple[Array, Array]:
+    """Both per unit time, with an exact zero where nothing is taken."""
+    model, face = system.model, (state != 0) | system.signed
+    lifted = system.lifted(state, face | ~np.isin(model.states, model.stocks))
+    catch = model.catch(jnp.zeros(()), lifted, system.control)
+    noise = negligible() * frozen(System(model, system.control, lifted)).typical_rate()
+    profit = model.profit(jnp.zeros(()), jnp.where(face.any(), lifted, state), system.control)
+    return jnp.where(face & (jnp.abs(catch) > noise), catch, 0), profit
+
+
+def _owed_to_each(total: Callable[[Array], Array], control: Array) -> Array:
+    """What would be lost if each fishery alone were closed."""
+    return total(control) - jax.vmap(total)(control * (1 - np.eye(control.size)))
+
+
+def rents(model: Model, state: Array, control: Array) -> Array:
+    """The profit of each control's fishery."""
+    if isinstance(model, Fishery):
+        return model.rent(state, control)
+    return _owed_to_each(lambda u: model.profit(jnp.zeros(()), state, u), control)
+
+
+def landings(model: Model, state: Array, control: Array) -> Array:
+    """The catch of each control's fishery, all stocks together."""
+    is_stock = np.isin(model.states, model.stocks)
+    return _owed_to_each(lambda u: is_stock @ model.catch(jnp.zeros(()), state, u), control)
+
+
+def landing_tax(model: Model, state: Array, control: Array) -> Array:
+    """The tax per unit of catch that leaves each fishery no rent, and so holds its fleet still.
+
+    For a closed fishery it is the least tax that keeps the first boat out.
+    """
+
+    def accounts(control: Array) -> Array:
+        return jnp.stack([rents(model, state, control), landings(model, state, control)])
+
+    marginal = jnp.diagonal(jax.jacfwd(accounts)(control), axis1=1, axis2=2)
+    rent, catch = jnp.where(control == 0, marginal, accounts(control))
+    tax = jnp.where(catch > 0, rent / jnp.where(catch > 0, catch, 1), 0)
+    return jnp.where(control == 0, jnp.maximum(tax, 0), tax)
+
+
+class FreeEntry(Model):
+    """A model whose controls have become states that grow with their rents."""
+
+    fishery: Model
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return (*self.fishery.states, *(f"fleet of {name}" for name in self.fishery.controls))
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        return self.fishery.signed
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        stock, effort = jnp.split(state, [len(self.fishery.states)])
+        growth = self.fishery.dynamics(t, stock, effort)
+        return jnp.concatenate([growth, rents(self.fishery, stock, effort)])
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self.fishery.profit(t, *jnp.split(state, [len(self.fishery.states)]))

@@ -1,0 +1,209 @@
+"""`reference_points`: the yardsticks of a fishery, from the largest catch to open access."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
+from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest, profit_goal
+from jaxfish.analysis.roots import MAX_STATES, find_roots
+from jaxfish.analysis.steady_state import is_usable
+from jaxfish.analysis.system import System, as_root, frozen, negligible, refuse_seasons
+from jaxfish.core.status import Result, Status, first_status
+from jaxfish.core.text import table
+from jaxfish.models.contract import Model, labelled
+from jaxfish.models.fishery import Fishery, OpenAccess
+from jaxfish.models.problem import Problem, require_problem
+
+_OPEN_ACCESS_SLOTS = 8
+
+
+class Point(NamedTuple):
+    """A sustainable way to fish, or a row for each of several. One that is not found is NaN."""
+
+    state: Array
+    control: Array
+    catch: Array
+    profit: Array
+
+
+class ReferencePoints(Result):
+    """Equilibria to judge a fishery by. For an open-access model, states are stocks alone and
+    controls are efforts.
+
+    Attributes:
+        msy: A row for each state: its maximum sustainable yield, with the fisheries that do not
+            take it closed. The row of a state that nobody fishes is NaN.
+        joint_msy: The largest sustainable catch of all stocks together.
+        mey: The maximum economic yield: the largest sustainable profit.
+        open_access: The bionomic equilibria, most survivors first and padded with NaN. Each
+            fishery is open and earns no rent, or is closed and offers none.
+        status: A `Status` code, which is NOT_FOUND if a maximum is missing.
+        problem: What was analysed.
+    """
+
+    msy: Point
+    joint_msy: Point
+    mey: Point
+    open_access: Point
+    status: Array
+    problem: Problem
+
+    def named(self) -> dict[str, Point]:
+        """Each point that was found, by name."""
+        model = managed(self.problem).model
+        points = {f"MSY of {name}": _row(self.msy, i) for i, name in enumerate(model.states)}
+        points |= {"joint MSY": self.joint_msy, "MEY": self.mey}
+        count = int(np.sum(~np.isnan(np.asarray(self.open_access.profit))))
+        for index in range(count):
+            name = "open access" if count == 1 else f"open access {index + 1}"
+            points[name] = _row(self.open_access, index)
+        return {name: point for name, point in points.items() if not np.isnan(point.profit)}
+
+    def _notes(self) -> list[str]:
+        problem, points = managed(self.problem), self.named()
+        notes = [f"No {name} was found." for name in ("joint MSY", "MEY") if name not in points]
+        if _is_too_large(problem.model):
+            notes.append(
+                f"Open access is left out: it needs at most {MAX_STATES} states and controls."
+            )
+        elif not any(name.startswith("open access") for name in points):
+            notes.append(
+                "No open-access equilibrium was found: while some rent remains at every stock, "
+                "as when effort is free, the fleet grows until the fish are gone."
+            )
+        if not isinstance(self.problem.model, OpenAccess):
+            upper = np.asarray(problem.upper)
+            controls = {name: np.asarray(point.control) for name, point in points.items()}
+            for words, compare in (("Beyond", np.greater), ("Held back by", np.equal)):
+                names = [
+                    name for name, control in controls.items() if compare(control, upper).any()
+                ]
+                notes += [f"{words} the upper bound: {', '.join(names)}."] if names else []
+        return notes
+
+    def _summary(self) -> str:
+        model, points = managed(self.problem).model, self.named()
+        labels = [labelled(model, name) for name in model.states + model.controls]
+        labels += [f"catch of {name}" for name in model.states] + ["profit per unit time"]
+        columns = [np.hstack(point) for point in points.values()]
+        notes = self._notes() if self.ok else [self.message]
+        rows = zip(labels, *columns, strict=True)
+        return "\n".join(["Reference points.", *notes, "", table(["", *points], rows)])
+
+
+def _row(points: Point, index: int) -> Point:
+    return Point(*(np.asarray(field)[index] for field in points))
+
+
+def _is_too_large(model: Model) -> bool:
+    return len(model.states) - len(model.signed) + len(model.controls) > MAX_STATES
+
+
+def reference_points(problem: Problem) -> ReferencePoints:
+    """Maximum sustainable yields, the maximum economic yield, and open access without a tax.
+
+    The economic yield honours the bounds on the control. So do the sustainable yields of a model
+    of your own, whose control may mean nothing beyond them; those of a `Fishery` have no upper
+    bound. Floors and the discount rate play no part. It works under `jit`, `vmap` and `grad`.
+    """
+    require_problem(problem)
+    usable = _is_usable(problem)
+    refuse_seasons(usable, "reference points")
+    fishery = managed(problem)
+    goal = profit_goal(fishery, is_bounded=not isinstance(problem.model, OpenAccess))
+    economic, biological, is_fished = _goals(goal)
+    rests = [best_rest(each, STARTS) for each in (*biological, economic)]
+    return _assemble(problem, goal, rests, is_fished, usable)
+
+
+@eqx.filter_jit
+def _is_usable(problem: Problem) -> Array:
+    return first_status((~is_usable(problem), Status.INVALID_INPUT))
+
+
+@eqx.filter_jit
+def _goals(goal: Goal) -> tuple[Goal, list[Goal], Array]:
+    """The goal of profit; those of each catch and then of all; and which states are fished."""
+    model = goal.model
+    economic = eqx.tree_at(
+        lambda g: (g.discount, g.floor),
+        goal,
+        (0 * goal.discount, jnp.full_like(goal.floor, -jnp.inf)),
+    )
+    upper = jnp.full_like(goal.upper, jnp.inf) if isinstance(model, Fishery) else goal.upper
+    is_stock = np.isin(model.states, model.stocks)
+    slopes = jax.jacfwd(model.catch, 2)(jnp.zeros(()), goal.scale, goal.lower + goal.width / 3)
+    takes = is_stock[:, None] & (slopes != 0)
+
+    def for_catch(weights: np.ndarray) -> Goal:
+        is_open = jnp.any(takes & weights[:, None], axis=0)
+        changes = (
+            0 * goal.on_profit,
+            jnp.asarray(weights, float),
+            jnp.where(is_open, upper, goal.lower),
+        )
+        return eqx.tree_at(lambda g: (g.on_profit, g.on_catch, g.upper), economic, changes)
+
+    goals = [for_catch(weights) for weights in (*np.eye(is_stock.size, dtype=bool), is_stock)]
+    return economic, goals, takes.any(axis=1)
+
+
+@eqx.filter_jit
+def _assemble(
+    problem: Problem, goal: Goal, rests: list[Rest], is_fished: Array, usable: Array
+) -> ReferencePoints:
+    rest = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rests)
+    is_wanted = jnp.append(is_fished, jnp.array([is_fished.any(), True]))
+    free_state, free_control, is_free = _open_access(goal)
+
+    def describe(state: Array, control: Array, is_found: Array) -> Point:
+        catch, profit = catch_and_profit(System(goal.model, control, goal.scale), state)
+        return Point(*(jnp.where(is_found, x, jnp.nan) for x in (state, control, catch, profit)))
+
+    points = jax.vmap(describe)(
+        jnp.concatenate([rest.state, free_state]),
+        jnp.concatenate([rest.control, free_control]),
+        jnp.concatenate([rest.is_found & is_wanted, is_free]) & (usable == 0),
+    )
+    count = is_fished.size
+    msy, joint, mey, free = (
+        Point(*(field[part] for field in points))
+        for part in (slice(count), count, count + 1, slice(count + 2, None))
+    )
+    # What is left of a rent that has been competed away is rounding error.
+    is_noise = jnp.abs(free.profit) < negligible() * jnp.nanmax(jnp.abs(points.profit))
+    free = free._replace(profit=jnp.where(is_noise, 0, free.profit))
+    is_missing = jnp.any(is_wanted & ~rest.is_found)
+    status = first_status((usable != 0, usable), (is_missing, Status.NOT_FOUND))
+    return ReferencePoints(msy, joint, mey, free, status, problem)
+
+
+def _open_access(goal: Goal) -> tuple[Array, Array, Array]:
+    """The equilibria under free entry that no absent stock or idle fleet could invade."""
+    count, scale = goal.scale.size, jnp.concatenate([goal.scale, goal.width])
+    state = jnp.broadcast_to(scale, (_OPEN_ACCESS_SLOTS, scale.size))
+    is_found = jnp.zeros(_OPEN_ACCESS_SLOTS, bool)
+    if not _is_too_large(goal.model):
+        system = System(FreeEntry(goal.model), jnp.zeros(0), scale)
+        fixed = frozen(system)
+        roots = find_roots(fixed, 2 * 2**scale.size + 16)
+
+        def is_closed_to_entry(state: Array, face: Array) -> Array:
+            entry = jnp.diagonal(jax.jacfwd(fixed.rate)(fixed.lifted(state, face)))
+            return jnp.all(face | (entry <= 0))
+
+        is_kept = roots.is_found & jax.vmap(is_closed_to_entry)(roots.state, roots.face)
+        rank = jnp.where(is_kept, -jnp.sum(roots.face[:, :count], axis=1), 1)
+        chosen = jnp.argsort(rank)[:_OPEN_ACCESS_SLOTS]
+        is_found = is_kept[chosen]
+
+        def follow(root: Array, face: Array, is_found: Array) -> Array:
+            return jnp.where(face, as_root(lambda x: system.residual(x, face), root, is_found), 0)
+
+        state = jax.vmap(follow)(roots.state[chosen], roots.face[chosen], is_found)
+    return state[:, :count], state[:, count:], is_found

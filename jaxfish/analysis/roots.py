@@ -1,0 +1,165 @@
+"""Every non-negative root of a system, face by face."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.analysis.structure import coefficients, is_lotka_volterra
+from jaxfish.analysis.system import System, negligible
+from jaxfish.core.runtime import epsilon
+
+MAX_STATES = 12
+_NEWTON_STEPS = 40
+# The search ends after this many rounds in a row have found nothing new.
+_QUIET_ROUNDS, _MAX_ROUNDS = 3, 24
+_STARTS_IN_A_ROUND = 1024
+
+
+class Roots(NamedTuple):
+    """Roots in order of face, padded with the system's scale."""
+
+    state: Array
+    face: Array
+    is_found: Array
+    has_overflowed: Array
+    has_continuum: Array
+    interactions: Array  # Lotka-Volterra's A, or NaN if the system is of another form
+
+
+def default_slots(count: int) -> int:
+    return 2**count + 16
+
+
+def find_roots(system: System, slots: int) -> Roots:
+    """Solve each face exactly if the system is Lotka-Volterra, and else search it."""
+    faces = _faces(system.signed)
+    is_linear = is_lotka_volterra(system)
+    growth, interactions = (jnp.where(is_linear, part, 0) for part in coefficients(system))
+    exact, is_loose = jax.vmap(lambda face: _solve(growth, interactions, system.scale, face))(faces)
+    is_root = is_linear & jax.vmap(_is_inside, (None, 0, 0))(system, exact, faces)
+
+    depth = min(slots, max(4, 2 * _STARTS_IN_A_ROUND // len(faces))) + 1
+    known = jnp.full((len(faces), depth, faces.shape[1]), jnp.nan)
+    known = known.at[:, 0].set(jnp.where(is_root[:, None], exact, jnp.nan))
+    known = _search(system, faces, known, rounds=jnp.where(is_linear, 0, _MAX_ROUNDS))
+
+    is_known = ~jnp.isnan(known[..., 0])
+    (chosen,) = jnp.nonzero(is_known.ravel(), size=slots)
+    is_found = jnp.arange(slots) < jnp.sum(is_known)
+    return Roots(
+        state=jnp.where(is_found[:, None], known[chosen // depth, chosen % depth], system.scale),
+        face=jnp.asarray(faces)[chosen // depth] | ~is_found[:, None],
+        is_found=is_found,
+        has_overflowed=jnp.any(is_known[:, -1]) | (jnp.sum(is_known) > slots),
+        has_continuum=is_linear & jnp.any(is_loose),
+        interactions=jnp.where(is_linear, interactions, jnp.nan),
+    )
+
+
+def _faces(signed: np.ndarray) -> np.ndarray:
+    """Every set of states that can be present together, smallest first."""
+    choices = [(True,) if is_signed else (True, False) for is_signed in signed]
+    return np.array(sorted(itertools.product(*choices), key=sum))
+
+
+def balancing(matrix: Array) -> tuple[Array, Array]:
+    """Row and column factors that bring the largest entry of each to about one (Ruiz)."""
+
+    def improve(_: Any, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        size = jnp.abs(rows[:, None] * matrix * columns)
+        across, down = (jnp.where(s > 0, s, 1) for s in (size.max(axis=1), size.max(axis=0)))
+        return rows / jnp.sqrt(across), columns / jnp.sqrt(down)
+
+    return jax.lax.fori_loop(0, 8, improve, (jnp.ones(len(matrix)),) * 2)
+
+
+def _solve(growth: Array, interactions: Array, scale: Array, face: Array) -> tuple[Array, Array]:
+    """The one root of b + A x on a face, or NaN; and whether it has a whole line of them."""
+    matrix = jnp.where(face[:, None] & face, interactions * scale, jnp.diag(~face))
+    rows, columns = balancing(matrix)
+    left, values, right = jnp.linalg.svd(rows[:, None] * matrix * columns)
+    target = left.T @ jnp.where(face, -rows * growth, 0)
+    is_null = values <= negligible()
+    is_solvable = jnp.all(~is_null | (jnp.abs(target) <= epsilon() ** 0.5 * jnp.abs(target).max()))
+    root = jnp.where(face, scale * columns * (right.T @ (target / values)), 0)
+    return jnp.where(is_null.any(), jnp.nan, root), is_null.any() & is_solvable
+
+
+def _is_inside(system: System, state: Array, face: Array) -> Array:
+    """Whether each stock of the face is there, and is not a zero blurred by rounding."""
+    is_there = (state > negligible() * system.scale) | system.signed | ~face
+    return jnp.all(is_there & jnp.isfinite(state))
+
+
+def _search(system: System, faces: np.ndarray, known: Array, rounds: Array) -> Array:
+    """Add to the roots `known` on each face, by rounds of Newton's method from many starts."""
+    count = int(np.clip(_STARTS_IN_A_ROUND // len(faces), 2, 32))
+    shares = jnp.asarray(_start_shares(count, system.signed))
+    stillness = negligible() * system.typical_rate()
+
+    def on_face(face: Array, old: Array, starts: Array, size: Array) -> Array:
+        new = jax.vmap(lambda start: _newton(system, face, start, stillness))(starts)
+        return _distinct(jnp.concatenate([old, new]), size, system.signed)[: len(old)]
+
+    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        known, index, quiet = carry
+        # The roots so far tell the size of each stock better than the user's start does.
+        largest = jnp.nanmax(jnp.abs(known), axis=(0, 1))
+        size = jnp.where(largest > negligible() * system.scale, largest, system.scale)
+        more = jax.vmap(on_face, (0, 0, None, None))(faces, known, shares[index] * size, size)
+        is_quiet = jnp.sum(jnp.isnan(more)) == jnp.sum(jnp.isnan(known))
+        return more, index + 1, jnp.where(is_quiet, quiet + 1, 0)
+
+    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] < rounds) & (carry[2] < _QUIET_ROUNDS)
+
+    return jax.lax.while_loop(goes_on, one_round, (known, jnp.array(0), jnp.array(0)))[0]
+
+
+def _start_shares(count: int, signed: np.ndarray) -> np.ndarray:
+    """[round, start, state]: plentiful and rare stocks mixed, a quarter of them far off scale."""
+    random, shape = np.random.default_rng(0), (_MAX_ROUNDS, count, signed.size)
+    plentiful, rare = random.uniform(0.05, 1.3, shape), 10 ** random.uniform(-3, 0, shape)
+    shares = np.where(random.random(shape) < 0.55, plentiful, rare)
+    shares[:, 3::4] *= 10 ** random.uniform(-5, 5, (*shares[:, 3::4].shape[:2], 1))
+    return np.where(signed, random.choice([-2, 2], shape) * shares, shares)
+
+
+def _newton(system: System, face: Array, start: Array, stillness: Array) -> Array:
+    """A root inside the face, or NaN."""
+
+    def twice(state: Array) -> tuple[Array, Array]:
+        return (residual := system.residual(state, face)), residual
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        state, _, index = carry
+        jacobian, residual = jax.jacfwd(twice, has_aux=True)(state)
+        target = state - jnp.linalg.solve(jacobian, residual)
+        size = jnp.where(system.signed, jnp.abs(state) + system.scale, state)
+        change = jnp.max(jnp.where(face, jnp.abs(target - state) / size, 0))
+        kept_positive = jnp.clip(target, state / 5, state * 10)
+        return jnp.where(system.signed, target, kept_positive), change, index + 1
+
+    tolerance = epsilon() ** 0.55
+    state, change, _ = jax.lax.while_loop(
+        lambda carry: (carry[1] > tolerance) & (carry[2] < _NEWTON_STEPS),
+        step,
+        (jnp.where(face, start, 0), jnp.array(jnp.inf), jnp.array(0)),
+    )
+    state = jnp.where(face, state, 0)
+    stays_absent = face | (jnp.abs(system.rate(system.lifted(state, face))) <= stillness)
+    is_root = (change <= tolerance) & jnp.all(stays_absent) & _is_inside(system, state, face)
+    return jnp.where(is_root, state, jnp.nan)
+
+
+def _distinct(roots: Array, size: Array, signed: np.ndarray) -> Array:
+    """One of each root, in order of size, with NaN after them."""
+    reach = epsilon() ** 0.4 * (jnp.abs(roots) + signed * size)
+    is_same = jnp.all(jnp.abs(roots[:, None] - roots) <= reach, axis=-1)
+    roots = jnp.where(jnp.tril(is_same, -1).any(axis=1)[:, None], jnp.nan, roots)
+    return roots[jnp.argsort(jnp.sum(roots / size, axis=1))]

@@ -1,0 +1,94 @@
+"""A model under a constant control, in the form in which its equilibria are sought."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.runtime import epsilon
+from jaxfish.core.status import Status, is_traced
+from jaxfish.models.contract import Model
+from jaxfish.models.problem import Problem, signed_mask
+from jaxfish.simulate.extinction import state_scale
+
+# Spread so unevenly that no season's period divides their gaps.
+UNEVEN = np.arange(1, 33) * (5**0.5 - 1) / 2 % 1
+
+
+class System(eqx.Module):
+    """state' = rate(state). A face is the set of states that are present, given as a mask."""
+
+    model: Model
+    control: Array
+    scale: Array
+
+    @property
+    def signed(self) -> np.ndarray:
+        return signed_mask(self.model)
+
+    def rate(self, state: Array) -> Array:
+        return self.model.dynamics(jnp.zeros(()), state, self.control)
+
+    def lifted(self, state: Array, face: Array) -> Array:
+        """The state with a trace of each absent stock, since x log x and x^m are NaN at zero."""
+        return jnp.where(face, state, trace_share() * self.scale)
+
+    def residual(self, state: Array, face: Array) -> Array:
+        """Growth per head on the face. Dividing by the stock removes the roots of other faces."""
+        heads = jnp.where(face & ~self.signed, state, 1)
+        return jnp.where(face, self.rate(self.lifted(state, face)) / heads, state)
+
+    def typical_rate(self) -> Array:
+        """How fast each state changes when it is not at rest."""
+        shares = np.resize(0.3 + UNEVEN, (3, self.scale.size)) * np.array([[0.5], [1], [2]])
+        return jnp.nanmax(jnp.abs(jax.vmap(self.rate)(shares * self.scale)), axis=0)
+
+
+def system_of(problem: Problem) -> System:
+    return System(problem.model, problem.control, state_scale(problem.initial))
+
+
+def trace_share() -> float:
+    """Far below rounding, yet with a cube that can be inverted."""
+    return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
+
+
+def negligible() -> float:
+    """The share of its usual size below which a number is taken for rounding error."""
+    return epsilon() ** 0.75
+
+
+def frozen(tree: Any) -> Any:
+    """Searches are not differentiated: their roots are, by the implicit function theorem."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def as_root(residual: Any, root: Array, is_found: Array) -> Array:
+    """`root`, with the derivatives that make `residual` stay zero; with none if not found."""
+
+    def solve_tangent(linear: Any, target: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(target), target)
+
+    return jax.lax.custom_root(
+        lambda z: jnp.where(is_found, residual(z), z), root, lambda _, z: z, solve_tangent
+    )
+
+
+def varies_in_time(function: Any, problem: Problem, control: Array) -> Array:
+    """Whether `function(t, state, control)` changes over the problem's horizon."""
+    state = state_scale(problem.initial) * np.resize(0.5 + UNEVEN, problem.initial.shape)
+    values = jax.vmap(lambda t: function(t, state, control))(problem.horizon * UNEVEN)
+    return jnp.any(jnp.abs(values - values[0]) > negligible() * jnp.abs(values[0]))
+
+
+def refuse_seasons(status: Array, wanted: str) -> None:
+    """A readable problem was checked when built, so only time can have made it invalid."""
+    if not is_traced(status) and int(status) == Status.INVALID_INPUT:
+        raise InputError(
+            f"the model changes with time, so it has no {wanted}; "
+            "set its seasonal amplitudes to 0, or simulate it"
+        )

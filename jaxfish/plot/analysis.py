@@ -1,0 +1,201 @@
+"""Figures of equilibria: phase portraits, bifurcation diagrams, yield curves and sweeps."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxfish.analysis.continuation import Continuation, continuation
+from jaxfish.analysis.equilibria import Equilibria
+from jaxfish.analysis.fleet import managed
+from jaxfish.analysis.reference_points import ReferencePoints
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.status import Result, Status
+from jaxfish.core.text import number
+from jaxfish.models.problem import Problem, elements, require_problem
+from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
+from jaxfish.simulate.run import simulate
+
+_MARKERS = {"hopf": "s", "fold": "D", "extinction": "v", "branch": "P"}
+_POINTS = 600
+
+
+def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> Figure:
+    """Paths from several starts, among the equilibria: filled if stable, hollow if not.
+
+    Args:
+        result: The equilibria of a problem.
+        states: The two or three states to draw. Default: the first three. With one state alone,
+            its rate of change is drawn against it.
+    """
+    _require_one(result)
+    problem, model = result.problem, result.problem.model
+    names = list(model.states[:3] if states is None else states)
+    for name in names:
+        if name not in model.states:
+            raise unknown("state", name, model.states)
+    if not min(2, len(model.states)) <= len(set(names)) == len(names) <= 3:
+        raise InputError(f"a phase portrait needs two or three different states, not {names}")
+    shown = [model.states.index(name) for name in names]
+    rests, stable = (np.asarray(x)[: int(result.count)] for x in (result.state, result.stable))
+    size = np.abs(np.vstack([rests, problem.initial])).max(axis=0)
+    size = np.where(size > 0, size, 1)
+    labels = [axis_label(model, name) for name in names]
+
+    if len(shown) == 3:
+        figure = Figure(figsize=(6.4, 5.6), layout="constrained")
+        axis: Any = figure.add_subplot(projection="3d")
+        axis.set_box_aspect(None, zoom=0.88)
+    else:
+        figure, (axis,) = panels(size=(5.6, 4.6))
+    if len(shown) == 1:
+        grid = np.linspace(1e-6, 1.2, _POINTS)[:, None] * size
+        axis.plot(grid, jax.vmap(lambda x: model.dynamics(0.0, x, problem.control))(grid))
+        axis.axhline(0, color=GREY, linewidth=0.8)
+        rests, shown, labels = np.column_stack([rests, 0 * rests]), [0, 1], [*labels, "its rate"]
+    else:
+        _draw_paths(axis, problem, size, shown)
+    for is_stable, label in ((False, "unstable"), (True, "stable")):
+        if np.any(stable == is_stable):
+            face = "black" if is_stable else "white"
+            points = rests[stable == is_stable][:, shown].T
+            axis.plot(*points, "o", color="black", mfc=face, label=label, clip_on=False, zorder=5)
+    axis.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+    _legend(figure, [axis])
+    return figure
+
+
+def _draw_paths(axis: Any, problem: Problem, size: np.ndarray, shown: list[int]) -> None:
+    fine = problem.set(intervals=_POINTS)
+    levels = (0.08, 0.5, 1.1) if len(shown) == 2 else (0.15, 0.9)
+    for shares in itertools.product(levels, repeat=len(shown)):
+        start = np.array(problem.initial)
+        start[shown] = shares * size[shown]
+        path = simulate(fine.set(initial=start))
+        if path.ok:
+            axis.plot(*np.asarray(path.state)[:, shown].T, color=colour(5), linewidth=0.8)
+            axis.plot(*start[shown, None], ".", color=colour(5))
+    path = simulate(fine)
+    if path.ok:
+        own = np.asarray(path.state)[:, shown].T
+        axis.plot(*own, color=colour(1), marker=".", markevery=[0], label="from the initial state")
+
+
+def bifurcation(result: Continuation) -> Figure:
+    """Each state along every branch, solid where stable, with the bifurcations marked."""
+    model = result.problem.model
+    figure, axes = panels(len(model.states), size=(4.2, 3.3))
+    for index, (axis, name) in enumerate(zip(axes, model.states, strict=True)):
+        for branch in result.branches:
+            _draw_branch(axis, branch.value, branch.state[:, index], branch.stable)
+        for point in result.bifurcations:
+            shade = colour(1 + list(_MARKERS).index(point.kind))
+            label = point.kind.replace("hopf", "Hopf") if point.stable else "at an unstable state"
+            look = {"color": shade} if point.stable else {"color": GREY, "mfc": "none", "ms": 4}
+            axis.plot(point.value, point.state[index], _MARKERS[point.kind], label=label, **look)
+        # A branch that runs off to infinity must not flatten the others.
+        heights = [_mean_height(each.value, each.state[:, index]) for each in result.branches]
+        ceiling = 4 * max(heights, default=0)
+        if 0 < ceiling < axis.dataLim.y1:
+            axis.set_ylim(-0.04 * ceiling, ceiling)
+        axis.set(xlabel=literal(result.parameter), ylabel=axis_label(model, name))
+    _legend(figure, axes)
+    return figure
+
+
+def _mean_height(values: np.ndarray, levels: np.ndarray) -> float:
+    """A branch's mean height, with each point weighted by the part of the range that it covers."""
+    weights = np.abs(np.diff(values, append=values[-1])) + 1e-300
+    return float(np.average(levels, weights=weights))
+
+
+def _draw_branch(axis: Axes, x: np.ndarray, y: np.ndarray, stable: np.ndarray) -> None:
+    for part, is_stable in _runs(stable):
+        if is_stable:
+            axis.plot(x[part], y[part], color=colour(0), linewidth=2, label="stable", zorder=1.9)
+        else:
+            axis.plot(x[part], y[part], "--", color=GREY, lw=0.9, label="unstable", zorder=1.8)
+
+
+def _runs(flags: np.ndarray) -> Iterator[tuple[slice, bool]]:
+    """Stretches of equal flags, each reaching to the next so that lines join."""
+    edges = [0, *(np.flatnonzero(flags[1:] != flags[:-1]) + 1), flags.size]
+    for start, end in itertools.pairwise(edges):
+        yield slice(start, end + 1), bool(flags[start])
+
+
+def yield_curves(result: ReferencePoints) -> Figure:
+    """The sustainable catch against each control with the others closed, and its maximum."""
+    _require_one(result)
+    problem = managed(result.problem)
+    model, lower = problem.model, np.asarray(problem.lower)
+    closed = problem.set(control=lower)
+    controls, catches = np.asarray(result.msy.control), np.asarray(result.msy.catch)
+    is_stock = np.isin(model.states, model.stocks)
+    landed = jax.jit(jax.vmap(lambda x, u: model.catch(0.0, x, u)))
+    figure, axes = panels(len(model.controls), size=(4.2, 3.3))
+    for index, (axis, name) in enumerate(zip(axes, elements(problem, "control"), strict=True)):
+        (rows,) = np.nonzero(controls[:, index] > lower[index])
+        low = lower[index]
+        high = (
+            low + 2.2 * (controls[rows, index].max() - low) if rows.size else problem.upper[index]
+        )
+        branches = continuation(closed, name, low, high).branches if high > low else ()
+        # Of the unstable branches only the one with most survivors says anything of the fishery.
+        most = max((np.count_nonzero(branch.state[0]) for branch in branches), default=0)
+        for value, state, stable in branches:
+            if stable.any() or np.count_nonzero(state[0]) == most:
+                policy = np.where(np.arange(lower.size) == index, value[:, None], lower)
+                # Padding to a power of two keeps the number of compilations small.
+                padded = np.arange(max(512, 2 ** len(value).bit_length())) % len(value)
+                catch = np.nan_to_num(landed(state[padded], policy[padded]))[: len(value)]
+                _draw_branch(axis, value, catch @ is_stock, stable)
+        for row in rows:
+            axis.plot(controls[row, index], catches[row] @ is_stock, "o", c=colour(1), label="MSY")
+        axis.set(xlabel=axis_label(model, model.controls[index]), ylabel="sustainable catch")
+    _legend(figure, axes)
+    return figure
+
+
+def trajectories(problem: Problem, parameter: str, values: Sequence[Any]) -> Figure:
+    """Each state through time, for several values of a parameter, a control or "initial"."""
+    require_problem(problem)
+    if not len(values):
+        raise InputError(f"give at least one value of {parameter}")
+    model = problem.model
+    if np.ndim(problem.control) == 1 and all(np.ndim(value) < 2 for value in values):
+        problem = problem.set(intervals=_POINTS)
+    figure, axes = panels(len(model.states))
+    for order, value in enumerate(values):
+        path = simulate(problem.set(**{parameter: value}))
+        text = ", ".join(number(item, 4) for item in np.ravel(value)[:6])
+        verdict = "" if path.ok else f" ({Status(int(path.status)).label})"
+        label = literal(f"{parameter} = {text}{verdict}")
+        for axis, levels in zip(axes, np.asarray(path.state).T, strict=True):
+            axis.plot(path.time, levels, color=colour(order), label=label)
+    for axis, name in zip(axes, model.states, strict=True):
+        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
+    _legend(figure, axes)
+    return figure
+
+
+def _legend(figure: Figure, axes: Sequence[Axes]) -> None:
+    """One entry for each label, above the panels."""
+    entries = {}
+    for axis in axes:
+        handles, labels = axis.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        columns = 3 if len(axes) > 1 or len(entries) < 4 else 2
+        figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+        )
+
+
+def _require_one(result: Result) -> None:
+    if np.ndim(result.status):
+        raise InputError("a figure needs one result, not a batch: pick a member with jax.tree.map")
