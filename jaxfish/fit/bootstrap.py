@@ -9,12 +9,11 @@ from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, count_statuses
 from jaxfish.core.text import progress_bar, table
 from jaxfish.fit.estimate import Band, Estimate, is_crashed, tails
-from jaxfish.fit.likelihood import Sample, copies, take
-from jaxfish.fit.search import Optima, minimize, put
+from jaxfish.fit.likelihood import LANES, Sample, copies
+from jaxfish.fit.search import Optima, minimize, put, resume
 
 MAX_REPLICATES = 100_000
 _BATCH = 1024
-_RETRIES = 4
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -146,13 +145,8 @@ def _refit(estimate: Estimate, samples: Sample) -> Optima:
     study = estimate.study
     starts = np.tile(estimate.best.position, (len(samples.seen), 1))
     optima = minimize(study.likelihood, starts, samples)
-    failed = np.flatnonzero(~optima.ok)
-    if failed.size:
-        others = study.starts[:_RETRIES]
-        again = take(samples, np.repeat(failed, len(others)))
-        retried = minimize(study.likelihood, np.tile(others, (failed.size, 1)), again)
-        retried = retried.best(failed.size)
-        before = optima.evaluation.terms.objective[failed]
-        is_no_worse = ~(retried.evaluation.terms.objective > before + 1e-3)
-        put(optima, failed[is_no_worse], take(retried, is_no_worse))
+    slow = np.flatnonzero(optima.status == Status.NOT_CONVERGED)
+    # A few stragglers cost little. If there are many, the fit itself is the trouble.
+    if 0 < slow.size <= 2 * LANES:
+        put(optima, slow, resume(study.likelihood, optima, samples, slow))
     return optima

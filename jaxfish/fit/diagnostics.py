@@ -16,20 +16,22 @@ _RIVAL = 1.92
 # An interval whose ends differ by this factor says little.
 _WIDE = 10.0
 _SIGNIFICANCE = 0.05
+_KNIFE_EDGE = 1000
+_ROUNDING = 1e-9
 
 
 class ResidualCheck(NamedTuple):
     """One series' residuals.
 
     Attributes:
-        count: The number of observations.
+        points: The number of observations.
         rmse: The root mean square error, on the log scale.
         autocorrelation: Between each residual and the next.
         runs_p: The chance of so few runs of one sign among independent errors.
         outliers: The times of residuals that are too large for normal errors.
     """
 
-    count: int
+    points: int
     rmse: float
     autocorrelation: float
     runs_p: float
@@ -48,7 +50,7 @@ def residual_checks(estimate: Estimate) -> dict[str, ResidualCheck]:
             others = np.sqrt((squares - errors**2) / (count - 2))
             chance = 2 * count * stdtr(count - 2, -np.abs(errors) / others)
             checks[name] = ResidualCheck(
-                count=count,
+                points=count,
                 rmse=float(np.sqrt(np.sum((errors * sd[seen]) ** 2) / count)),
                 autocorrelation=float(errors[1:] @ errors[:-1] / squares),
                 runs_p=runs_test(errors > 0),
@@ -81,8 +83,21 @@ def warnings(estimate: Estimate) -> tuple[str, ...]:
     if is_crashed(estimate.best):
         return ("No stock within the bounds and fixed values could have supplied these catches.",)
     if estimate.best.status != Status.CONVERGED:
-        return ("The fit did not converge, so none of its numbers can be trusted.",)
-    return (*_identification(estimate), *_starts(estimate), *_residuals(estimate))
+        failure = "The fit did not converge, so none of its numbers can be trusted."
+        return (failure, *_knife_edge(estimate))
+    checks = (_identification, _knife_edge, _starts, _residuals)
+    return tuple(text for check in checks for text in check(estimate))
+
+
+def _knife_edge(estimate: Estimate) -> Iterator[str]:
+    weight = np.sum(estimate.study.sample.seen / estimate.terms.sd**2)
+    magnification = np.sqrt(np.trace(estimate.best.evaluation.information) / weight)
+    if magnification > _KNIFE_EDGE and estimate.terms.shortfall < _ROUNDING:
+        yield (
+            "The fitted path is on a knife edge: it magnifies a change in the parameters "
+            f"{magnification:,.0f} times, so small errors in the data can move it far. Bound the "
+            "growth rate, give it a prior, or drive the fit by effort."
+        )
 
 
 def _identification(estimate: Estimate) -> Iterator[str]:
@@ -111,7 +126,7 @@ def _identification(estimate: Estimate) -> Iterator[str]:
             f"The data do not identify {', '.join(vague)}: very different values fit almost "
             "equally well. Fix a parameter, or give it a prior."
         )
-    if estimate.terms.shortfall > 1e-9:
+    if estimate.terms.shortfall >= _ROUNDING:
         yield "The fitted stock can barely supply the catches: it is close to empty in some year."
 
 

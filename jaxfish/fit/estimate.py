@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.fit.likelihood import SHORTFALL_SCALE, Likelihood, Sample, Terms, copies, take
-from jaxfish.fit.search import FLAT, Optima, minimize
+from jaxfish.fit.search import FLAT, Optima, minimize_best, valley_hessian
 from jaxfish.fit.study import Study
 
 # The change in the objective, under steps four times shorter, that is too small to matter.
 _INTEGRATION_ERROR = 5e-4
+_NEARBY = 1e-4
 _REFINEMENTS = 2
 
 
@@ -68,7 +70,9 @@ class Estimate:
         evaluation = self.best.evaluation
         if self.best.status == Status.NON_FINITE:
             return np.full_like(evaluation.hessian, np.nan)
-        curvature, directions = np.linalg.eigh(evaluation.hessian)
+        is_held = self.study.likelihood.space.on_bound(self.best.position)
+        hessian = valley_hessian(*take((evaluation, is_held), None))[0]
+        curvature, directions = np.linalg.eigh(hessian)
         if curvature[0] <= 0:  # as it may be on a bound
             curvature, directions = np.linalg.eigh(evaluation.information)
         return self.inflation * (directions / np.maximum(curvature, FLAT)) @ directions.T
@@ -131,14 +135,13 @@ def find_estimate(study: Study) -> Estimate:
     """Search from every start, and shorten the steps until they no longer matter."""
     samples, starts = copies(study.sample, len(study.starts)), study.starts
     for refinement in range(_REFINEMENTS + 1):
-        optima = minimize(study.likelihood, starts, samples)
+        optima = minimize_best(study.likelihood, starts, samples)
         best = take(optima.best(), 0)
         process = study.likelihood.process.refined()
         if process is None or best.status == Status.NON_FINITE:
             break
         finer = dataclasses.replace(study.likelihood, process=process)
-        error = _objective(finer, best.position, study.sample) - best.evaluation.terms.objective
-        if abs(error) < _INTEGRATION_ERROR or is_crashed(best):
+        if is_crashed(best) or _holds_under(finer, best, study.sample):
             break
         if refinement == _REFINEMENTS:
             best = best._replace(status=np.array(Status.INACCURATE))
@@ -147,6 +150,21 @@ def find_estimate(study: Study) -> Estimate:
     if is_crashed(best):
         best = best._replace(status=np.array(Status.NOT_FOUND))
     return Estimate(study, best, optima)
+
+
+def _holds_under(finer: Likelihood, best: Optima, sample: Sample) -> bool:
+    """Whether shorter steps give the same objective, here or a negligible distance away."""
+    # The tiniest error can shift a narrow valley sideways, and yet change no estimate.
+    across = np.linalg.eigh(best.evaluation.information)[1][:, -1]
+
+    def change(shift: float) -> float:
+        objective = _objective(finer, best.position + shift * across, sample)
+        return float(objective - best.evaluation.terms.objective)
+
+    if abs(change(0)) < _INTEGRATION_ERROR:
+        return True
+    nearby = minimize_scalar(change, bounds=(-_NEARBY, _NEARBY), options={"xatol": 1e-13})
+    return bool(abs(nearby.fun) < _INTEGRATION_ERROR)
 
 
 @eqx.filter_jit

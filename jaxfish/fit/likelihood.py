@@ -4,7 +4,7 @@ Starts, profiles, peels and bootstrap replicates differ only in their `Sample`, 
 """
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -41,7 +41,7 @@ class Prediction(NamedTuple):
 class Process(eqx.Module):
     """The dynamics that lie behind the observations."""
 
-    derived_names: eqx.AbstractVar[tuple[str, ...]]
+    derived_names: ClassVar[tuple[str, ...]] = ()
 
     @abc.abstractmethod
     def predict(self, values: dict[str, Array]) -> Prediction:
@@ -98,12 +98,17 @@ class Terms(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """`Terms` with derivatives. `information` is the Gauss-Newton part of the Hessian."""
+    """`Terms` with derivatives.
+
+    For residuals e, `information` is sum e_i e_j, the Gauss-Newton part of the Hessian, and
+    `bending` is sum e_i e_jk, which says how the likelihood's valleys curve.
+    """
 
     terms: Terms
     gradient: Any
     hessian: Any
     information: Any
+    bending: Any
     slopes: Report
 
 
@@ -201,12 +206,14 @@ def _evaluate_lanes(likelihood: Likelihood, positions: Array, samples: Sample) -
 
     def gradients(shift: Array) -> Any:
         (gradient, jacobian, slopes), terms = jax.jacfwd(values, has_aux=True)(shift)
-        return gradient, (terms, gradient, jacobian, slopes)
+        return (gradient, jacobian), (terms, gradient, jacobian, slopes)
 
     origin = jnp.zeros(positions.shape[1])
-    hessian, (terms, gradient, jacobian, slopes) = jax.jacfwd(gradients, has_aux=True)(origin)
+    (hessian, second), first = jax.jacfwd(gradients, has_aux=True)(origin)
+    terms, gradient, jacobian, slopes = first
     information = jnp.einsum("mri,mrj->mij", jacobian, jacobian)
-    return Evaluation(terms, gradient, hessian, information, slopes)
+    bending = jnp.einsum("mri,mrjk->mijk", jacobian, second)
+    return Evaluation(terms, gradient, hessian, information, bending, slopes)
 
 
 def evaluate(likelihood: Likelihood, positions: np.ndarray, samples: Sample) -> Evaluation:

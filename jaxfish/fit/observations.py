@@ -19,7 +19,7 @@ def observations(data: Any, model: Model) -> tuple[np.ndarray, dict[str, np.ndar
     """
     if not hasattr(data, "keys"):
         raise InputError(
-            f"a Problem is fitted to a data frame or a mapping of columns, not {type(data).__name__}"
+            f"a Problem needs a data frame or a mapping of columns, not {type(data).__name__}"
         )
     states = {_folded(name): name for name in model.states}
     times, series = None, {}

@@ -1,7 +1,7 @@
 """Any problem's model, as the process behind observations of its states."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,7 +34,6 @@ class ObservedModel(Process):
     times: tuple[float, ...] = eqx.field(static=True)
     jumps: tuple[float, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
-    derived_names: ClassVar[tuple[str, ...]] = ()
 
     def predict(self, values: dict[str, Array]) -> Prediction:
         problem = self.problem(values)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.ensemble.distributions import LogNormal
-from jaxfish.fit.likelihood import Likelihood, copies
+from jaxfish.fit.likelihood import LANES, Likelihood, copies
 from jaxfish.fit.observations import observations
 from jaxfish.fit.observed_model import ObservedModel
 from jaxfish.fit.search import minimize
@@ -19,6 +19,7 @@ from jaxfish.models.parameters import slots
 from jaxfish.models.problem import Problem, elements, position, signed_mask
 
 MAX_PARAMETERS = 30
+_MAX_GIGABYTES = 1
 # Without bounds, the search goes this many times above and below the guesses.
 _REACH = 1e6
 
@@ -57,6 +58,7 @@ def problem_study(
         jumps=_jumps(problem, times[-1] - times[0]),
         substeps=substeps,
     )
+    _require_room(process)
     gap = np.full(len(times), np.nan)
     absolute = np.column_stack(
         [gap if name in relative else series.get(name, gap) for name in model.states]
@@ -78,6 +80,16 @@ def problem_study(
     return _with_starts(study, [guess | matched, guess], starts, seed)
 
 
+def _require_room(process: ObservedModel) -> None:
+    steps = len(process.times) * process.substeps + len(process.jumps)
+    numbers = steps * process.base.initial.size * (len(process.names) + 1) ** 2 * LANES
+    if 8 * numbers > _MAX_GIGABYTES * 2**30:
+        raise InputError(
+            f"the derivatives of this fit would pass the limit of {_MAX_GIGABYTES} GB; "
+            "estimate fewer parameters, thin the data or lower substeps"
+        )
+
+
 def _places(problem: Problem, name: str) -> dict[Any, str]:
     """The single numbers that `name` covers, keyed so that all aliases of one agree."""
     found = {}
@@ -92,7 +104,7 @@ def _estimated(problem: Problem, estimate: Sequence[str], given: Constraints) ->
         choices = ", ".join([*problem.parameters, "initial"])
         raise InputError(f"say which parameters to estimate; choose from: {choices}")
     held = {place for name in given.fixed for place in _places(problem, name)}
-    names = {}
+    names: dict[Any, str] = {}
     for name in estimate:
         setting = position(problem, name)[0][0]
         if setting not in ("model", "initial", "control"):
@@ -106,7 +118,7 @@ def _estimated(problem: Problem, estimate: Sequence[str], given: Constraints) ->
 def _by_element(
     problem: Problem, names: dict[Any, str], given: Mapping[str, Any]
 ) -> dict[str, Any]:
-    spread = {}
+    spread: dict[str, Any] = {}
     for name, setting in given.items():
         covered = [names[place] for place in _places(problem, name) if place in names]
         if not covered:

@@ -65,7 +65,7 @@ class SurplusProduction(Process):
         return FoodWeb(r, capacity) if self.is_logistic else PellaTomlinson(r, capacity, shape)
 
     def _annual(self, ecology: Ecology, start: Array, pressure: Array) -> tuple[Any, ...]:
-        def year(stock: Array, pressure: Array) -> tuple[Array, tuple[Array, Array]]:
+        def year(stock: Array, pressure: Array) -> tuple[Array, Any]:
             grown = jnp.maximum(stock * (1 + ecology.growth(jnp.zeros(()), stock)), _EMPTY)
             wanted = pressure * stock if self.by_effort else pressure
             left, fewest = grown - wanted, _FEWEST_SURVIVORS * grown
@@ -106,13 +106,14 @@ class SurplusProduction(Process):
         return dataclasses.replace(self, substeps=4 * self.substeps)
 
     def problem(self, values: dict[str, Any]) -> Problem:
-        r, capacity, shape = (np.array([values[name]]) for name in ("r", "K", "shape"))
+        one: Any = np.ones(1)
+        r, capacity, shape = (one * values[name] for name in ("r", "K", "shape"))
         model = Fishery(
             self._ecology(r, capacity, shape),
-            Effort(np.ones(1)),
-            Market(*np.array([[1.0], [0.0], [0.0], [0.0]])),
+            Effort(one),
+            Market(p=one, c=0 * one, mu=0 * one, salvage=0 * one),
             species=("biomass",),
-            unit_names={"time": "year", "control": "per year"},
+            unit_names=(("time", "year"), ("control", "per year")),
             symbol="F",
         )
         return Problem(

@@ -112,12 +112,11 @@ class Fit(Result):
         pairs = np.stack(
             [np.where(study.sample.seen, study.sample.observed, np.nan), estimate.terms.expected], 1
         )
-        return {
-            name: Series(study.times, *(pair * spread if spread else np.exp(pair)), residual)
-            for name, pair, spread, residual in zip(
-                study.series, pairs, study.spread, estimate.residuals, strict=True
-            )
-        }
+        series = {}
+        for row, (name, spread) in enumerate(zip(study.series, study.spread, strict=True)):
+            observed, fitted = pairs[row] * spread if spread else np.exp(pairs[row])
+            series[name] = Series(study.times, observed, fitted, estimate.residuals[row])
+        return series
 
     @property
     def paths(self) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from jaxfish.core.errors import whole_number
 from jaxfish.core.text import table
 from jaxfish.fit.estimate import Estimate, is_crashed
 from jaxfish.fit.likelihood import copies
-from jaxfish.fit.search import minimize
+from jaxfish.fit.search import minimize_best
 
 _STARTS = 16
 # Hurtado-Ferro and others' rule of thumb, at its widest.
@@ -64,7 +64,8 @@ def retrospective(estimate: Estimate, peels: int) -> Retrospective:
     # The later catches go too: a peel need not keep a stock that could supply them.
     samples.used[:] = np.arange(len(times)) < np.repeat(lengths, len(starts))[:, None]
     samples.seen[:] &= samples.used[:, None]
-    optima = minimize(study.likelihood, np.tile(starts, (peels, 1)), samples).best(peels)
+    optima = minimize_best(study.likelihood, np.tile(starts, (peels, 1)), samples, peels)
+    optima = optima.best(peels)
 
     has_enough = study.freedom(samples.seen[:: len(starts)]) >= 2
     is_sound = optima.ok & ~is_crashed(optima)

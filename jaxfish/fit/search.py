@@ -16,7 +16,10 @@ from jaxfish.fit.likelihood import Evaluation, Likelihood, Sample, evaluate, tak
 TOLERANCE = 1e-4
 # Curvature below this is a flat ridge: a standard error of 100 on the log scale.
 FLAT = 1e-4
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS, _MAX_FINAL_ITERATIONS = 120, 600
+# An unstable stock magnifies rounding, so that a change in the objective below this may be noise.
+_NOISE = 1e-7
+_SHORT = 0.1
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 1e-12
 
 
@@ -62,37 +65,53 @@ def minimize(
     for iteration in range(iterations + 1):
         rows = np.flatnonzero(status == Status.NOT_CONVERGED)
         side = (position[rows] >= upper) * 1 - (position[rows] <= lower)
-        residual[rows] = _distance(current.hessian[rows], current.gradient[rows], side)
+        residual[rows] = _distance(take(current, rows), side)
         status[rows[radius[rows] < _SMALLEST_RADIUS]] = Status.STALLED
         status[rows[residual[rows] < TOLERANCE]] = Status.CONVERGED
-        goes_on = status[rows] == Status.NOT_CONVERGED
-        rows, side = rows[goes_on], side[goes_on]
+        rows = rows[status[rows] == Status.NOT_CONVERGED]
         if not rows.size or iteration == iterations:
             break
 
-        gradient, models = (
-            current.gradient[rows],
-            (current.information[rows], current.hessian[rows]),
-        )
-        model = np.where(use_hessian[rows, None, None], models[1], models[0])
-        trial = np.clip(position[rows] + _step(model, gradient, side, radius[rows]), lower, upper)
-        step = trial - position[rows]
+        room = (lower - position[rows], upper - position[rows])
+        step, turn, foretold = _propose(take(current, rows), room, radius[rows], use_hessian[rows])
+        trial = np.clip(position[rows] + step + turn, lower, upper)
         found = evaluate(likelihood, trial, take(samples, rows))
 
         gain = current.terms.objective[rows] - found.terms.objective
         gain = np.where(_is_finite(found), gain, -np.inf)
-        foretold = [-np.sum(step * (gradient + _times(m, step) / 2), axis=1) for m in models]
         promised = np.where(use_hessian[rows], foretold[1], foretold[0])
+        gain = np.where((promised < _NOISE) & (np.abs(gain) < _NOISE), np.abs(promised), gain)
         length = np.linalg.norm(step, axis=1)
         radius[rows] = np.select(
             [gain <= np.maximum(promised, 0) / 4, gain > promised * 0.7],
-            [length / 3, np.clip(2 * length, radius[rows], _LARGEST_RADIUS)],
+            [
+                np.where(length > 0, length, radius[rows]) / 3,
+                np.clip(2 * length, radius[rows], _LARGEST_RADIUS),
+            ],
             radius[rows],
         )
         use_hessian[rows] = np.abs(gain - foretold[1]) < np.abs(gain - foretold[0])
         better = gain > 0
         put((position, current), rows[better], take((trial, found), better))
     return Optima(position, current, residual, status)
+
+
+def minimize_best(
+    likelihood: Likelihood, starts: np.ndarray, samples: Sample, groups: int = 1
+) -> Optima:
+    """`minimize`, with more patience for a group of starts whose best one is still on its way."""
+    optima = minimize(likelihood, starts, samples)
+    groups_left = np.flatnonzero(optima.best(groups).status == Status.NOT_CONVERGED)
+    if groups_left.size:
+        order = np.argsort(optima.evaluation.terms.objective.reshape(groups, -1), axis=1)
+        rows = np.ravel(order[groups_left, :3] + groups_left[:, None] * order.shape[1])
+        put(optima, rows, resume(likelihood, optima, samples, rows))
+    return optima
+
+
+def resume(likelihood: Likelihood, optima: Optima, samples: Sample, rows: np.ndarray) -> Optima:
+    """Go on with some members, for much longer."""
+    return minimize(likelihood, optima.position[rows], take(samples, rows), _MAX_FINAL_ITERATIONS)
 
 
 def put(batch: object, rows: np.ndarray, members: object) -> None:
@@ -102,7 +121,7 @@ def put(batch: object, rows: np.ndarray, members: object) -> None:
 
 
 def _is_finite(evaluation: Evaluation) -> np.ndarray:
-    matrices = np.isfinite(evaluation.hessian) & np.isfinite(evaluation.information)
+    matrices = np.isfinite(evaluation.hessian + evaluation.information + evaluation.bending.sum(1))
     return np.isfinite(evaluation.terms.objective) & matrices.all(axis=(1, 2))
 
 
@@ -119,29 +138,83 @@ def _modes(
     return curvature, directions, _times(directions.mT, np.where(is_held, 0, gradient))
 
 
-def _distance(hessian: np.ndarray, gradient: np.ndarray, side: np.ndarray) -> np.ndarray:
+def valley_hessian(here: Evaluation, is_held: np.ndarray) -> np.ndarray:
+    """The Hessian along steps that turn with the valley. At an optimum it is the plain one.
+
+    In a narrow valley the plain one is swamped by the curve of the wall, even a rounding error
+    away from the floor.
+    """
+    inverse = _damped(here.information, here.gradient, is_held, np.array(_SHORT))
+    return here.hessian - np.einsum("mi,mijk->mjk", _times(inverse, here.gradient), here.bending)
+
+
+def _distance(here: Evaluation, side: np.ndarray) -> np.ndarray:
     """The Newton step's length in standard errors, which no change of units alters."""
-    curvature, _, slope = _modes(hessian, gradient, side * gradient < 0)
+    is_held = _held(here, side, np.array(_SHORT))
+    curvature, _, slope = _modes(valley_hessian(here, is_held), here.gradient, is_held)
     return np.sqrt(np.sum(slope**2 / np.maximum(curvature, FLAT), axis=1))
 
 
-def _step(
-    model: np.ndarray, gradient: np.ndarray, side: np.ndarray, radius: np.ndarray
+def _held(here: Evaluation, side: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """The coordinates that press on a bound. `side` is -1 on a lower one and 1 on an upper one.
+
+    On a valley's wall the gradient says little, so they are judged after a step in the others.
+    """
+    if not side.any():
+        return side != 0
+    inverse = _damped(here.information, here.gradient, side != 0, radius)
+    return side * (here.gradient - _times(here.information, _times(inverse, here.gradient))) < 0
+
+
+def _propose(
+    here: Evaluation,
+    room: tuple[np.ndarray, np.ndarray],
+    radius: np.ndarray,
+    use_hessian: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """A step within `room`, the turn that keeps it in its valley, and each model's promised gain.
+
+    Below Bmsy a fixed catch makes the stock unstable, so the valley of a depleted stock can be a
+    million times longer than it is wide. Straight steps would crawl along it. The turn is the
+    geodesic acceleration of Transtrum and Sethna.
+    """
+    gradient, side = here.gradient, (room[1] <= 0) * 1 - (room[0] >= 0)
+    is_held = _held(here, side, radius)
+    inverse = _damped(here.information, gradient, is_held, radius)
+    step = -_times(inverse, gradient)
+    hessian = here.hessian + np.einsum("mi,mijk->mjk", step, here.bending)
+    newton = -_times(_damped(hessian, gradient, is_held, radius), gradient)
+    step = np.where(use_hessian[:, None], newton, step)
+
+    # Stop at the first bound on the way: to slide along it would leave the valley.
+    step = np.where(side * step > 0, 0, step)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = np.where(step == 0, np.inf, np.where(step > 0, room[1], room[0]) / step)
+    share = shares.min(axis=1, keepdims=True)
+    step = step * np.minimum(share * (1 + 1e-9), 1)
+    is_held |= (shares == share) & (share < 1)
+    inverse = _damped(here.information, gradient, is_held, radius)
+
+    turn = -_times(inverse, np.einsum("mijk,mj,mk->mi", here.bending, step, step)) / 2
+    excess = np.linalg.norm(turn, axis=1) / (np.linalg.norm(step, axis=1) + 1e-300)
+    promises = [
+        -np.sum(step * (gradient + _times(model, step) / 2), axis=1)
+        for model in (here.information, hessian)
+    ]
+    return step, turn / np.maximum(2 * excess, 1)[:, None], promises
+
+
+def _damped(
+    model: np.ndarray, gradient: np.ndarray, is_held: np.ndarray, radius: np.ndarray
 ) -> np.ndarray:
-    """The trust-region step. `side` is -1 on a lower bound and 1 on an upper one."""
-
-    def solve(is_held: np.ndarray) -> np.ndarray:
-        curvature, directions, slope = _modes(model, gradient, is_held)
-        curvature = np.abs(curvature) + FLAT**2
-        for _ in range(6):  # Newton's method for the damping, after More and Sorensen
-            step = slope / curvature
-            squared = np.sum(step**2, axis=1)
-            rate = np.sum(step**2 / curvature, axis=1) + 1e-300
-            excess = np.maximum(np.sqrt(squared) / radius - 1, 0)
-            curvature = curvature + (excess * squared / rate)[:, None]
-        return np.where(is_held, 0, -_times(directions, slope / curvature))
-
-    is_held = side * gradient < 0
-    step = solve(is_held)
-    is_blocked = side * step > 0
-    return solve(is_held | is_blocked) if is_blocked.any() else step
+    """The inverse of `model`, damped until its Newton step is no longer than `radius`."""
+    curvature, directions, slope = _modes(model, gradient, is_held)
+    curvature = np.abs(curvature) + FLAT**2
+    for _ in range(6):  # Newton's method for the damping, after More and Sorensen
+        step = slope / curvature
+        squared = np.sum(step**2, axis=1)
+        rate = np.sum(step**2 / curvature, axis=1) + 1e-300
+        excess = np.maximum(np.sqrt(squared) / radius - 1, 0)
+        curvature = curvature + (excess * squared / rate)[:, None]
+    directions = np.where(is_held[:, :, None], 0, directions)
+    return (directions / curvature[:, None, :]) @ directions.mT

@@ -1,5 +1,7 @@
 """Fixed RK4 steps that land on every time at which something is observed or changes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +22,7 @@ def march(
 ) -> tuple[Array, Array]:
     """The state at each grid time, held to `least` or above, and each step's integrated output."""
 
-    def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         t, span, control = inputs
         state, output, _ = fixed_step(field, t, span, state, control)
         state = jnp.where(state < least, least, state)

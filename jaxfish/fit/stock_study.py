@@ -77,9 +77,10 @@ def _log(values: np.ndarray) -> np.ndarray:
 
 
 def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
+    indices = {name: index for name, index in data.indices.items() if np.any(index > 0)}
     if not by_effort:
-        if data.indices:
-            return dict(data.indices)
+        if indices:
+            return indices
         if data.effort is None:
             raise InputError("a fit needs an abundance index or effort beside the catches")
         return {"cpue": np.exp(_log(data.catch) - _log(data.effort))}
@@ -96,7 +97,7 @@ def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
         return bool(np.isfinite(ratio).sum() > 1 and np.nanstd(ratio) < 0.01)
 
     # Catch over effort would count each catch twice.
-    return {name: index for name, index in data.indices.items() if not repeats_the_catch(index)}
+    return {name: index for name, index in indices.items() if not repeats_the_catch(index)}
 
 
 def _timings(timing: float | Mapping[str, float], names: list[str]) -> tuple[float, ...]:

@@ -133,9 +133,8 @@ def retrospective(fit: Fit, analysis: Retrospective | None = None) -> Figure:
         axis.set_title(f"Mohn's rho = {analysis.rho[name]:.2f}", fontsize=10)
         _path_axis(axis, fit, name)
         _from_zero(axis, analysis.full[name])
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), title="Data to", frameon=False, loc="outside right"
-    )
+    lines, labels = axes[0].get_legend_handles_labels()
+    figure.legend(lines, labels, title="Data to", frameon=False, loc="outside right center")
     if analysis.left_out:
         years = ", ".join(f"{year:g}" for year in analysis.left_out)
         figure.supxlabel(f"Peels left out: {years}", fontsize=9)

@@ -1,0 +1,260 @@
+"""`jaxfish fit`, and the options of a surplus-production fit."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxfish.cli.catch_options import catch_options
+from jaxfish.cli.options import (
+    Command,
+    assignments,
+    names,
+    numbers,
+    open_scenario,
+    stacked,
+    start_jax,
+)
+from jaxfish.cli.output import Output, outcome, output_options
+from jaxfish.cli.uncertainty import _distribution
+from jaxfish.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxfish.fit.bootstrap import Bootstrap
+    from jaxfish.fit.result import Fit
+    from jaxfish.fit.retrospective import Retrospective
+    from jaxfish.io.scenario import Scenario
+
+_CHOICES = {
+    "model": (("schaefer", "fox", "pella-tomlinson"), "The production curve."),
+    "time": (("continuous", "annual"), "Integrate, or take annual steps."),
+    "driver": (("catch", "effort"), "What is taken as exact."),
+}
+_PLACEHOLDERS = (
+    "It starts from the biomass after the last catch, and its control is the fishing rate F. "
+    "The price p and the cost c are placeholders: set them before you optimise."
+)
+
+
+def production_options(command: Command) -> Command:
+    """Take the options of a fit, and pass the command `settings`: keywords for `fit`."""
+
+    @stacked(
+        *(
+            click.option(
+                f"--{name}", type=click.Choice(choices, case_sensitive=False), default=choices[0],
+                help=text,
+            )
+            for name, (choices, text) in _CHOICES.items()
+        ),
+        click.option(
+            "--depletion", default="1", metavar="VALUE|free", help="The first biomass over K."
+        ),
+        click.option(
+            "--timing", multiple=True, metavar="[INDEX=]WHEN",
+            help="When in the year an index is taken, from 0 (the default) to 1.",
+        ),
+        click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter."),
+        click.option("--bound", multiple=True, metavar="NAME=LOW,HIGH", help="Bound a parameter."),
+        click.option(
+            "--prior", multiple=True, metavar="NAME=KIND:A,B",
+            help="A prior: r=lognormal:MEDIAN,SIGMA, normal:MEAN,SD or uniform:LOW,HIGH.",
+        ),
+        click.option("--starts", type=int, default=64, help="Starts to search from."),
+        click.option("--substeps", type=int, default=8, help="RK4 steps between observations."),
+    )  # fmt: skip
+    @functools.wraps(command)
+    def with_settings(**options: Any) -> Any:
+        settings = {name: options.pop(name) for name in (*_CHOICES, "starts", "substeps")}
+        settings["depletion"] = _depletion(options.pop("depletion"))
+        settings["timing"] = _timing(options.pop("timing"))
+        settings["fixed"] = _numbers_by_name("--fix", options.pop("fix"))
+        settings["bounds"] = _numbers_by_name("--bound", options.pop("bound"), "LOW,HIGH")
+        priors = assignments("--prior", options.pop("prior"), "KIND:A,B")
+        settings["priors"] = {name: _prior(name, text) for name, text in priors.items()}
+        return command(settings=settings, **options)
+
+    return with_settings
+
+
+def _depletion(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip().lower()
+
+
+def _timing(items: Sequence[str]) -> Any:
+    if len(items) == 1 and "=" not in items[0]:
+        return numbers("--timing", items[0])
+    return _numbers_by_name("--timing", items, "WHEN") or 0.0
+
+
+def _numbers_by_name(flag: str, items: Sequence[str], form: str = "VALUE") -> dict[str, Any]:
+    texts = assignments(flag, items, form)
+    return {name: numbers(f"{flag} {name}", text) for name, text in texts.items()}
+
+
+def _prior(name: str, text: str) -> Any:
+    try:
+        return _distribution(name, text)
+    except InputError as error:
+        raise InputError(str(error).replace("--vary", "--prior")) from None
+
+
+@click.command("fit")
+@catch_options
+@production_options
+@click.option("--scenario", metavar="SCENARIO", help="Fit this model to observed states instead.")
+@click.option("--python", metavar="FILE:NAME", help="Run FILE and take its model NAME.")
+@click.option("--estimate", default="", metavar="NAMES", help="With --scenario: r,A[1,2],initial.")
+@click.option("--relative", default="", metavar="NAMES", help="States observed only as an index.")
+@click.option("--profile", default="", metavar="NAMES", help="Profile these, such as msy,r.")
+@click.option(
+    "--bootstrap", "replicates", type=click.IntRange(0), metavar="N",
+    help="Bootstrap replicates. Default: 1,000 with --out, else none.",
+)  # fmt: skip
+@click.option("--block", type=int, default=1, help="Resample this many residuals in a row.")
+@click.option("--peels", type=click.IntRange(0), help="Years to peel. Default: up to 5.")
+@click.option("--seed", type=int, default=0, help="For the starts and the bootstrap.")
+@output_options
+def command(
+    read: Any,
+    settings: dict[str, Any],
+    scenario: str | None,
+    python: str | None,
+    estimate: str,
+    relative: str,
+    profile: str,
+    replicates: int | None,
+    block: int,
+    peels: int | None,
+    seed: int,
+    output: Output,
+) -> int:
+    """Fit a model to catches and abundance indices, with no starting values.
+
+    \b
+    Example:
+      jaxfish fit example --profile msy --out results
+      jaxfish fit catches.csv --model fox --time annual --depletion free
+      jaxfish fit counts.csv --scenario lake-albert-effort --estimate r,initial
+    """
+    from jaxfish.core.text import elapsed_time
+    from jaxfish.fit.run import fit
+
+    if scenario is None and (python or estimate or relative):
+        raise InputError("--python, --estimate and --relative need --scenario")
+    if scenario is not None and settings["model"] != "schaefer":
+        raise InputError("give --model or --scenario, not both")
+    start_jax()
+    source = None if scenario is None else open_scenario(scenario, python)
+    data = read.catches() if source is None else read.series()
+    if source is not None:
+        settings |= {"model": source.problem, "estimate": names(estimate)}
+    with elapsed_time("Compiling and fitting"):
+        result = fit(data, relative=names(relative), seed=seed, **settings)
+
+    if replicates is None:
+        replicates = 0 if output.folder is None else 1000
+    if peels is None:
+        peels = min(5, len(next(iter(result.series.values())).time) // 4)
+    ok = bool(result.ok)
+    profiles = [result.profile(name) for name in names(profile) if ok]
+    peeled = result.retrospective(peels) if ok and peels else None
+    draws = result.bootstrap(replicates, seed=seed, block=block) if ok and replicates else None
+    draws = _if_any_converged(draws)
+
+    record = _record(result, draws, peeled)
+    record["profiles"] = {each.name: each.interval for each in profiles}
+    for each in profiles:
+        rows = zip(each.values, each.rise, strict=True)
+        output.table(f"profile-{each.name}", [each.name, "rise in NLL"], rows)
+    _write_tables(output, result, draws)
+    _draw(output, result, draws, peeled)
+    if ok:
+        output.file("scenario.toml", functools.partial(_save, result, draws, source))
+    parts = [part for part in (result, *profiles, draws, peeled) if part is not None]
+    return output.finish("\n\n".join(map(repr, parts)), record, ok=ok)
+
+
+def _if_any_converged(draws: "Bootstrap | None") -> "Bootstrap | None":
+    if draws is not None and draws.failures == draws.replicates:
+        click.echo(f"Warning: {draws.warnings[0]}", err=True)
+        return None
+    return draws
+
+
+def _record(
+    result: "Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
+) -> dict[str, Any]:
+    fields = ("parameters", "nll", "aic", "residual", "paths")
+    record = outcome(result) | {name: getattr(result, name) for name in fields}
+    record |= {"msy": None, **result.derived, "intervals": result.intervals()}
+    record["time"] = max((result.band(name).time for name in result.paths), key=len)
+    record["starts"] = dict(zip(("agreeing", "total"), result.starts, strict=True))
+    record["checks"] = {name: check._asdict() for name, check in result.checks.items()}
+    parts = [part for part in (result, draws, peeled) if part is not None]
+    record["warnings"] = [text for part in parts for text in part.warnings]
+    if draws is not None:
+        record["bootstrap"] = {
+            "replicates": draws.replicates,
+            "failures": draws.failures,
+            "intervals": {name: draws.interval(name) for name in record["intervals"]},
+        }
+    if peeled is not None:
+        record["retrospective"] = {
+            "rho": peeled.rho,
+            "peels": list(peeled.peels),
+            "left_out": list(peeled.left_out),
+        }
+    return record
+
+
+def _write_tables(output: Output, result: "Fit", draws: "Bootstrap | None") -> None:
+    intervals, ends = result.intervals(), ["2.5%", "97.5%"]
+    rows = [
+        [name, value, *intervals.get(name, (None, None))]
+        + list(draws.interval(name) if draws and name in intervals else (None, None))
+        for name, value in (result.parameters | result.derived).items()
+    ]
+    headers = [f"{method} {end}" for method in ("Hessian", "bootstrap") for end in ends]
+    output.table("parameters", ["name", "estimate", *headers], rows)
+    for file, headers, columns in (
+        ("paths", ["estimate", *ends], {n: (draws or result).band(n) for n in result.paths}),
+        ("series", ["observed", "fitted", "residual"], result.series),
+    ):
+        rows = [[name, *row] for name, part in columns.items() for row in zip(*part, strict=True)]
+        output.table(file, ["name", "time", *headers], rows)
+    if draws is not None:
+        output.table("draws", list(draws.draws), zip(*draws.draws.values(), strict=True))
+
+
+def _draw(
+    output: Output, result: "Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
+) -> None:
+    if not math.isfinite(result.nll):
+        return
+    output.figure("fit", "index_fit", result)
+    output.figure("residuals", "residuals", result)
+    output.figure("biomass", "biomass", result, draws)
+    if result.derived:
+        output.figure("production", "production", result)
+        output.figure("kobe", "kobe", result, draws)
+    if peeled is not None:
+        output.figure("retrospective", "retrospective", result, peeled)
+
+
+def _save(result: "Fit", draws: "Bootstrap | None", source: "Scenario | None", path: Any) -> None:
+    from jaxfish.io.scenario import Scenario, save_scenario
+
+    notes = [_PLACEHOLDERS] if source is None else []
+    scenario = Scenario(
+        result.problem,
+        name=result.data.name if source is None else source.name,
+        description=" ".join([f"Fitted: {result.title}.", *notes, *result.warnings]),
+        draws={} if draws is None else draws.draws,
+    )
+    save_scenario(scenario, path)
