@@ -29,6 +29,8 @@ _NUMBER = {
 }
 _DATED = re.compile(
     r"(?P<a>\d{4})(-\d\d-\d\d([ T][\d:.]+)?|/\d\d?/\d\d?| ?\*+)|\d\d?[./-]\d\d?[./-](?P<b>\d{4})"
+    r"|(\d\d?[ -])?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*[ -](\d\d?,? )?(?P<c>\d{4})",
+    re.IGNORECASE,
 )
 
 
@@ -75,6 +77,10 @@ def as_year(cell: Cell) -> int | None:
         year = max(whole) if max(whole) in CALENDAR else min(whole)
         return year if 0 <= year <= 9999 else None
     if dated := _DATED.fullmatch(as_text(cell)):
-        return int(dated["a"] or dated["b"])
+        return int(dated["a"] or dated["b"] or dated["c"])
     season = re.fullmatch(r"(\d{4}) ?[/-] ?(\d\d)?(\d\d)", as_text(cell))
     return int(season[1]) if season and (int(season[1]) + 1) % 100 == int(season[3]) else None
+
+
+def is_time_value(cell: Cell) -> bool:
+    return bool(readings(cell)) or as_year(cell) is not None

@@ -20,6 +20,7 @@ from jaxfish.core.errors import InputError
 
 FilePath = str | os.PathLike[str]
 WESTERN = "cp1252"
+_CODE_PAGES = ("cp1251", "cp1253", "cp1256", "cp874", "gb18030", "cp932", "cp949", "cp950")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -69,14 +70,19 @@ def decode(data: bytes) -> Decoded:
 
 def _decode_legacy(data: bytes) -> tuple[str, str]:
     # Western text has an accent here and there, which is too little for a detector to go on.
-    # Other scripts have runs of bytes that are not UTF-8.
+    # Other scripts come in runs of bytes.
     text = data.decode("utf-8", errors="surrogateescape")
     stray = re.compile("[\udc80-\udcff]")
-    crowded = (run for run in re.findall(r"[^\x00-\x7f]{3,}", text) if stray.search(run))
-    if any(crowded) and (best := charset_normalizer.from_bytes(data).best()):
-        return str(best), best.encoding
+    runs = [run for run in re.findall(r"[^\x00-\x7f]{3,}", text) if stray.search(run)]
     mended = stray.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode(WESTERN, "replace"), text)
-    return mended, "an unknown code page" if re.search("[\udc80-\udcff]{4}", text) else WESTERN
+    if not runs:
+        return mended, WESTERN
+    # Rows of digits would drown what little there is to detect.
+    sample = b" ".join(dict.fromkeys(re.findall(rb"[\x80-\xff][@-\xff ]*", data)))
+    best = charset_normalizer.from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
+    if best is None:
+        return mended, "an unknown code page"
+    return data.decode(best.encoding, errors="replace"), best.encoding
 
 
 def write_text(path: FilePath, text: str) -> None:

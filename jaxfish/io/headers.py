@@ -8,16 +8,17 @@ Role = Literal["year", "catch", "index", "effort", "standard error", "stock"]
 
 _YEAR = {"year", "years", "yr", "yrs", "yy", "yyyy", "ano", "anio", "anno", "annee", "an", "jahr"}
 _YEAR |= {"jaar", "ar", "aar", "tahun", "rok", "год", "年", "年份", "年度", "연도"}
-_TIME = {"time", "t", "date", "season", "period", "month", "week", "day", "timec", "timei"}
+_TIME = {"time", "t", "date", "season", "period", "month", "week", "day", "time c", "time i"}
 _ERROR = {"se", "sd", "cv", "stderr", "stdev", "std", "standard", "error", "errors", "logse"}
-_INDEX = {"index", "indices", "indice", "idx", "cpue", "lpue", "pue", "bt", "obsi", "survey"}
+_INDEX = {"index", "indices", "indice", "idx", "cpue", "lpue", "pue", "bt", "survey"}
 _INDEX |= {"abundance", "abundancia", "biomass", "biomasa", "biomasse", "ssb"}
-_EFFORT = {"effort", "esfuerzo", "esforco", "aufwand", "obse", "hooks", "trips", "hours", "days"}
-_CATCH = {"catch", "catches", "landing", "landings", "ct", "yield", "harvest", "removals", "obsc"}
+_EFFORT = {"effort", "esfuerzo", "esforco", "aufwand", "hooks", "trips", "hours", "days"}
+_CATCH = {"catch", "catches", "landing", "landings", "ct", "yield", "harvest", "removals"}
 _CATCH |= {"captura", "capturas", "capture", "captures", "desembarques", "debarquements", "prises"}
 _CATCH |= {"fang", "fangst", "vangst", "anlandungen", "tangkapan", "улов", "вылов", "漁獲量"}
 _STOCK = {"stock", "stockid", "stockname", "fishstock", "species", "especie", "espece"}
 _WHOLE_NAMES: dict[str, Role] = {"c": "catch", "tonnes": "catch", "i": "index", "e": "effort"}
+_WHOLE_NAMES |= {"obs c": "catch", "obs i": "index", "obs e": "effort"}  # SPiCT's
 # "CPUE lower" and "catch flag" are about a series, and are not one.
 _ASIDES = {"low", "lower", "lo", "lwr", "high", "upper", "hi", "upr", "ci", "lci", "uci", "min"}
 _ASIDES |= {"max", "flag", "note", "notes", "comment", "source", "unit", "units", "type", "log"}
@@ -51,7 +52,7 @@ def role(name: str) -> Role | None:
         return "effort"
     if said & _STOCK and said <= _STOCK | {"name", "id", "code", "key"}:
         return "stock"
-    return _WHOLE_NAMES.get(phrase.rstrip("0123456789 "))
+    return _WHOLE_NAMES.get(re.sub("^obs ?", "obs ", phrase).rstrip("0123456789 "))
 
 
 def is_time(name: str) -> bool:

@@ -55,7 +55,8 @@ def assign_roles(
     """Follow `given` for the roles that it names, and the columns' names for the rest."""
     everything = [Series(table, column) for table in tables for column in table.columns]
     place = listed(table.sheet.place for table in tables)
-    guesses = {series: _guess(series, tables) for series in everything}
+    kinds = {table: _table_role(table, tables) for table in tables}
+    guesses = {series: _guess(series, kinds[series.table], tables) for series in everything}
     dropped = {series for name in drop for series in find(name, everything)}
 
     chosen: dict[Role, list[Series]] = {kind: [] for kind in KEYWORDS}
@@ -89,6 +90,8 @@ def assign_roles(
                 f"{place}: {listed(repr(s.name) for s in chosen[kind])} could each be the {kind}; "
                 f"name {'one, or all to add up,' if kind == 'catch' else 'one'} with {_flag(kind)}"
             )
+    if not given.get("index"):
+        _check_std(chosen["index"])
     indices = _by_name(chosen["index"])
     errors = _pair(chosen["standard error"], indices, everything, bool(given.get("standard error")))
     return Roles(chosen["catch"], indices, errors, next(iter(chosen["effort"]), None))
@@ -98,31 +101,37 @@ def _flag(kind: Role) -> str:
     return option(KEYWORDS[kind], column=True)
 
 
-def _guess(series: Series, tables: Sequence[Table]) -> Role | None:
+def _guess(series: Series, table_role: Role | None, tables: Sequence[Table]) -> Role | None:
     """By the column's name or else, among several tables, by its table's."""
     table, column = series
     own = role(column.name)
-    if own == "index" and list(map(as_text, column.cells)) == list(
-        map(str, range(len(column.cells)))
-    ):
+    if own == "index" and all(as_text(cell) == str(at) for at, cell in enumerate(column.cells)):
         return None  # The row numbers that pandas calls "index".
-    if not tables[1:] or not column.is_numeric or column.name.startswith("column "):
+    if table_role is None or not column.is_numeric or column.name.startswith("column "):
         return own
-    kind = _table_role(table, tables)
-    if own in (None, "index") and kind == "standard error":
-        return kind
+    # Where the index and error files share names, these are fleets, even "USA_SE".
+    is_fleet = own in (None, "index", "standard error") and _sharing(table, [column], tables)
+    if is_fleet and table_role in ("index", "standard error"):
+        return table_role
     has_catch = any(role(other.name) == "catch" for other in table.columns)
-    return own or (None if has_catch else kind)
+    return own or (None if has_catch else table_role)
+
+
+def _sharing(table: Table, columns: Sequence[Column], tables: Sequence[Table]) -> list[Table]:
+    """The other tables that have a column named like one of `columns`."""
+    return [
+        other
+        for other in tables
+        if other is not table and any(same(a.name, b.name) for a in columns for b in other.columns)
+    ]
 
 
 def _table_role(table: Table, tables: Sequence[Table]) -> Role | None:
     """JABBA's files are told apart by their names, or else by their order: catch, index, error."""
-    sheet = table.sheet
-    kind = role(sheet.tab) or role(sheet.stem)
-    repeats = [
-        other for other in tables
-        if other is not table and any(same(a.name, b.name) for a in table.columns for b in other.columns)
-    ]  # fmt: skip
+    if not tables[1:]:
+        return None
+    kind = role(table.sheet.tab) or role(table.sheet.stem)
+    repeats = _sharing(table, table.columns, tables)
     # "SE" in a file's name may be a region, so the columns must bear it out.
     if kind == "standard error" and not repeats:
         kind = None
@@ -136,6 +145,16 @@ def _table_role(table: Table, tables: Sequence[Table]) -> Role | None:
     if table is tables[0] and not has_catch:
         return "catch"
     return None if any(role(column.name) in KEYWORDS for column in table.columns) else "index"
+
+
+def _check_std(indices: Sequence[Series]) -> None:
+    for series in indices:
+        twins = [other for other in indices if words(other.name) == subject(series.name)]
+        if "std" in words(series.name) and twins:
+            raise InputError(
+                f"{series.table.sheet.place}: column {series.name!r} could be {twins[0].name!r} "
+                f"standardised, or its standard deviation; choose with {_flag('index')}"
+            )
 
 
 def _by_name(indices: Sequence[Series]) -> dict[str, Series]:

@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from jaxfish.core.errors import InputError
 from jaxfish.io.cells import Cell, clean, readings
 from jaxfish.io.files import FilePath, decode, read_bytes
 
-Source = FilePath | pd.DataFrame
+Source: TypeAlias = FilePath | pd.DataFrame
 MAX_MEGABYTES, MAX_UNPACKED_MEGABYTES, MAX_ROWS, MAX_CELLS = 20, 100, 200_000, 5_000_000
 _EXAMPLE = Path(__file__).with_name("examples") / "simulated-catches.csv"
 
@@ -30,6 +30,12 @@ class Row(NamedTuple):
 
     def at(self, column: int) -> Cell:
         return self.cells[column] if column < len(self.cells) else ""
+
+    @property
+    def texts(self) -> list[str]:
+        return [
+            cell for cell in self.cells if isinstance(cell, str) and cell and not readings(cell)
+        ]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""Tables with a column for each year: FAO's FishStatJ exports, and tables turned on their side."""
+
+import re
+from collections.abc import Mapping
+
+from jaxfish.core.errors import InputError
+from jaxfish.io.body import (
+    SUMMARY,
+    check_width,
+    distinct_names,
+    passed_over,
+    several_stocks,
+    unknown_stock,
+)
+from jaxfish.io.cells import Cell, as_text, readings
+from jaxfish.io.columns import Column, Table, marks_shown
+from jaxfish.io.headers import role
+from jaxfish.io.sheets import Row, Sheet
+
+# FAO writes 0 beside these flags where a catch is not known.
+_UNKNOWN_FLAGS = (".", "...", "L", "M", "O", "Q")
+
+
+def wide_table(
+    sheet: Sheet, header: int, years: Mapping[int, int], stock: str | None, decimal: str | None
+) -> Table:
+    """The table under the row at position `header`; `years` has the year of each data column."""
+    top, places = sheet.rows[header], list(years)
+    is_fao = as_text(top.at(places[0])).startswith("[")
+    label_cells = slice(places[0]) if places[0] else slice(places[-1] + 1, None)
+
+    def values(row: Row) -> list[Cell]:
+        if not is_fao:
+            return [row.at(at) for at in places]
+        return [_fao_value(row.at(at), "" if at + 1 in years else row.at(at + 1)) for at in places]
+
+    def column(row: Row, name: str, cells: list[Cell]) -> Column:
+        labels = [as_text(top.at(at)) for at in places]
+        return Column(name, cells, lambda i: f"row {row.number}, column {labels[i]!r}")
+
+    body = [row for row in sheet.rows[header + 1 :] if any(map(readings, values(row)))]
+    if not body:
+        raise InputError(f"{sheet.place}: it has no rows of numbers")
+    check_width(sheet, top, body)
+    marks = marks_shown(cell for row in body[:200] for cell in values(row))
+    titles = {
+        row.number: ", ".join(as_text(cell) for cell in row.cells[label_cells] if cell != "")
+        for row in body
+    }
+    totals = {
+        number for number, title in titles.items() if SUMMARY.match(title) and not role(title)
+    }
+    wants_total = bool(stock and SUMMARY.match(stock))
+    body = [row for row in body if (row.number in totals) == wants_total] or body
+    used = {top.number, *(row.number for row in body)}
+    notices = passed_over(sheet, [row for row in sheet.rows if row.number not in used])
+
+    # FAO's rows are stocks. Elsewhere they may be the series of one stock.
+    if stock is not None:
+        matches = [row for row in body if _labels(stock) <= _labels(titles[row.number])]
+        if not matches and (is_fao or not any(map(role, titles.values()))):
+            raise unknown_stock(sheet, stock, list(titles.values()))
+        body = matches or body
+    names = distinct_names([titles[row.number] or f"row {row.number}" for row in body])
+    if is_fao:
+        if body[1:]:
+            raise several_stocks(sheet, names)
+        notices.append(f"{sheet.place}: took row {body[0].number} ({names[0]})")
+        names = ["catch"]
+    columns = [column(row, name, values(row)) for row, name in zip(body, names, strict=True)]
+    time = column(top, "year", [float(year) for year in years.values()])
+    return Table(sheet, time, columns, marks, decimal, notices, is_wide=True)
+
+
+def _labels(title: str) -> set[str]:
+    return {label.strip().casefold() for label in re.split(",| - ", title)}
+
+
+def _fao_value(cell: Cell, flag: Cell) -> Cell:
+    if flag in _UNKNOWN_FLAGS and 0 in readings(cell).values():
+        return ""
+    # Older exports write nil as "-", next to nothing as "0 0", and an estimate as "12 F".
+    if cell in ("-", "0 0"):
+        return 0.0
+    return re.sub(" [EF]$", "", cell) if isinstance(cell, str) else cell
