@@ -74,7 +74,18 @@ def test_notices_account_for_every_column_and_gap(save):
     [
         ("year", ["Year", "yr", "Año", "Fishing year", "catch_year"]),
         ("catch", ["ct", "Total catch (t)", "Landings t/yr", "catch per year", "obsC", "Capturas"]),
-        ("index", ["bt", "CPUE (kg/h)", "catch per unit effort", "Catch/effort", "obsI", "I2"]),
+        (
+            "index",
+            [
+                "bt",
+                "catch (kg/hour)",
+                "CPUE (kg/h)",
+                "catch per unit effort",
+                "Catch/effort",
+                "obsI",
+                "I2",
+            ],
+        ),
         ("effort", ["Effort [days]", "fishing days", "hooks"]),
         ("standard error", ["se_index2", "CPUE.CV", "Index (SE)", "S.E.", "log_sd"]),
         ("stock", ["Stock", "StockID", "Species name"]),
@@ -175,6 +186,20 @@ def test_files_are_joined_on_year_not_on_row():
     data = read_catches(table(catch=CATCH), index)
     assert_is_cod(data)
     assert "no catch beside it in 2007" in data.notices[-1]
+
+
+def test_tables_side_by_side_must_agree_on_the_year():
+    assert_is_cod(read_catches(table(obsC=CATCH, timeI=np.add(YEARS, 0.5), obsI=INDEX)))
+    shifted = table(obsC=CATCH, timeI=np.add(YEARS, 2), obsI=INDEX)
+    assert "row 1, column 'timeI': 2003 in the row of 2001" in refusal(shifted)
+    assert_is_cod(read_catches(shifted, drop="timeI"))
+
+
+def test_a_header_merged_over_two_columns(save):
+    rows = table(a=CATCH, b=INDEX, c=OTHER).to_csv(index=False, header=False)
+    data = read_catches(save("Year,Catch,CPUE,\n,t,trawl,line\n" + rows))
+    assert_is_cod(data)
+    assert list(data.indices) == ["CPUE trawl", "CPUE line"]
 
 
 def test_cmsy(save):

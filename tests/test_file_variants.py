@@ -53,6 +53,7 @@ VARIANTS = {
     "units in names": CLEAN.replace(LINES[0], " YEAR , Catch (t) , CPUE [kg/h] "),
     "units in a row": CLEAN.replace("index\n", "index\nyear,t,kg/h\n"),
     "title and details": "Cod, by year\nYear,2024\nSource,Ministry\n\n" + CLEAN,
+    "a long preamble": "# revised in 2024, with 3 fleets\n" * 30 + CLEAN.replace(",", ";"),
     "total and notes": CLEAN + "Total,18050.5,\n,,\n* provisional\nSource: FAO,2024\n",
     "a year to come": CLEAN + "2007,,\n",
     "repeated header": CLEAN.replace("2004", f"{LINES[0]}\n2004"),

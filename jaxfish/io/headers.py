@@ -24,6 +24,9 @@ _ASIDES = {"low", "lower", "lo", "lwr", "high", "upper", "hi", "upr", "ci", "lci
 _ASIDES |= {"max", "flag", "note", "notes", "comment", "source", "unit", "units", "type", "log"}
 _ASIDES |= {"ln", "var", "variance", "predicted", "pred", "fitted", "residual", "limit", "quota"}
 _ASIDES |= {"value", "price", "cumulative", "month", "timing", "date"}
+_PER_EFFORT = re.compile(
+    r"(/|per )[\d ]*(h|hr|hour|day|hook|tow|haul|set|trip|trap|boat)s?\b", re.I
+)
 
 
 def words(name: str) -> list[str]:
@@ -47,7 +50,7 @@ def role(name: str) -> Role | None:
     if said & _INDEX or (said & _CATCH and re.search(r"\brate|\bper (?!y|an)", phrase)):
         return "index"
     if said & _CATCH:
-        return "catch"
+        return "index" if _PER_EFFORT.search(name) else "catch"
     if said & _EFFORT:
         return "effort"
     if said & _STOCK and said <= _STOCK | {"name", "id", "code", "key"}:

@@ -32,8 +32,7 @@ def long_table(
     ):  # R's write.table numbers the rows, and leaves that column out of the header.
         below = [Row(row.number, row.cells[1:]) for row in below]
     width = max(len(row.cells) for row in (top, *below))
-    second = below[0] if not any(map(is_time_value, below[0].cells)) else top
-    names = distinct_names([as_text(top.at(at) or second.at(at)) for at in range(width)])
+    names = _column_names(top, below[0], width)
 
     body, skipped = _sort_rows(sheet, top, below, time, names[time])
     if not body:
@@ -51,8 +50,21 @@ def long_table(
     columns = [column(at, body) for at in others]
     # Spreadsheets leave columns with neither a name nor a value.
     columns = [c for c, at in zip(columns, others, strict=True) if top.at(at) or not c.is_empty]
+    columns = [c for c in columns if not (name and c.cells[0] == name and role(c.name) == "stock")]
     notices = passed_over(sheet, sheet.rows[:header] + skipped)
     return Table(sheet, column(time, body), columns, marks, decimal, notices, name)
+
+
+def _column_names(top: Row, second: Row, width: int) -> list[str]:
+    """The header's names. One that is merged over several columns takes theirs from below."""
+    has_two_rows = not any(map(is_time_value, second.cells))
+    names, group = [], ""
+    for at in range(width):
+        name, lower = as_text(top.at(at)), as_text(second.at(at)) if has_two_rows else ""
+        group = name or group
+        is_merged = lower and (not name or (second.at(at + 1) and not top.at(at + 1)))
+        names.append(f"{group} {lower}".strip() if is_merged else name)
+    return distinct_names(names)
 
 
 def _sort_rows(

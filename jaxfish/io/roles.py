@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.io.cells import as_text
+from jaxfish.io.cells import CALENDAR, as_text, readings
 from jaxfish.io.columns import Column, Table, listed, option
-from jaxfish.io.headers import Role, role, same, subject, words
+from jaxfish.io.headers import Role, is_time, role, same, subject, words
 
 KEYWORDS: dict[Role, str] = {
     "catch": "catch", "index": "index", "effort": "effort", "standard error": "standard_error"
@@ -92,6 +92,7 @@ def assign_roles(
             )
     if not given.get("index"):
         _check_std(chosen["index"])
+    _check_one_calendar([s for group in chosen.values() for s in group], dropped)
     indices = _by_name(chosen["index"])
     errors = _pair(chosen["standard error"], indices, everything, bool(given.get("standard error")))
     return Roles(chosen["catch"], indices, errors, next(iter(chosen["effort"]), None))
@@ -145,6 +146,22 @@ def _table_role(table: Table, tables: Sequence[Table]) -> Role | None:
     if table is tables[0] and not has_catch:
         return "catch"
     return None if any(role(column.name) in KEYWORDS for column in table.columns) else "index"
+
+
+def _check_one_calendar(used: Sequence[Series], dropped: set[Series]) -> None:
+    """Refuse tables set side by side, where a series has other years than the first column's."""
+    for table, column in used:
+        for other in table.columns[: table.columns.index(column)]:
+            if not is_time(other.name) or Series(table, other) in dropped:
+                continue
+            for at, (cell, year) in enumerate(zip(other.cells, table.years(), strict=True)):
+                own = int(min(readings(cell).values(), default=0))
+                if own in CALENDAR and own != year:
+                    raise table.error(
+                        other, at,
+                        f"{own} in the row of {year}; give {column.name!r} a file of its own, or "
+                        f"leave these years out with {option('drop', column=True)}",
+                    )  # fmt: skip
 
 
 def _check_std(indices: Sequence[Series]) -> None:

@@ -1,6 +1,5 @@
 """Text files, workbooks and data frames as plain grids of cells."""
 
-import collections
 import csv
 import dataclasses
 import io
@@ -113,7 +112,7 @@ def _delimited(data: bytes, place: str, stem: str) -> Sheet:
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
     else:
-        separator = max("\t;,| ", key=lambda separator: _regularity(text[:100_000], separator))
+        separator = _separator(text)
     try:
         rows = _rows(_split(text, separator))
     except csv.Error as error:
@@ -137,23 +136,22 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
         number = reader.line_num + 1
 
 
-def _regularity(text: str, separator: str) -> tuple[bool, bool, int]:
-    """How much like a table the text is when split at `separator`."""
+def _separator(text: str) -> str:
+    """The first mark that cuts rows into numbers. Commas and spaces are also used within them."""
+    lines = text[:200_000].split("\n")[:300]
+    counts = {mark: sum(_has_numbers(line, mark) for line in lines) for mark in "\t;|, "}
+    most = max(counts.values())
+    return next(mark for mark, count in counts.items() if 2 * count > most) if most else ","
+
+
+def _has_numbers(line: str, separator: str) -> bool:
     try:
-        lines = [fields for _, fields in _split("\n".join(text.split("\n")[:200]), separator)]
+        cells = [clean(field) for _, fields in _split(line, separator) for field in fields]
     except csv.Error:
-        return separator in text, separator != " ", 0
-    rows = [[clean(field) for field in fields] for fields in lines if len(fields) > 1]
-    numeric = [len(row) for row in rows if any(map(readings, row))]
-    if not numeric:
-        return False, False, 0
-    width, count = collections.Counter(numeric).most_common(1)[0]
-    # Decimal commas split the rows of numbers evenly too, but not the header.
-    has_header = any(
-        len(row) >= width - 1 and sum(c != "" and not readings(c) for c in row) > 1 for row in rows
-    )
-    is_common = 2 * len(numeric) >= min(text.count("\n"), 200)
-    return has_header or is_common, separator != " " and is_common, count + has_header
+        return False
+    count = sum(bool(readings(cell)) for cell in cells)
+    # A sentence has spaces too, and a number or two.
+    return len(cells) > 1 and (2 * count >= len(cells) if separator == " " else count > 0)
 
 
 def _workbook(data: bytes, place: str, stem: str) -> list[Sheet]:
