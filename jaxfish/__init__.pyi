@@ -1,5 +1,6 @@
 from . import models as models
 from . import plot as plot
+from .advice.result import Advice as Advice
 from .analysis.continuation import Continuation as Continuation
 from .analysis.continuation import continuation as continuation
 from .analysis.equilibria import Equilibria as Equilibria
@@ -33,7 +34,9 @@ from .io.results import save_result as save_result
 from .io.scenario import Scenario as Scenario
 from .io.scenario import load_scenario as load_scenario
 from .io.scenario import save_scenario as save_scenario
+from .io.series import read_series as read_series
 from .models.contract import Model as Model
 from .models.problem import Problem as Problem
+from .report.advise import advise as advise
 from .simulate.run import simulate as simulate
 from .simulate.trajectory import Trajectory as Trajectory

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,7 @@ from typing import Any
 import click
 
 from jaxfish.cli.options import Command
-from jaxfish.core.atomic import replacing
-from jaxfish.core.errors import InputError
+from jaxfish.core.atomic import replacing, require_writable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,19 +57,10 @@ def output_options(command: Command) -> Command:
     @functools.wraps(command)
     def with_output(as_json: bool, out: Path | None, **options: Any) -> Any:
         if out is not None:
-            _require_writable(out)
+            require_writable(out)
         return command(output=Output(as_json, out), **options)
 
     return with_output
-
-
-def _require_writable(folder: Path) -> None:
-    """Find out before the work is done, and create nothing."""
-    try:
-        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise InputError(f"cannot write to --out {folder}: {error.strerror}") from None
 
 
 def outcome(result: Any) -> dict[str, Any]:

@@ -16,12 +16,13 @@ def chosen_uncertainty(
 ) -> tuple[str, Any]:
     """The method, and the `vary` argument for it."""
     from jaxfish.ensemble.design import Factors
+    from jaxfish.io.draws import read_draws
 
     if method == "elasticity" and flags:
         return method, [flag.partition("=")[0].strip() for flag in flags]
     ranges = assignments("--vary", flags, "RANGE")
     distributions = {name: _distribution(name, text) for name, text in ranges.items()}
-    draws = {} if table is None else _read_draws(table)
+    draws = {} if table is None else read_draws(table)
     if not (distributions or draws):
         distributions, draws = dict(scenario.uncertainty), dict(scenario.draws)
         # Joint draws carry the correlations, so they outrank a distribution of the same name.
@@ -61,9 +62,3 @@ def _distribution(name: str, text: str) -> Any:
         return family(*values)
     except InputError as error:
         raise InputError(f"--vary {name}: {error}") from None
-
-
-def _read_draws(path: Path) -> dict[str, Any]:
-    from jaxfish.io.draws import read_draws
-
-    return read_draws(path)

@@ -46,3 +46,12 @@ def elapsed_time(description: str) -> Iterator[None]:
         has_ended.set()
         ticker.join()
         clock.close()
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """For prose: few significant figures, with separators in place of an exponent."""
+    if not np.isfinite(value) or not (value == 0 or 1e-6 <= abs(value) < 1e15):
+        return number(value, digits)
+    value = float(f"{value:.{digits}g}") + 0.0
+    places = max(0, digits - 1 - int(np.floor(np.log10(abs(value))))) if value else 0
+    return f"{value:,.{places}f}"

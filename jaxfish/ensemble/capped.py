@@ -65,10 +65,7 @@ def maximise_capped(
     row matters, and `report` is called at each iteration.
     """
     lower, upper = (np.broadcast_to(bound, starts[0].shape) for bound in bounds)
-    profits, _ = _forward(outcome, starts[0], samples[0])
-    # One standard error inside the cap, so that fresh draws tend to fall inside it too.
-    size = profits.size * len(samples)
-    level = 0.5 if cap is None else max(cap - np.sqrt(cap * (1 - cap) / size), cap / 2)
+    level = 0.5 if cap is None else cap
 
     def clearance(policy: np.ndarray, among: Sequence[Any]) -> float:
         if cap is None:
@@ -88,7 +85,7 @@ def maximise_capped(
     money = max(
         np.mean(np.abs(_forward(outcome, start, samples[0])[0])) for start in (starts[0], policy)
     )
-    terms, residual = None, np.inf
+    residual, safe = np.inf, policy if gap >= 0 else None
     for _ in range(_ROUNDS):
         profits, margins = map(np.asarray, _forward(outcome, policy, samples[0]))
         if not np.isfinite(profits).all():
@@ -119,9 +116,20 @@ def maximise_capped(
         else:
             last_miss = miss
         if gap < 0 and stiffness > _HOPELESS_STIFFNESS:
-            return Capped(policy, residual, iterations, Status.INFEASIBLE)
-        multiplier = max(push, 0.0)
-    return Capped(policy, residual, iterations, Status.NOT_CONVERGED)
+            break
+        multiplier, safe = max(push, 0.0), policy if gap >= 0 else safe
+    if safe is None:
+        return Capped(policy, residual, iterations, Status.INFEASIBLE)
+    return Capped(safe, residual if safe is policy else np.nan, iterations, Status.NOT_CONVERGED)
+
+
+def guarded(cap: float, draws: int) -> float:
+    """One standard error inside the cap, so that fresh draws tend to fall inside it too."""
+    return max(cap - standard_error(cap, draws), cap / 2)
+
+
+def standard_error(share: float, draws: int) -> float:
+    return float(np.sqrt(share * (1 - share) / draws))
 
 
 def tail_mean(profits: np.ndarray, tail: float) -> float:
@@ -186,7 +194,7 @@ def _climb(
     weight: Any,
     report: Callable[[], Any],
 ) -> tuple[np.ndarray, float, int]:
-    """L-BFGS-B in variables scaled by the merit's curvature: the policy, residual and iterations."""
+    """L-BFGS-B, in variables scaled by the curvature: the policy, residual and iterations."""
 
     def slope(policy: np.ndarray) -> np.ndarray:
         return np.asarray(merit(policy)[1], float)

@@ -4,10 +4,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.models.parameters import as_floats, element_names
+from jaxfish.core.lanes import add_lane
+from jaxfish.models.parameters import Slot, as_floats, element_names
 from jaxfish.models.problem import Problem, position
 
 DESIGNS = ("sobol", "lhs", "random", "grid")
@@ -115,6 +118,17 @@ def count(members: Mapping[str, np.ndarray]) -> int:
 
 def take(members: Mapping[str, np.ndarray], rows: Any) -> Members:
     return {name: values[rows] for name, values in members.items()}
+
+
+def in_lanes(problem: Problem, members: Members) -> Problem:
+    """One lane-wise problem that holds all the members. What they share has a single lane."""
+    paths = dict.fromkeys(position(problem, name)[0] for name in members)
+
+    def varied(problem: Problem) -> list[Any]:
+        return [Slot(path, None, "").find(problem) for path in paths]
+
+    values = jax.vmap(lambda one: varied(problem.set(**one)), out_axes=-1)(members)
+    return eqx.tree_at(varied, add_lane(problem), values)
 
 
 def _column(name: str, source: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -15,8 +15,8 @@ from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.runtime import require_precision
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, progress_bar
-from jaxfish.ensemble.capped import maximise_capped, tail_mean
-from jaxfish.ensemble.design import Factors, Members, take
+from jaxfish.ensemble.capped import guarded, maximise_capped, standard_error, tail_mean
+from jaxfish.ensemble.design import Factors, Members, in_lanes, take
 from jaxfish.ensemble.result import Ensemble, worst_status
 from jaxfish.ensemble.run import ensemble
 from jaxfish.models.problem import Problem, is_valid, require_problem
@@ -87,9 +87,7 @@ class _Outcome:
 
     def with_doubt(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, ...]:
         problem, members = sample
-        lanes = eqx.filter_vmap(lambda values: problem.set(**values), out_axes=eqx.if_array(-1))(
-            members
-        )
+        lanes = in_lanes(problem, members)
         lanes = eqx.tree_at(lambda each: each.control, lanes, policy[..., None])
         path, is_coarse = integrate_lanes(problem, lanes, self.substeps)
         level = floor_levels(lanes, None)
@@ -130,7 +128,9 @@ def optimize_robust(
         raise InputError(f"tail and risk must be shares between 0 and 1, not {tail} and {risk}")
     size = whole_number("size", size, 8, 100_000)
     cap = None if problem.floor is None and problem.final_floor is None else float(risk)
-    tuning, judging = _split(Factors(problem, vary), seed)
+    factors = Factors(problem, vary)
+    tuning, judging = _split(factors, seed)
+    independent = min(_LARGER * size, factors.rows // 2) if factors.columns else _LARGER * size
     drawn = Factors(problem, tuning).sample("sobol", _LARGER * size, seed)
     if any("floor" in name for name in drawn):
         raise InputError("a robust policy needs a floor that does not vary")
@@ -150,7 +150,7 @@ def optimize_robust(
             outcome = _Outcome(substeps)
             found = maximise_capped(
                 outcome, samples, starts, (lower, upper),
-                tail=float(tail), cap=cap, weight=weight, report=bar.update,
+                tail=float(tail), cap=cap and guarded(cap, independent), weight=weight, report=bar.update,
             )  # fmt: skip
             is_coarse = bool(_is_coarse(outcome, found.policy, samples[0]))
             if not is_coarse:
@@ -162,10 +162,7 @@ def optimize_robust(
         size=_LARGER * size, seed=seed + 1, design="random", progress=progress,
     )  # fmt: skip
     share = fresh.risk.get("any", np.nan)
-    factors = Factors(problem, judging)
-    independent = min(factors.rows if factors.columns else np.inf, _LARGER * size)
-    error = float(np.sqrt(share * (1 - share) / independent))
-    breaks_cap = cap is not None and share > cap + 3 * np.sqrt(2 * cap * (1 - cap) / independent)
+    breaks_cap = cap is not None and share > cap + 3 * standard_error(cap, independent)
     status = (
         found.status
         or worst_status(fresh)
@@ -176,7 +173,7 @@ def optimize_robust(
         control=found.policy,
         objective=tail_mean(profits, tail) if profits.size else np.nan,
         risk=share,
-        risk_error=error,
+        risk_error=standard_error(share, independent),
         fresh=fresh,
         residual=found.residual,
         iterations=found.iterations,

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxfish.core.errors import InputError
 from jaxfish.fit.data import CatchData
-from jaxfish.io.columns import Table, listed, option
-from jaxfish.io.headers import Role, is_cv
-from jaxfish.io.layouts import Names, as_names, read_tables
-from jaxfish.io.roles import Roles, Series, assign_roles
-from jaxfish.io.sheets import Source
+from jaxfish.io.reading.columns import Table, listed, option
+from jaxfish.io.reading.headers import Role, is_cv
+from jaxfish.io.reading.layouts import Names, as_names, read_tables
+from jaxfish.io.reading.roles import Roles, Series, assign_roles
+from jaxfish.io.reading.sheets import Source
 
 MIN_POINTS = 5
 _MAX_LOG_ERROR = 3.0

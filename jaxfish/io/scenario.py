@@ -69,7 +69,8 @@ def save_scenario(scenario: Scenario, path: FilePath) -> None:
 def _from_document(document: dict[str, Any], name: str, own_model: Model | None) -> Scenario:
     if document.get("format", FORMAT) != FORMAT:
         raise InputError(
-            f"format = {document['format']!r} is not known; this jaxfish reads format = {FORMAT}"
+            f"format = {document['format']!r} is not known; this jaxfish reads format = {FORMAT}, "
+            "with no quotes"
         )
     known = ("format", "name", "description", *_TABLES)
     check_keys(document, "the file", known, required=("format", "model", "problem"))

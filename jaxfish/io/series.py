@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.cells import CALENDAR, as_year
-from jaxfish.io.columns import Table, listed
-from jaxfish.io.layouts import Names, as_names, read_tables
-from jaxfish.io.roles import Series, find
-from jaxfish.io.sheets import Source
+from jaxfish.io.reading.cells import CALENDAR, as_year
+from jaxfish.io.reading.columns import Table, listed
+from jaxfish.io.reading.layouts import Names, as_names, read_tables
+from jaxfish.io.reading.roles import Series, find
+from jaxfish.io.reading.sheets import Source
 
 
 def read_series(

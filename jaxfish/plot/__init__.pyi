@@ -1,3 +1,5 @@
+from .advice import outlook as outlook
+from .advice import trade_offs as trade_offs
 from .analysis import bifurcation as bifurcation
 from .analysis import phase_portrait as phase_portrait
 from .analysis import trajectories as trajectories

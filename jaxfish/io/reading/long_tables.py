@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.body import (
+from jaxfish.io.reading.body import (
     SUMMARY,
     check_width,
     distinct_names,
@@ -12,10 +12,10 @@ from jaxfish.io.body import (
     several_stocks,
     unknown_stock,
 )
-from jaxfish.io.cells import as_text, as_year, is_time_value, readings
-from jaxfish.io.columns import Column, Table, marks_shown
-from jaxfish.io.headers import is_time, role, same
-from jaxfish.io.sheets import Row, Sheet
+from jaxfish.io.reading.cells import as_text, as_year, is_time_value, readings
+from jaxfish.io.reading.columns import Column, Table, marks_shown
+from jaxfish.io.reading.headers import is_time, role, same
+from jaxfish.io.reading.sheets import Row, Sheet
 
 _REMARK = re.compile(r"[#*]|(sources?|notes?|fuente|quelle|citation|fao\.)(?!\w)", re.I)
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.cells import as_text
-from jaxfish.io.columns import listed, option
-from jaxfish.io.sheets import Row, Sheet
+from jaxfish.io.reading.cells import as_text
+from jaxfish.io.reading.columns import listed, option
+from jaxfish.io.reading.sheets import Row, Sheet
 
 SUMMARY = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\b", re.I)
 

@@ -13,12 +13,12 @@ from typing import Any, NamedTuple, TypeAlias
 import pandas as pd
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.cells import Cell, clean, readings
 from jaxfish.io.files import FilePath, decode, read_bytes
+from jaxfish.io.reading.cells import Cell, clean, readings
 
 Source: TypeAlias = FilePath | pd.DataFrame
 MAX_MEGABYTES, MAX_UNPACKED_MEGABYTES, MAX_ROWS, MAX_CELLS = 20, 100, 200_000, 5_000_000
-_EXAMPLE = Path(__file__).with_name("examples") / "simulated-catches.csv"
+_EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated-catches.csv"
 
 
 class Row(NamedTuple):

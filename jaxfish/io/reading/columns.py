@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.cells import MARKS, Cell, as_text, as_year, is_gap, readings
-from jaxfish.io.sheets import Sheet
+from jaxfish.io.reading.cells import MARKS, Cell, as_text, as_year, is_gap, readings
+from jaxfish.io.reading.sheets import Sheet
 
 
 def option(keyword: str, *, column: bool = False) -> str:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.io.cells import CALENDAR, MARKS, as_text, as_year, is_time_value, readings
-from jaxfish.io.columns import Table, listed, option
-from jaxfish.io.headers import is_time, role, same
-from jaxfish.io.long_tables import long_table
-from jaxfish.io.sheets import Row, Sheet, Source, read_sheets
-from jaxfish.io.wide_tables import wide_table
+from jaxfish.io.reading.cells import CALENDAR, MARKS, as_text, as_year, is_time_value, readings
+from jaxfish.io.reading.columns import Table, listed, option
+from jaxfish.io.reading.headers import is_time, role, same
+from jaxfish.io.reading.long_tables import long_table
+from jaxfish.io.reading.sheets import Row, Sheet, Source, read_sheets
+from jaxfish.io.reading.wide_tables import wide_table
 
 Names = str | Sequence[str] | None
 _ROWS_SEARCHED = 200

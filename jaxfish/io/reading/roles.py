@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.io.cells import CALENDAR, as_text, readings
-from jaxfish.io.columns import Column, Table, listed, option
-from jaxfish.io.headers import Role, is_time, role, same, subject, words
+from jaxfish.io.reading.cells import CALENDAR, as_text, readings
+from jaxfish.io.reading.columns import Column, Table, listed, option
+from jaxfish.io.reading.headers import Role, is_time, role, same, subject, words
 
 KEYWORDS: dict[Role, str] = {
     "catch": "catch", "index": "index", "effort": "effort", "standard error": "standard_error"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.body import (
+from jaxfish.io.reading.body import (
     SUMMARY,
     check_width,
     distinct_names,
@@ -12,10 +12,10 @@ from jaxfish.io.body import (
     several_stocks,
     unknown_stock,
 )
-from jaxfish.io.cells import Cell, as_text, readings
-from jaxfish.io.columns import Column, Table, marks_shown
-from jaxfish.io.headers import role
-from jaxfish.io.sheets import Row, Sheet
+from jaxfish.io.reading.cells import Cell, as_text, readings
+from jaxfish.io.reading.columns import Column, Table, marks_shown
+from jaxfish.io.reading.headers import role
+from jaxfish.io.reading.sheets import Row, Sheet
 
 # FAO writes 0 beside these flags where a catch is not known.
 _UNKNOWN_FLAGS = (".", "...", "L", "M", "O", "Q")

@@ -1,0 +1,1 @@
+"""From a fitted stock to harvest advice."""

@@ -1,0 +1,54 @@
+"""`jaxfish advise`."""
+
+from typing import Any
+
+import click
+
+from jaxfish.cli.catch_options import catch_options
+from jaxfish.cli.fit import production_options
+from jaxfish.cli.options import start_jax
+from jaxfish.cli.output import Output, output_options
+
+
+@click.command("advise")
+@catch_options
+@click.option("--price", default=1.0, help="Money for each unit of catch, in the table's unit.")
+@click.option(
+    "--cost", default=0.0,
+    help="Money for a year of fishing at F = 1: the fleet's yearly cost over today's F.",
+)  # fmt: skip
+@click.option("--discount", default=0.05, help="The discount rate a year: 0.05 is 5%.")
+@click.option("--horizon", default=30, help="Years to look ahead.")
+@click.option("--limit", default=0.2, help="The stock to stay above, as a share of K.")
+@click.option("--risk", default=0.1, help="The cap on the chance of ever being below the limit.")
+@click.option(
+    "--recruitment-noise", default=0.1, help="Log-scale sd of yearly shocks to the stock."
+)
+@click.option("--estimate-noise", default=0.2, help="Log-scale sd of the feedback rule's estimate.")
+@click.option(
+    "--uncertainty/--no-uncertainty", default=True,
+    help="Without it the point estimates are taken as true, with no noise.",
+)  # fmt: skip
+@click.option("--seed", default=0, help="The same seed gives the same advice.")
+@production_options
+@output_options
+def command(read: Any, settings: dict[str, Any], output: Output, **terms: Any) -> int:
+    """Turn a catch table into harvest advice, under a cap on risk.
+
+    A year's profit is PRICE x catch - COST x F, where the fishing rate F is catch over biomass.
+    With --out, report.html is the page for a manager.
+
+    \b
+    Example:
+      jaxfish advise example --price 2 --cost 400 --discount 0.05 --out advice
+    """
+    start_jax()
+
+    from jaxfish.core.text import elapsed_time
+    from jaxfish.report.advise import advise
+    from jaxfish.report.record import advice_record
+
+    data = read.catches()
+    with elapsed_time("Fitting, and tuning the strategies"):
+        advice = advise(data, out=output.folder, **terms, **settings)
+    return output.finish(repr(advice), advice_record(advice), ok=bool(advice.ok))

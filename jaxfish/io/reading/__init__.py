@@ -1,0 +1,1 @@
+"""Finding tables, columns and numbers in files as people save them."""

@@ -1,0 +1,58 @@
+"""Figures of harvest advice."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from jaxfish.advice.result import Advice
+from jaxfish.advice.strategies import LEVELS
+from jaxfish.core.errors import InputError
+from jaxfish.plot.style import GREY, colour, panels, shade_quantiles
+
+
+def trade_offs(advice: Advice) -> Figure:
+    """Each strategy's present value and risk, beside the cap."""
+    if not advice.strategies:
+        raise InputError(advice.message)
+    figure, (value, risk) = panels(2, size=(3.6, 3.4), sharey=True)
+    for row, each in enumerate(advice.strategies):
+        shade = (
+            colour(2) if each is advice.recommended else colour(0) if each.holds_cap else colour(1)
+        )
+        value.hlines(row, *each.present_value_interval, color=shade, linewidth=2)
+        value.plot(each.present_value, row, "o", color=shade)
+        risk.barh(row, each.risk, 0.6, color=shade)
+    value.set_yticks(range(len(advice.strategies)), [each.name for each in advice.strategies])
+    value.invert_yaxis()
+    value.axvline(0, color=GREY, linewidth=1)
+    value.xaxis.set_major_locator(MaxNLocator(4))
+    value.set_xlabel("Present value: mean, and 5 to 95%")
+    risk.axvline(advice.terms.risk, color="black", linestyle=":")
+    risk.annotate(
+        " cap", (advice.terms.risk, 1), xycoords=("data", "axes fraction"), va="bottom", ha="center"
+    )
+    risk.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    risk.set_xlabel("Chance of being below the limit")
+    return figure
+
+
+def outlook(advice: Advice) -> Figure:
+    """The stock and the catch, past and future, under the recommended strategy."""
+    best, fitted = advice.recommended, advice.fit
+    if best is None:
+        raise InputError(advice.message)
+    figure, (stock, catch) = panels(2, 1, size=(7.2, 2.6), sharex=True)
+    past = np.append(fitted.data.years, fitted.data.years[-1] + 1)
+    future = past[-1] + np.arange(advice.terms.horizon + 1)
+    stock.plot(past, fitted.biomass / fitted.parameters["K"], color="black", label="past")
+    shade_quantiles(stock, future, best.depletion, LEVELS)
+    stock.axhline(advice.terms.limit, color=colour(1), linestyle=":", label="limit")
+    stock.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    stock.set(ylabel="Share of the unfished stock", ylim=(0, None))
+    catch.plot(past[:-1], fitted.data.catch, color="black")
+    shade_quantiles(catch, future[:-1], best.catch, LEVELS)
+    catch.set(xlabel="Year", ylabel="Catch", ylim=(0, None))
+    figure.legend(
+        *stock.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
+    return figure

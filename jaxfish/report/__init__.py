@@ -1,0 +1,1 @@
+"""Advice as files that a manager can read."""

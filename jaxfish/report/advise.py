@@ -1,0 +1,66 @@
+"""`advise`: from a catch table to advice and its report, in one call."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxfish.advice.result import Advice
+from jaxfish.advice.run import weigh
+from jaxfish.advice.terms import Terms
+from jaxfish.core.atomic import require_writable
+from jaxfish.core.errors import InputError
+from jaxfish.fit.data import CatchData
+from jaxfish.io.catches import read_catches
+from jaxfish.io.files import FilePath
+
+
+def advise(
+    data: Any,
+    *,
+    price: float = 1.0,
+    cost: float = 0.0,
+    discount: float = 0.05,
+    horizon: int = 30,
+    limit: float = 0.2,
+    risk: float = 0.1,
+    recruitment_noise: float = 0.1,
+    estimate_noise: float = 0.2,
+    uncertainty: bool = True,
+    seed: int = 0,
+    out: FilePath | None = None,
+    **options: Any,
+) -> Advice:
+    """Fit a stock, and find the harvest with the highest present value under a cap on risk.
+
+    A year's profit is price x catch - cost x F, where F is the fishing rate: catch over biomass.
+
+    Args:
+        data: A `CatchData`, or anything that `read_catches` takes.
+        price: Money for each unit of catch, in the table's own unit of catch.
+        cost: Money for a year of fishing at F = 1: the fleet's yearly cost over today's F.
+        discount: The continuous discount rate a year, as a share: 0.05 is 5%.
+        horizon: The years to look ahead.
+        limit: The stock to stay above, as a share of the unfished stock K.
+        risk: The cap on the chance of being below the limit at the end of any of those years.
+        recruitment_noise: The log-scale standard deviation of each year's shock to the stock.
+        estimate_noise: The same, for the error in the estimate that the feedback rule acts on.
+        uncertainty: False takes the point estimates as true, and turns off both noises.
+        seed: The same seed gives the same advice.
+        out: A folder for `report.html`, `result.json` and tables.
+        options: For `fit`, such as `model`, `time` and `depletion`.
+    """
+    terms = Terms(
+        price, cost, discount, horizon, limit, risk,
+        recruitment_noise, estimate_noise, bool(uncertainty), seed,
+    )  # fmt: skip
+    if not isinstance(options.get("model", ""), str):
+        raise InputError(
+            "advice needs a surplus-production model: schaefer, fox or pella-tomlinson"
+        )
+    if out is not None:
+        require_writable(Path(out))
+    advice = weigh(data if isinstance(data, CatchData) else read_catches(data), terms, options)
+    if out is not None:
+        from jaxfish.report.files import write_advice  # Matplotlib is slow to import.
+
+        write_advice(advice, Path(out))
+    return advice

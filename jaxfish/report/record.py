@@ -1,0 +1,36 @@
+"""Advice as plain data, for JSON."""
+
+import dataclasses
+from typing import Any
+
+from jaxfish.advice.result import Advice
+from jaxfish.advice.strategies import LEVELS
+from jaxfish.core.status import Status
+from jaxfish.io.labelled import versions
+
+FORMAT = 1
+
+
+def advice_record(advice: Advice) -> dict[str, Any]:
+    best, fitted, rest = advice.recommended, advice.fit, advice.steady_state
+    steady = None
+    if rest is not None and rest.ok:
+        steady = {"biomass": rest.state[0], "F": rest.control[0], "catch": rest.catch[0]}
+    return {
+        "format": FORMAT,
+        "status": Status(int(advice.status)).label,
+        "message": advice.message,
+        "warnings": advice.warnings,
+        "stock": fitted.data.name,
+        "year": fitted.data.years[-1] + 1,
+        "recommended": None if best is None else best.name,
+        "next_catch": advice.next_catch,
+        "tax": advice.tax,
+        "steady_state": steady,
+        "strategies": [vars(each) | {"status": each.status.label} for each in advice.strategies],
+        "levels": LEVELS,
+        "fit": {"parameters": fitted.parameters, "nll": fitted.nll, **fitted.derived},
+        "terms": dataclasses.asdict(advice.terms),
+        "fit_options": {name: repr(value) for name, value in advice.fit_options.items()},
+        "versions": versions(),
+    }
