@@ -214,10 +214,10 @@ def _record(
 
 
 def _write_tables(output: Output, result: "Fit", draws: "Bootstrap | None") -> None:
-    intervals, ends = result.intervals(), ["2.5%", "97.5%"]
+    intervals, ends, blank = result.intervals(), ["2.5%", "97.5%"], (None, None)
+    resampled = {} if draws is None else {name: draws.interval(name) for name in intervals}
     rows = [
-        [name, value, *intervals.get(name, (None, None))]
-        + list(draws.interval(name) if draws and name in intervals else (None, None))
+        [name, value, *intervals.get(name, blank), *resampled.get(name, blank)]
         for name, value in (result.parameters | result.derived).items()
     ]
     headers = [f"{method} {end}" for method in ("Hessian", "bootstrap") for end in ends]

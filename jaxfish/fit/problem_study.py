@@ -71,12 +71,8 @@ def problem_study(
         _space(problem, guess, sizes, constraints),
         has_q=np.array([name in relative for name in series]),
     )
-    scaled = {
-        name: y / unit if unit else np.log(y)
-        for (name, y), unit in zip(series.items(), spread, strict=True)
-    }
     title = f"{type(model).__name__} model of {', '.join(series)}"
-    study = make_study(title, likelihood, times, scaled, constraints.priors, spread)
+    study = make_study(title, likelihood, times, series, constraints.priors, spread)
     return _with_starts(study, [guess | matched, guess], starts, seed)
 
 

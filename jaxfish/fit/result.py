@@ -57,7 +57,7 @@ class Fit(Result):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Every parameter, the fixed ones included, with each series' q and sigma."""
+        """The estimates, each series' q and sigma, and a production model's fixed values."""
         derived = self.derived
         return {name: x for name, x in self._estimate.values.items() if name not in derived}
 
@@ -109,12 +109,10 @@ class Fit(Result):
     def series(self) -> dict[str, Series]:
         """Each observed series, with NaN in its gaps, beside its fitted values."""
         estimate, study = self._estimate, self._estimate.study
-        pairs = np.stack(
-            [np.where(study.sample.seen, study.sample.observed, np.nan), estimate.terms.expected], 1
-        )
         series = {}
-        for row, (name, spread) in enumerate(zip(study.series, study.spread, strict=True)):
-            observed, fitted = pairs[row] * spread if spread else np.exp(pairs[row])
+        for row, (name, observed) in enumerate(study.series.items()):
+            expected, spread = estimate.terms.expected[row], study.spread[row]
+            fitted = expected * spread if spread else np.exp(expected)
             series[name] = Series(study.times, observed, fitted, estimate.residuals[row])
         return series
 

@@ -39,7 +39,7 @@ def stock_study(
         raise InputError("every catch is zero, so nothing sets the size of the stock")
     by_effort, is_annual = driver == "effort", time == "annual"
     indices = _indices(data, by_effort)
-    series = {name: _log(index) for name, index in indices.items()}
+    series = dict(indices)
     ranges = {
         # Past r = 2 annual steps oscillate by themselves, and would fit the noise.
         "r": Range(1e-3, 2.0 if is_annual else 4.0),
@@ -50,7 +50,7 @@ def stock_study(
     forcing = data.catch
     if by_effort:
         assert data.effort is not None
-        forcing, series["catch"] = data.effort, _log(data.catch)
+        forcing, series["catch"] = data.effort, _positive(data.catch)
         ranges["q"] = Range(1e-5 / forcing.max(), (1.0 if is_annual else 5.0) / forcing.max())
 
     process = SurplusProduction(
@@ -72,8 +72,8 @@ def stock_study(
     return make_study(title, likelihood, np.asarray(data.years), series, constraints.priors)
 
 
-def _log(values: np.ndarray) -> np.ndarray:
-    return np.log(np.where(values > 0, values, np.nan))
+def _positive(values: np.ndarray) -> np.ndarray:
+    return np.where(values > 0, values, np.nan)
 
 
 def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
@@ -83,7 +83,7 @@ def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
             return indices
         if data.effort is None:
             raise InputError("a fit needs an abundance index or effort beside the catches")
-        return {"cpue": np.exp(_log(data.catch) - _log(data.effort))}
+        return {"cpue": _positive(data.catch) / _positive(data.effort)}
     if data.effort is None or not np.any(data.effort > 0):
         raise InputError("a fit driven by effort needs a column of effort")
     is_missing = ~np.isfinite(data.effort) | ((data.effort <= 0) & (data.catch > 0))
@@ -93,7 +93,7 @@ def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
 
     def repeats_the_catch(index: np.ndarray) -> bool:
         assert data.effort is not None
-        ratio = _log(index) + _log(data.effort) - _log(data.catch)
+        ratio = np.log(index * _positive(data.effort) / _positive(data.catch))
         return bool(np.isfinite(ratio).sum() > 1 and np.nanstd(ratio) < 0.01)
 
     # Catch over effort would count each catch twice.

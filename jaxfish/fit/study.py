@@ -17,7 +17,7 @@ class Study:
 
     Attributes:
         title: What is fitted to what.
-        series: The name of each observed series.
+        series: Each observed series, with NaN in its gaps.
         times: The time of each column of the sample.
         spread: For a series that may be negative, the unit of its errors. Zero marks one whose
             errors are on the log scale.
@@ -27,7 +27,7 @@ class Study:
     title: str
     likelihood: Likelihood
     sample: Sample
-    series: tuple[str, ...]
+    series: dict[str, np.ndarray]
     times: np.ndarray
     spread: np.ndarray
     starts: np.ndarray
@@ -77,15 +77,17 @@ def make_study(
     priors: Mapping[str, Distribution],
     spread: np.ndarray | None = None,
 ) -> Study:
-    """A study with no starts yet. `series` are on the scale of their errors, with NaN in gaps."""
-    observed = np.array(list(series.values()))
+    """A study with no starts yet."""
+    spread = np.zeros(len(series)) if spread is None else spread
+    observed = np.array(
+        [y / unit if unit else np.log(y) for y, unit in zip(series.values(), spread, strict=True)]
+    )
     seen = np.isfinite(observed)
     targets = likelihood.space.names + likelihood.process.derived_names
     sample = Sample(
         np.where(seen, observed, 0), seen, np.ones(len(times), bool), _penalties(priors, targets)
     )
-    spread = np.zeros(len(series)) if spread is None else spread
-    study = Study(title, likelihood, sample, tuple(series), times, spread, np.empty(0))
+    study = Study(title, likelihood, sample, dict(series), times, spread, np.empty(0))
     if study.freedom(seen) < 2:
         count = study.parameter_count(seen)
         raise InputError(

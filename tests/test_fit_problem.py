@@ -1,0 +1,106 @@
+"""Fits of any model, multi-species ones included."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+from scipy.integrate import solve_ivp
+
+import jaxfish
+from jaxfish import InputError, models
+
+ESTIMATE = ["r", "A[1,2]", "A[2,1]", "initial"]
+TIMES = np.arange(21.0)
+
+
+@pytest.fixture(scope="module")
+def problem():
+    """Its values have the right signs, and are otherwise far from the truth."""
+    ecology = models.FoodWeb(r=[1, -1], A=[[0, -1], [1, 0]])
+    model = models.Fishery(ecology, models.Effort([1, 1]), models.Market([1, 1]), ("hare", "lynx"))
+    return jaxfish.Problem(model, initial=1, horizon=20)
+
+
+def cycles(a, g, b, d, *start):
+    def rates(t, y):
+        return (a + b * y[1]) * y[0], (g + d * y[0]) * y[1]
+
+    return solve_ivp(rates, (0, 20), start, "DOP853", TIMES, rtol=1e-9).y
+
+
+def test_cycles_with_gaps_reach_the_optimum_that_scipy_finds_from_the_truth(problem):
+    truth = np.array([0.7, -0.5, -4e-5, 2e-6, 4e5, 6e3])
+    counts = cycles(*truth) * np.random.default_rng(0).lognormal(0, 0.15, (2, 21))
+    counts[0, 5] = counts[1, 12] = np.nan
+    frame = pd.DataFrame({"Year": TIMES + 1950, "Lynx": counts[1], "Hare": counts[0]})
+    fit = jaxfish.fit(frame[::-1], problem, estimate=ESTIMATE, starts=32)
+
+    def nll(factors):
+        squares = np.nanmean(np.log(counts / cycles(*truth * factors)) ** 2, axis=1)
+        return 10 * np.sum(np.log(2 * np.pi * squares) + 1)
+
+    best = optimize.minimize(nll, np.ones(6), method="SLSQP", bounds=[(0.5, 2)] * 6, tol=1e-9)
+    assert fit.ok and fit.nll == pytest.approx(best.fun, abs=1e-3)
+    found = [fit.problem.get(name) for name in list(fit.parameters)[:6]]
+    np.testing.assert_allclose(found, truth * best.x, rtol=1e-3)
+    draws = fit.bootstrap(32).draws
+    assert list(draws) == ["r1", "r2", "A[1,2]", "A[2,1]", "initial1", "initial2"]
+    assert len(jaxfish.plot.biomass(fit).axes) == 2
+
+
+def test_lynx_and_hare_are_within_five_percent_of_posteriordb(reference_data, problem):
+    frame = pd.read_csv(reference_data / "hudson_lynx_hare.csv")
+    fit = jaxfish.fit(frame, problem, estimate=ESTIMATE, starts=32)
+    found = [fit.parameters[name] for name in ("r1", "A[1,2]", "r2", "A[2,1]")]
+    assert fit.ok
+    np.testing.assert_allclose(found, [0.5469, -0.02775, -0.8001, 0.02409], rtol=0.05)
+
+
+class Cooling(jaxfish.Model):
+    """A signed state, under a policy that changes between observations."""
+
+    rate: float = models.positive(default=1.0)
+    states = ("anomaly",)
+    signed = ("anomaly",)
+    controls = ("heat",)
+
+    def dynamics(self, t, state, control):
+        return control - self.rate * state
+
+    def profit(self, t, state, control):
+        return jnp.zeros(())
+
+
+def test_a_users_model_under_a_schedule_matches_its_closed_form():
+    times = np.array([0, 0.3, 1.1, 1.9, 2.2, 3.4, 4.0])
+    exact = -2 * np.exp(-0.6 * times) - 1.5 / 0.6 * np.expm1(-0.6 * np.maximum(times - 2, 0))
+    problem = jaxfish.Problem(
+        Cooling(), initial=5, horizon=4, intervals=2, upper=2, control=[0, 1.5]
+    )
+    fit = jaxfish.fit(
+        {"time": times, "anomaly": exact}, problem, estimate="rate", fixed={"initial": -2}, starts=8
+    )
+    assert fit.ok and fit.parameters["rate"] == pytest.approx(0.6, rel=1e-6)
+    np.testing.assert_allclose(fit.series["anomaly"].fitted, exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "complaint"),
+    [
+        ({"hares": TIMES + 1}, {}, "did you mean 'hare'"),
+        ({"hare": TIMES}, {}, "hare is 0 at time 0"),
+        ({"hare": ["many"] * 21}, {}, "must hold numbers"),
+        ({"hare": [1, 2]}, {}, "2 values for 21 times"),
+        ({"time": TIMES // 2}, {}, "a time of its own"),
+        ({}, {"estimate": []}, "which parameters"),
+        ({}, {"estimate": ["discount"]}, "does not affect"),
+        ({}, {"bounds": {"q": (0, 1)}}, "not estimated"),
+        ({}, {"relative": ["hare"]}, "relative series"),
+        ({}, {"time": "annual"}, "not for a Problem"),
+    ],
+)
+def test_bad_input_is_named(problem, columns, options, complaint):
+    data = {"time": TIMES, "lynx": TIMES + 1} | columns
+    with pytest.raises(InputError, match=complaint):
+        jaxfish.fit(data, problem, **{"estimate": ESTIMATE} | options)
