@@ -194,7 +194,6 @@ def _equilibria(problem: Problem, slots: int) -> Equilibria:
         (~is_finite, Status.NON_FINITE),
         (roots.has_overflowed, Status.NOT_CONVERGED),
     )
-    when_empty = fixed.rate(fixed.lifted(fixed.scale, jnp.asarray(fixed.signed)))
     return Equilibria(
         state=state,
         eigenvalues=eigenvalues,
@@ -202,7 +201,7 @@ def _equilibria(problem: Problem, slots: int) -> Equilibria:
         count=jnp.sum(is_found),
         complete=(status == 0) & ~jnp.isnan(roots.interactions[0, 0]) & ~roots.has_continuum,
         has_continuum=roots.has_continuum,
-        has_fixed_catch=jnp.any(~fixed.signed & (when_empty < -1e-6 * typical)),
+        has_fixed_catch=jnp.any(fixed.leak(fixed.scale, jnp.asarray(fixed.signed)) < 0),
         interactions=roots.interactions,
         status=status,
         problem=problem,

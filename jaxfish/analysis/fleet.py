@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.system import System, frozen, negligible
+from jaxfish.analysis.system import System, frozen, negligible, trace_share
 from jaxfish.models.contract import Model
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem
@@ -44,7 +44,10 @@ def catch_and_profit(system: System, state: Array) -> tuple[Array, Array]:
 
 def _owed_to_each(total: Callable[[Array], Array], control: Array) -> Array:
     """What would be lost if each fishery alone were closed."""
-    return total(control) - jax.vmap(total)(control * (1 - np.eye(control.size)))
+    lost = total(control) - jax.vmap(total)(control * (1 - np.eye(control.size)))
+    # A mere trace of effort would vanish in that difference.
+    is_trace = jnp.abs(control) < trace_share() ** 0.75
+    return jnp.where(is_trace, control * jax.jacfwd(total)(control), lost)
 
 
 def rents(model: Model, state: Array, control: Array) -> Array:

@@ -14,18 +14,17 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.roots import balancing
-from jaxfish.analysis.system import as_root, frozen, trace_share
+from jaxfish.analysis.system import as_root, frozen, negligible, trace_share
 from jaxfish.core.runtime import epsilon
 from jaxfish.models.contract import Model
 from jaxfish.models.problem import Problem, signed_mask
 from jaxfish.simulate.extinction import state_scale
 
-STARTS = 48
-_MAX_STEPS = 80
+STARTS = 256
+_STARTS_IN_A_ROUND = 32
+_MAX_STEPS = 60
 # A stock is dropped once Newton's method has aimed below zero this many times in a row.
 _STRIKES = 4
-# Stands in for an infinite bound, as a multiple of the control's usual range.
-_CEILING = 1e6
 
 
 class Goal(eqx.Module):
@@ -42,8 +41,10 @@ class Goal(eqx.Module):
     width: Array  # and of each control
 
     @property
-    def ceiling(self) -> Array:
-        return jnp.where(jnp.isinf(self.upper), self.lower + _CEILING * self.width, self.upper)
+    def least(self) -> Array:
+        """The floor, or else the verge of extinction: a pest may be worth keeping just out."""
+        has_floor = (self.floor > 0) | signed_mask(self.model)
+        return jnp.where(has_floor, self.floor, negligible() * self.scale)
 
     def split(self, unknowns: Array) -> list[Array]:
         return jnp.split(unknowns, [self.scale.size, 2 * self.scale.size])
@@ -87,7 +88,7 @@ class Rest(NamedTuple):
 
 class _Regime(NamedTuple):
     face: Array  # the states that are present
-    on_floor: Array
+    on_floor: Array  # those of them that are held at their least
     side: Array  # of each control: -1 on its lower bound, 1 on its upper, 0 between
 
 
@@ -97,6 +98,7 @@ class _Trial(NamedTuple):
     unknowns: Array
     regime: _Regime
     strikes: Array
+    has_invaded: Array
     is_done: Array
     steps: Array
 
@@ -122,13 +124,13 @@ def _conditions(goal: Goal, unknowns: Array, face: Array) -> Array:
 def _pins(goal: Goal, unknowns: Array, regime: _Regime) -> tuple[Array, Array]:
     """Which conditions give way to a bound, and the distance from that bound."""
     state, _, control = goal.split(unknowns)
-    floor = jnp.where(regime.on_floor, goal.floor, 0)
-    bound = jnp.where(regime.side > 0, goal.ceiling, goal.lower)
+    floor = jnp.where(regime.on_floor, goal.least, 0)
+    bound = jnp.where(regime.side > 0, goal.upper, goal.lower)
     is_pinned = jnp.concatenate([~regime.face, regime.on_floor, regime.side != 0])
     return is_pinned, jnp.concatenate([state, state - floor, control - bound])
 
 
-def _step(goal: Goal, start: Array, trial: _Trial) -> _Trial:
+def _step(goal: Goal, start: Array, stake: Array, trial: _Trial) -> _Trial:
     (face, on_floor, side), count = trial.regime, goal.scale.size
     state, worth, control = goal.split(trial.unknowns)
     signed, is_stock = signed_mask(goal.model), face & ~signed_mask(goal.model)
@@ -145,26 +147,33 @@ def _step(goal: Goal, start: Array, trial: _Trial) -> _Trial:
     is_void = jnp.any(~face[:, None] & (effect * goal.width < -(trace_share() ** -0.5)), axis=0)
     is_flat = jnp.abs(jnp.diagonal(jacobian)[2 * count :]) * goal.width <= 1e-6 * jnp.abs(slope)
     is_idle = is_flat & jnp.all(~face[:, None] | (effect == 0), axis=0)
-    is_fixed = is_void | (goal.upper <= goal.lower)
+    is_fixed = is_void | (goal.upper <= goal.lower) | (is_idle & jnp.isinf(goal.upper))
     side = jnp.where(is_fixed | (is_idle & (side == 0)), -1, side)
 
     is_pinned, gap = _pins(goal, trial.unknowns, _Regime(face, on_floor, side))
     pinned_rows = np.eye(values.size)[np.r_[:count, :count, 2 * count : values.size]]
-    change = -jnp.linalg.solve(
-        jnp.where(is_pinned[:, None], pinned_rows, jacobian), jnp.where(is_pinned, gap, values)
-    )
-    aim, new_worth, wish = goal.split(trial.unknowns + change)
+    matrix = jnp.where(is_pinned[:, None], pinned_rows, jacobian)
+    residual = jnp.where(is_pinned, gap, values)
     state_size = jnp.where(is_stock, state, jnp.abs(state) + goal.scale)
-    is_settled = jnp.all(jnp.abs(aim - state) <= epsilon() ** 0.55 * state_size) & jnp.all(
-        jnp.abs(wish - control) <= epsilon() ** 0.55 * (jnp.abs(control) + 1e-2 * goal.width)
+    worth_size = jnp.abs(worth) + negligible() ** 0.3 * stake
+    size = jnp.concatenate([state_size, worth_size, jnp.abs(control) + 1e-2 * goal.width])
+    # Rows are scaled by the size of their terms, so that pivoting does not depend on units.
+    terms = jnp.abs(matrix) @ size
+    change = -jnp.linalg.solve(matrix / terms[:, None], residual / terms)
+    aim, new_worth, wish = goal.split(trial.unknowns + change)
+    tolerance = epsilon() ** 0.55
+    is_settled = jnp.all(
+        (jnp.abs(change) <= tolerance * size) & (jnp.abs(residual) <= tolerance * terms)
     )
-    # The worth enters linearly, but a step taken from a wrong one may leave the rest unmoved.
-    is_settled &= trial.steps > 0
 
     # Bounds bind when a step from one aims past it again.
     strikes = jnp.where(is_stock & (aim <= 0) & (goal.floor <= 0), trial.strikes + 1, 0)
-    new_face = face & (strikes < _STRIKES)
+    is_out = strikes >= _STRIKES
     new_on_floor = on_floor | (face & (aim < goal.floor) & (state <= goal.floor))
+    # A stock that can neither stay nor be kept from coming back belongs on the verge.
+    new_on_floor |= is_out & trial.has_invaded
+    is_propped_up = is_settled & on_floor & (goal.floor < goal.least) & (worth > 1e-6 * stake)
+    new_face = face & ~(is_out & ~trial.has_invaded) & ~is_propped_up
     new_side = jnp.where((side == 0) & (wish < goal.lower) & (control <= goal.lower), -1, side)
     new_side = jnp.where((side == 0) & (wish > goal.upper) & (control >= goal.upper), 1, new_side)
 
@@ -174,48 +183,75 @@ def _step(goal: Goal, start: Array, trial: _Trial) -> _Trial:
     leaves_bound = is_settled & ~is_fixed & (side * slope < 0)
     regime = _Regime(
         new_face | invades,
-        new_on_floor & ~leaves_floor,
+        new_on_floor & new_face & ~leaves_floor,
         jnp.where(leaves_bound, jnp.where(is_idle, -side, 0), new_side),
     )
     state = jnp.maximum(jnp.where(signed, aim, jnp.clip(aim, state / 5, state * 30)), goal.floor)
     state = jnp.where(invades, start[:count], jnp.where(regime.face, state, 0))
+    state = jnp.where(regime.on_floor, goal.least, state)
+    state = jnp.where(leaves_floor & (goal.floor < goal.least), start[:count] / 10, state)
     worth = jnp.where(regime.face == face, new_worth, jnp.where(invades, goal.split(start)[1], 0))
-    control = jnp.clip(wish, goal.lower, goal.ceiling)
+    control = jnp.clip(wish, goal.lower, goal.upper)
     control = jnp.where(regime.side < 0, goal.lower, control)
-    control = jnp.where(regime.side > 0, goal.ceiling, control)
-    is_done = is_settled & ~(invades.any() | leaves_floor.any() | leaves_bound.any())
+    control = jnp.where(regime.side > 0, goal.upper, control)
+    is_done = is_settled & ~jnp.any(invades | leaves_floor | is_propped_up) & ~leaves_bound.any()
     unknowns = jnp.concatenate([state, worth, control])
-    return _Trial(unknowns, regime, strikes, is_done, trial.steps + 1)
+    return _Trial(unknowns, regime, strikes, trial.has_invaded | invades, is_done, trial.steps + 1)
 
 
-def _starts(count: int, states: int, controls: int) -> tuple[np.ndarray, ...]:
-    """Shares of each state's and control's size, and which are first taken as absent or closed."""
-    random = np.random.default_rng(0)
-    state = 10 ** random.uniform(-1, 0.6, (count, states))
-    state[1::3] *= 10 ** random.uniform(-4, 4, (len(state[1::3]), 1))
-    control = 10 ** random.uniform(-2.5, -0.1, (count, controls))
-    boldness = np.linspace(-0.3, 0.6, count)[:, None]
-    is_absent = random.random((count, states)) < boldness
-    return state, control, is_absent, random.random((count, controls)) < boldness
+class _Start(NamedTuple):
+    state: Any
+    is_local: Any  # whether `state` is a share of the best state so far, or of the largest
+    worth: Any
+    control: Any
+    is_absent: Any
+    is_on_verge: Any  # rather than absent
+    is_closed: Any
 
 
-def _descend(goal: Goal, *shares: Array) -> tuple[Array, _Trial]:
-    state_share, control_share, is_absent, is_closed = shares
+def _starts(rounds: int, states: int, controls: int) -> _Start:
+    """[round, start]: shares of the usual sizes, and what is first taken as absent or closed."""
+    random, shape = np.random.default_rng(0), (rounds, _STARTS_IN_A_ROUND)
+    role = np.arange(_STARTS_IN_A_ROUND)[:, None] % 4 + np.zeros((rounds, 1, 1))
+    state = random.uniform(0.1, 1.1, (*shape, states))
+    state = np.where(role == 0, 10 ** random.normal(0, 0.25, state.shape), state)
+    far = 10 ** np.where(random.random((*shape, 1)) < 0.5, 0.6, random.uniform(-4, 5, (*shape, 1)))
+    is_far = (role == 1) | (np.arange(rounds)[:, None, None] == 0) & (role == 2)
+    boldness = random.uniform(-0.2, 0.7, (*shape, 1))
+    return _Start(
+        state=np.where(is_far, far * state, state),
+        is_local=role == 0,
+        worth=np.minimum(10 ** random.uniform(-3, 4, (*shape, 1)), 1),
+        control=10 ** random.uniform(-2.5, -0.1, (*shape, controls)),
+        is_absent=random.random((*shape, states)) < boldness / 1.5,
+        is_on_verge=random.random((*shape, states)) < 0.5,
+        is_closed=random.random((*shape, controls)) < boldness,
+    )
+
+
+def _descend(goal: Goal, shares: _Start, size: Array) -> tuple[Array, _Trial]:
     signed = signed_mask(goal.model)
-    state = jnp.maximum(state_share * goal.scale, 1.1 * goal.floor)
-    control = jnp.minimum(goal.lower + control_share * goal.width, goal.upper)
+    state = jnp.maximum(shares.state * size, 1.1 * goal.floor)
+    control = jnp.minimum(goal.lower + shares.control * goal.width, goal.upper)
     # Price each stock so that fishing it just breaks even.
     effect = jax.jacfwd(goal.rate, 1)(state, control) / jnp.where(signed, 1, state)[:, None]
     strength = jnp.sum(effect**2, axis=0)
     gain = jax.jacfwd(goal.reward, 1)(state, control)
-    worth = -effect @ (gain / jnp.where(strength > 0, strength, 1))
+    worth = -shares.worth * (effect @ (gain / jnp.where(strength > 0, strength, 1)))
     start = jnp.concatenate([state, worth, control])
+    # The size of a worth that matters, for telling when one that tends to zero has settled.
+    pace = jnp.abs(goal.rate(state, control) / state).max()
+    stake = jnp.abs(worth).max() + jnp.abs(goal.reward(state, control)) / pace + trace_share()
 
-    face = ~is_absent | signed | (goal.floor > 0)
+    is_low = shares.is_absent & ~signed
+    on_floor = is_low & (shares.is_on_verge | (goal.floor > 0))
+    face = ~is_low | on_floor
+    state = jnp.where(on_floor, goal.least, jnp.where(face, state, 0))
     first = _Trial(
-        unknowns=start * jnp.concatenate([face, face, jnp.ones(control.size, bool)]),
-        regime=_Regime(face, jnp.zeros_like(face), jnp.where(is_closed, -1, 0)),
+        unknowns=jnp.concatenate([state, jnp.where(is_low, 0, worth), control]),
+        regime=_Regime(face, on_floor, jnp.where(shares.is_closed, -1, 0)),
         strikes=jnp.zeros(state.size, int),
+        has_invaded=jnp.zeros_like(face),
         is_done=jnp.array(False),
         steps=jnp.array(0),
     )
@@ -223,7 +259,7 @@ def _descend(goal: Goal, *shares: Array) -> tuple[Array, _Trial]:
     def goes_on(trial: _Trial) -> Array:
         return ~trial.is_done & (trial.steps < _MAX_STEPS) & jnp.all(jnp.isfinite(trial.unknowns))
 
-    return start, jax.lax.while_loop(goes_on, lambda trial: _step(goal, start, trial), first)
+    return start, jax.lax.while_loop(goes_on, lambda trial: _step(goal, start, stake, trial), first)
 
 
 def _is_maximum(goal: Goal, trial: _Trial) -> Array:
@@ -249,33 +285,53 @@ def _is_maximum(goal: Goal, trial: _Trial) -> Array:
     return jnp.sum(curvatures > epsilon() ** 0.6) <= jnp.sum(face)
 
 
+class _Candidate(NamedTuple):
+    start: Array
+    trial: _Trial
+    reward: Array  # -inf unless it is a local maximum
+
+
+def _attempt(goal: Goal, shares: _Start, size: Array) -> _Candidate:
+    start, trial = _descend(goal, shares, size)
+    state, control, _ = _point(goal, trial.unknowns, trial.regime.face)
+    is_sound = trial.is_done & _is_maximum(goal, trial)
+    reward = goal.reward(state, control)
+    reward = jnp.where(is_sound & jnp.isfinite(reward), reward, -jnp.inf)
+    return _Candidate(start, trial, reward)
+
+
+def _search(goal: Goal, starts: int) -> _Candidate:
+    """Rounds of starts, each placed by what the rounds before it have found."""
+    count = goal.scale.size
+
+    def one_round(seen: tuple[Array, ...], shares: _Start) -> tuple[tuple[Array, ...], _Candidate]:
+        largest, leader, record = seen
+        size = jnp.where(largest > 0, largest, goal.scale)
+        sizes = jnp.where(shares.is_local & (leader > 0), leader, size)
+        found = jax.vmap(_attempt, (None, 0, 0))(goal, shares, sizes)
+        states = jnp.where(found.trial.is_done[:, None], found.trial.unknowns[:, :count], 0)
+        best = jnp.argmax(found.reward)
+        leader = jnp.where(found.reward[best] > record, states[best], leader)
+        largest = jnp.maximum(largest, jnp.abs(states).max(axis=0))
+        return (largest, leader, jnp.maximum(record, found.reward[best])), found
+
+    shares = _starts(-(-starts // _STARTS_IN_A_ROUND), count, goal.width.size)
+    _, found = jax.lax.scan(one_round, (0 * goal.scale, 0 * goal.scale, -jnp.inf), shares)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
+
+
 @eqx.filter_jit
 def best_rest(goal: Goal, starts: int) -> Rest:
     """Of the rest points that are local maxima, the one with the highest reward."""
-    fixed, signed = frozen(goal), signed_mask(goal.model)
-
-    def attempt(*shares: Array) -> tuple[Any, ...]:
-        start, trial = _descend(fixed, *shares)
-        state, control, _ = _point(fixed, trial.unknowns, trial.regime.face)
-        # With no upper bound, an endless effort makes sense only against an absent stock.
-        is_endless = (control >= fixed.ceiling) & jnp.isinf(fixed.upper)
-        rate, effect = fixed.rate(state, control), jax.jacfwd(fixed.rate, 1)(state, control)
-        acts = trial.regime.face[:, None] & (effect != 0)
-        is_sound = trial.is_done & ~jnp.any(acts & is_endless) & _is_maximum(fixed, trial)
-        # There, report the least effort that keeps the stock out.
-        spare = jnp.min(jnp.where(effect < 0, rate[:, None] / effect, jnp.inf), axis=0)
-        least = jnp.where(is_endless, jnp.maximum(control - spare, fixed.lower), jnp.nan)
-        reward = fixed.reward(state, control)
-        return start, trial, least, jnp.where(is_sound & jnp.isfinite(reward), reward, -jnp.inf)
-
-    *found, rewards = jax.vmap(attempt)(*_starts(starts, goal.scale.size, goal.width.size))
-    states = found[1].unknowns[:, : goal.scale.size]
+    fixed = frozen(goal)
+    found = _search(fixed, starts)
+    states, rewards = found.trial.unknowns[:, : goal.scale.size], found.reward
     # A fixed catch earns the same from a large stock as from a small one, but only the large lasts.
     is_best = rewards >= rewards.max() - epsilon() ** 0.6 * jnp.abs(rewards.max())
     best = jnp.argmax(jnp.where(is_best, jnp.sum(states / fixed.scale, axis=1), -jnp.inf))
-    start, trial, least = jax.tree.map(lambda leaf: leaf[best], found)
-    is_found = jnp.isfinite(rewards[best])
-    reach = epsilon() ** 0.3 * (jnp.abs(states[best]) + signed * fixed.scale)
+    start, trial, reward = jax.tree.map(lambda leaf: leaf[best], found)
+    is_found = jnp.isfinite(reward)
+    reach = epsilon() ** 0.3 * (jnp.abs(states[best]) + signed_mask(goal.model) * fixed.scale)
     is_other = jnp.any(jnp.abs(states - states[best]) > reach, axis=1)
     regime = trial.regime._replace(face=trial.regime.face | ~is_found)
 
@@ -285,10 +341,11 @@ def best_rest(goal: Goal, starts: int) -> Rest:
 
     unknowns = as_root(residual, jnp.where(is_found, trial.unknowns, start), is_found)
     state, control, costate = _point(goal, unknowns, regime.face)
+    is_on_verge = is_found & regime.on_floor & (fixed.floor < fixed.least)
     return Rest(
-        state=jnp.where(regime.face, state, 0),
-        control=jnp.where(is_found & ~jnp.isnan(least), least, control),
-        costate=costate,
+        state=jnp.where(regime.face & ~is_on_verge, state, 0),
+        control=control,
+        costate=jnp.where(is_on_verge & (costate < 0), -jnp.inf, costate),
         is_found=is_found,
         has_rival=jnp.any(is_other & jnp.isfinite(rewards) & ~is_best),
     )

@@ -15,7 +15,7 @@ from jaxfish.core.runtime import epsilon
 MAX_STATES = 12
 _NEWTON_STEPS = 40
 # The search ends after this many rounds in a row have found nothing new.
-_QUIET_ROUNDS, _MAX_ROUNDS = 3, 24
+_QUIET_ROUNDS, _MAX_ROUNDS = 4, 24
 _STARTS_IN_A_ROUND = 1024
 
 
@@ -98,12 +98,11 @@ def _is_inside(system: System, state: Array, face: Array) -> Array:
 
 def _search(system: System, faces: np.ndarray, known: Array, rounds: Array) -> Array:
     """Add to the roots `known` on each face, by rounds of Newton's method from many starts."""
-    count = int(np.clip(_STARTS_IN_A_ROUND // len(faces), 2, 32))
+    count = int(np.clip(_STARTS_IN_A_ROUND // len(faces), 2, 64))
     shares = jnp.asarray(_start_shares(count, system.signed))
-    stillness = negligible() * system.typical_rate()
 
     def on_face(face: Array, old: Array, starts: Array, size: Array) -> Array:
-        new = jax.vmap(lambda start: _newton(system, face, start, stillness))(starts)
+        new = jax.vmap(lambda start: _newton(system, face, start))(starts)
         return _distinct(jnp.concatenate([old, new]), size, system.signed)[: len(old)]
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -116,7 +115,10 @@ def _search(system: System, faces: np.ndarray, known: Array, rounds: Array) -> A
         return more, index + 1, jnp.where(is_quiet, quiet + 1, 0)
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[1] < rounds) & (carry[2] < _QUIET_ROUNDS)
+        known, index, quiet = carry
+        # A state that is in no root yet may be of quite another size, so look for longer.
+        has_seen_all = jnp.all(jnp.any(jnp.abs(known) > 0, axis=(0, 1)))
+        return (index < rounds) & (quiet < jnp.where(has_seen_all, 1, 2) * _QUIET_ROUNDS)
 
     return jax.lax.while_loop(goes_on, one_round, (known, jnp.array(0), jnp.array(0)))[0]
 
@@ -126,11 +128,11 @@ def _start_shares(count: int, signed: np.ndarray) -> np.ndarray:
     random, shape = np.random.default_rng(0), (_MAX_ROUNDS, count, signed.size)
     plentiful, rare = random.uniform(0.05, 1.3, shape), 10 ** random.uniform(-3, 0, shape)
     shares = np.where(random.random(shape) < 0.55, plentiful, rare)
-    shares[:, 3::4] *= 10 ** random.uniform(-5, 5, (*shares[:, 3::4].shape[:2], 1))
+    shares[:, 3::4] *= 10 ** random.uniform(-4, 7, (*shares[:, 3::4].shape[:2], 1))
     return np.where(signed, random.choice([-2, 2], shape) * shares, shares)
 
 
-def _newton(system: System, face: Array, start: Array, stillness: Array) -> Array:
+def _newton(system: System, face: Array, start: Array) -> Array:
     """A root inside the face, or NaN."""
 
     def twice(state: Array) -> tuple[Array, Array]:
@@ -152,7 +154,7 @@ def _newton(system: System, face: Array, start: Array, stillness: Array) -> Arra
         (jnp.where(face, start, 0), jnp.array(jnp.inf), jnp.array(0)),
     )
     state = jnp.where(face, state, 0)
-    stays_absent = face | (jnp.abs(system.rate(system.lifted(state, face))) <= stillness)
+    stays_absent = system.leak(state, face) == 0
     is_root = (change <= tolerance) & jnp.all(stays_absent) & _is_inside(system, state, face)
     return jnp.where(is_root, state, jnp.nan)
 

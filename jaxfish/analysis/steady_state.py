@@ -98,7 +98,8 @@ class SteadyState(Result):
         model = self.problem.model
         fishery = model.fishery if isinstance(model, OpenAccess) else model
         state, costate = np.asarray(self.state), np.asarray(self.costate)
-        is_noise = (state != 0) & (np.abs(costate * state) < 1e-15 * abs(float(self.profit)))
+        worth = np.abs(costate) * np.where(state == 0, np.nan, np.abs(state))
+        is_noise = worth < 1e-15 * abs(float(self.profit))
         prices = np.where(is_noise, 0, costate)
         states = zip(fishery.states, state, np.asarray(self.catch), prices, strict=False)
         taxes = [

@@ -42,6 +42,13 @@ class System(eqx.Module):
         heads = jnp.where(face & ~self.signed, state, 1)
         return jnp.where(face, self.rate(self.lifted(state, face)) / heads, state)
 
+    def leak(self, state: Array, face: Array) -> Array:
+        """What flows into (or, if negative, out of) each absent state however rare it becomes."""
+        lifted = self.lifted(state, face)
+        # A power of two, so that both rates are rounded alike.
+        rare, common = jax.vmap(self.rate)(jnp.stack([lifted, jnp.where(face, 1, 256) * lifted]))
+        return jnp.where(face | (2 * jnp.abs(rare) <= jnp.abs(common)), 0, rare)
+
     def typical_rate(self) -> Array:
         """How fast each state changes when it is not at rest."""
         shares = np.resize(0.3 + UNEVEN, (3, self.scale.size)) * np.array([[0.5], [1], [2]])
