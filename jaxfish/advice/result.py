@@ -101,19 +101,29 @@ class Advice(Result):
     def message(self) -> str:
         best, terms, year = self.recommended, self.terms, int(self.fit.data.years[-1]) + 1
         if best is None and self.strategies:
-            return "No catch can be advised: the stock's size is unknown, and today's catch is unsafe or unprofitable."
+            return (
+                "No catch can be advised: the stock's size is unknown, and the present catch "
+                "is unsafe or unprofitable."
+            )
         if best is None:
             cause = "Too few bootstrap refits converged." if self.fit.ok else self.fit.message
             return f"No advice can be given, because the stock could not be fitted. {cause}"
         chance = (
             f"the chance of being below {terms.limit:.0%} of the unfished stock at some time in "
-            f"the next {terms.horizon} years is {best.risk:.1%}, against a cap of {100 * terms.risk:g}%"
+            f"the next {terms.horizon} years is {_percent(best.risk)}, against a cap of "
+            f"{100 * terms.risk:g}%"
         )
         if self.status == Status.INFEASIBLE:
             return f"No policy can hold the cap on risk. Even with no fishing, {chance}."
         if best.name == NO_FISHING:
-            return f"Do not fish in {year}: no strategy that holds the cap makes a profit. Unfished, {chance}."
-        return f"Catch {rounded(best.next_catch)} in {year}, under the {best.name} strategy. Then {chance}."
+            return (
+                f"Do not fish in {year}: no strategy that holds the cap makes a profit. "
+                f"Unfished, {chance}."
+            )
+        return (
+            f"The catch advised for {year} is {rounded(best.next_catch)}. It follows the "
+            f"{best.name} strategy, under which {chance}."
+        )
 
     def _summary(self) -> str:
         lines = [f"Warning: {text}" for text in self.warnings] + [self.message]
@@ -121,6 +131,11 @@ class Advice(Result):
         if self.strategies:
             lines += ["", table(*comparison(self)), "", tax_sentence(self)]
         return "\n".join(lines)
+
+
+def _percent(share: float) -> str:
+    """A sample cannot show that a chance is nil or certain."""
+    return "under 0.1%" if share < 0.001 else "over 99.9%" if share > 0.999 else f"{share:.1%}"
 
 
 def comparison(advice: Advice) -> tuple[list[str], list[list[str]]]:
@@ -140,7 +155,7 @@ def comparison(advice: Advice) -> tuple[list[str], list[list[str]]]:
             " to ".join(map(rounded, each.present_value_interval)),
             rounded(each.mean_catch),
             f"{each.catch_variability:.0%}",
-            f"{each.risk:.1%}",
+            _percent(each.risk),
             "yes" if each.holds_cap else "no",
         ]
         for each in advice.strategies

@@ -29,7 +29,7 @@ class Strategy:
         mean_catch: In a year.
         catch_variability: The mean change in catch between years, as a share of the mean catch.
         next_catch: The median catch of the coming year.
-        risk, risk_error: The share of futures that are ever below the limit, and its standard error.
+        risk, risk_error: The share of futures ever below the limit, and its standard error.
         holds_cap: Whether the risk is within the cap, give or take two standard errors.
         status: How its tuning ended.
         biomass, depletion, catch: The 5, 25, 50, 75 and 95% quantiles of each year's values.
@@ -144,7 +144,7 @@ def _described(
         return text, {"F": first * fmsy}
     if policy == Policy.SCHEDULE:
         rates = numbers[:, 0] * fmsy
-        text = f"Fish at a rate fixed in advance for each year, from F = {rounded(rates[0])} in the first."
+        text = f"Fish at rates fixed in advance, starting with F = {rounded(rates[0])}."
         return text, {"F": rates.tolist()}
     closed, full = float(numbers[0, 1]), float(numbers[0, 1:].sum())
     text = (

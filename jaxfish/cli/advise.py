@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from jaxfish.advice.terms import Terms
 from jaxfish.cli.catch_options import catch_options
 from jaxfish.cli.fit import production_options
 from jaxfish.cli.options import start_jax
@@ -40,8 +41,9 @@ def command(read: Any, settings: dict[str, Any], output: Output, **terms: Any) -
 
     \b
     Example:
-      jaxfish advise example --price 2 --cost 400 --discount 0.05 --out advice
+      jaxfish advise example --price 2 --cost 20000 --discount 0.05 --out advice
     """
+    Terms(**terms)  # A slip in these is named before the reader has its say.
     start_jax()
 
     from jaxfish.core.text import elapsed_time

@@ -30,7 +30,7 @@ class _Commands(click.Group):
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True}
 )
 @click.version_option(package_name="jaxfish")
-def _program() -> None:
+def program() -> None:
     """Simulate, optimise, fit and advise on fisheries.
 
     Exit status: 0 on success, 1 if not converged, 2 on bad input.
@@ -44,7 +44,7 @@ def _program() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     try:
-        return _program.main(arguments, "jaxfish", standalone_mode=False) or 0
+        return program.main(arguments, "jaxfish", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         click.echo(error.format_message())
         return 0

@@ -1,8 +1,8 @@
 """Maximising mean or lower-tail profit over a sample, under a cap on risk.
 
 A risk is a count, and has no gradient. The cap is therefore put as "the margin above the floor,
-at the cap's quantile, is not negative". That quantile is smoothed on the sample, and its offset
-is taken from a larger one, which undoes both the smoothing and the overfitting.
+at the cap's quantile, is not negative". That quantile is smoothed on the sample, and then
+calibrated on a larger one, which undoes both the smoothing and the overfitting.
 """
 
 import functools
@@ -13,19 +13,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy.special
 from jaxtyping import Array
 
 from jaxfish.core.status import Status
+from jaxfish.ensemble.climb import TOLERANCE, climb
 
 # (policy, sample) -> (each member's profit, its relative margins above the floors as [any, member])
 Outcome = Callable[[Array, Any], tuple[Array, Array]]
 
-TOLERANCE = 1e-4
 _CLEARANCE = 1e-3  # The margin aimed at. Anything from zero to twice this will do.
+_AIM = 0.98  # The same for the risk, as a share of the cap.
+_CLIFF = 0.15
 _SOFT_MINIMUM = 0.02
 _ROUNDS = 30
-_ITERATIONS_A_ROUND = 600
 _HOPELESS_STIFFNESS = 1e5
 
 
@@ -39,13 +40,25 @@ class Capped(NamedTuple):
 class _Terms(NamedTuple):
     """What the augmented Lagrangian holds fixed for a round."""
 
-    money: float
-    profit_blur: float
-    margin_blur: float
-    level: float
-    offset: float
-    multiplier: float
-    stiffness: float
+    money: Any
+    profit_blur: Any
+    margin_blur: Any
+    level: Any
+    offset: Any
+    multiplier: Any
+    stiffness: Any
+
+
+class _Survey(NamedTuple):
+    """A policy's results on the first sample, and its margins on all of them."""
+
+    policy: np.ndarray
+    profits: np.ndarray
+    margins: np.ndarray
+    value: float
+    gap: float  # the margin at the cap's quantile
+    risk: float
+    spread: float  # of the margins near that quantile
 
 
 def maximise_capped(
@@ -65,62 +78,77 @@ def maximise_capped(
     row matters, and `report` is called at each iteration.
     """
     lower, upper = (np.broadcast_to(bound, starts[0].shape) for bound in bounds)
-    level = 0.5 if cap is None else cap
+    merit = functools.partial(_merit, outcome, tail, cap is not None, samples[0])
 
-    def clearance(policy: np.ndarray, among: Sequence[Any]) -> float:
+    def survey(policy: np.ndarray, among: Sequence[Any] = samples) -> _Survey:
+        profits, margins = jax.device_get(_forward(outcome, policy, among[0]))
+        value = tail_mean(profits, tail)
         if cap is None:
-            return np.inf
-        margins = np.hstack([np.min(_forward(outcome, policy, each)[1], axis=0) for each in among])
-        return float(np.quantile(np.nan_to_num(margins, nan=-1), level, method="lower"))
-
-    def rank(policy: np.ndarray) -> tuple[float, float]:
-        value = tail_mean(np.asarray(_forward(outcome, policy, samples[0])[0]), tail)
-        return (
-            (min(clearance(policy, samples[:1]), 0), value) if np.isfinite(value) else (-np.inf, 0)
+            return _Survey(policy, profits, margins, value, np.inf, 0.0, 0.0)
+        others = (_forward(outcome, policy, each)[1] for each in among[1:])
+        least = np.nan_to_num(
+            np.hstack([np.min(each, axis=0) for each in (margins, *others)]), nan=-1
         )
+        low, gap, high = np.quantile(least, [cap / 2, cap, min(1.5 * cap, 1)], method="lower")
+        return _Survey(policy, profits, margins, value, gap, float(np.mean(least < 0)), high - low)
 
-    policy = max(starts, key=rank)
-    multiplier, stiffness, iterations, last_miss = 0.0, 3.0, 0, np.inf
-    gap = clearance(policy, samples)
-    money = max(
-        np.mean(np.abs(_forward(outcome, start, samples[0])[0])) for start in (starts[0], policy)
-    )
-    residual, safe = np.inf, policy if gap >= 0 else None
+    first = [survey(start, samples[:1]) for start in starts]
+    now = best = survey(max(first, key=_rank).policy)
+    money = max(np.mean(np.abs(each.profits)) for each in (first[0], now))
+    multiplier, stiffness, iterations, last_miss, residual = 0.0, 3.0, 0, np.inf, np.nan
     for _ in range(_ROUNDS):
-        profits, margins = map(np.asarray, _forward(outcome, policy, samples[0]))
-        if not np.isfinite(profits).all():
-            return Capped(policy, np.nan, iterations, Status.NON_FINITE)
-        money = max(money, float(np.mean(np.abs(profits)))) or 1.0
-        blurs = (
-            max(0.05 * np.std(profits), 1e-3 * money),
-            _SOFT_MINIMUM if cap is None else max(0.1 * np.std(margins.min(axis=0)), _SOFT_MINIMUM),
+        if not np.isfinite(now.value):
+            return Capped(now.policy, np.nan, iterations, Status.NON_FINITE)
+        money = max(money, float(np.mean(np.abs(now.profits)))) or 1.0
+        terms = _terms(now, cap, merit, money, multiplier, stiffness)
+        policy, residual, taken = climb(
+            functools.partial(merit, terms), now.policy, lower, upper, weight, report
         )
-        terms = _Terms(money, *blurs, level, 0.0, multiplier, stiffness)
-        merit = functools.partial(_merit, outcome, tail, cap is not None, samples[0])
-        if cap is not None:
-            smooth = float(merit(_as_arrays(terms), policy)[0][1])
-            terms = terms._replace(offset=gap - smooth - _CLEARANCE)
-        policy, residual, taken = _climb(
-            functools.partial(merit, _as_arrays(terms)), policy, lower, upper, weight, report
+        now, iterations = survey(policy), iterations + taken
+        best = max(best, now, key=_rank)
+        # The slack as the climb saw it, and as it is after calibrating at the new policy.
+        seen, slack = (
+            np.inf if cap is None else float(merit(each, policy)[0][1] + each.offset)
+            for each in (terms, _terms(now, cap, merit, money, multiplier, stiffness))
         )
-        iterations, gap = iterations + taken, clearance(policy, samples)
-        push = 0.0 if cap is None else multiplier - stiffness * (gap - _CLEARANCE)
-        if gap >= 0 and (push <= 0 or gap <= 2 * _CLEARANCE):
-            if residual <= TOLERANCE:
-                return Capped(policy, residual, iterations, Status.CONVERGED)
-            if taken == 0:
-                return Capped(policy, residual, iterations, Status.STALLED)
-        elif (miss := abs(gap - _CLEARANCE)) > 0.3 * last_miss:
-            stiffness *= 5
-            last_miss = miss
-        else:
-            last_miss = miss
-        if gap < 0 and stiffness > _HOPELESS_STIFFNESS:
+        was_free = multiplier <= stiffness * seen
+        multiplier = max(multiplier - stiffness * slack, 0.0)
+        is_tight = now.gap <= 2 * _CLEARANCE or now.risk >= (2 * _AIM - 1) * (cap or 1)
+        if now.gap >= 0 and (is_tight or was_free):
+            if residual <= TOLERANCE or taken == 0:
+                status = Status.CONVERGED if residual <= TOLERANCE else Status.STALLED
+                return Capped(policy, residual, iterations, status)
+        elif abs(slack) > 0.3 * last_miss:
+            stiffness *= 3
+        last_miss = abs(slack)
+        if stiffness > _HOPELESS_STIFFNESS:
             break
-        multiplier, safe = max(push, 0.0), policy if gap >= 0 else safe
-    if safe is None:
-        return Capped(policy, residual, iterations, Status.INFEASIBLE)
-    return Capped(safe, residual if safe is policy else np.nan, iterations, Status.NOT_CONVERGED)
+    status = Status.NOT_CONVERGED if best.gap >= 0 else Status.INFEASIBLE
+    return Capped(best.policy, residual if best is now else np.nan, iterations, status)
+
+
+def _rank(survey: _Survey) -> tuple[float, float]:
+    """Holding the cap comes before profit."""
+    return (min(survey.gap, 0), survey.value) if np.isfinite(survey.value) else (-np.inf, 0)
+
+
+def _terms(
+    now: _Survey, cap: float | None, merit: Any, money: float, multiplier: float, stiffness: float
+) -> _Terms:
+    """Terms under which the sample's smooth margin is zero where all the samples meet the cap."""
+    profit_blur = max(0.05 * float(np.std(now.profits)), 1e-3 * money)
+    blur = float(np.clip(now.spread / 4, _SOFT_MINIMUM, 0.15))
+    values = (money, profit_blur, blur, cap or 0.5, 0.0, multiplier, stiffness)
+    terms = _Terms(*(np.asarray(value, float) for value in values))
+    if cap is None:
+        return terms
+    if now.spread < _CLIFF:
+        offset = now.gap - _CLEARANCE - float(merit(terms, now.policy)[0][1])
+        return terms._replace(offset=np.asarray(offset))
+    # Where members either thrive or collapse, a quantile jumps about and a share does not.
+    least = -_SOFT_MINIMUM * scipy.special.logsumexp(-now.margins / _SOFT_MINIMUM, axis=0)
+    ratio = (np.mean(scipy.special.expit(-least / blur)) + 1e-3 * cap) / (now.risk + 1e-3 * cap)
+    return terms._replace(level=np.asarray(min(_AIM * cap * np.clip(ratio, 0.3, 3), 0.99)))
 
 
 def guarded(cap: float, draws: int) -> float:
@@ -136,10 +164,6 @@ def tail_mean(profits: np.ndarray, tail: float) -> float:
     """The mean of the worst share `tail` of the profits: their CVaR."""
     shares = np.clip(tail * profits.size - np.arange(profits.size), 0, 1)
     return float(np.sort(profits) @ shares / shares.sum())
-
-
-def _as_arrays(terms: _Terms) -> _Terms:
-    return jax.tree.map(lambda value: np.asarray(value, float), terms)
 
 
 @eqx.filter_jit
@@ -184,62 +208,3 @@ def _merit(
         return value / terms.money - (push**2 - terms.multiplier**2) / (2 * terms.stiffness), margin
 
     return jax.value_and_grad(lagrangian, has_aux=True)(policy)
-
-
-def _climb(
-    merit: Callable[[np.ndarray], Any],
-    start: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    weight: Any,
-    report: Callable[[], Any],
-) -> tuple[np.ndarray, float, int]:
-    """L-BFGS-B, in variables scaled by the curvature: the policy, residual and iterations."""
-
-    def slope(policy: np.ndarray) -> np.ndarray:
-        return np.asarray(merit(policy)[1], float)
-
-    def on_offer(policy: np.ndarray, gradient: np.ndarray) -> float:
-        return float(np.sum(gradient * (np.where(gradient > 0, upper, lower) - policy)))
-
-    gradient = slope(start)
-    if not (residual := on_offer(start, gradient)) > TOLERANCE:
-        return start, residual, 0
-    width = np.where(upper > lower, upper - lower, 1)
-    inward = 1e-6 * np.where(2 * start < lower + upper, width, -width)
-    bend = sum(
-        column * np.abs((slope(start + column * inward) - gradient) / inward)
-        for column in np.eye(start.shape[1])
-    )
-    weight = np.broadcast_to(weight, start.shape)
-    typical = np.maximum(np.mean(bend / weight, axis=0), 1e-3 / width[0] ** 2 / len(start))
-    scale = np.sqrt(typical * weight)
-    latest = {"residual": residual}
-
-    def unscaled(scaled: np.ndarray) -> np.ndarray:
-        return np.clip(scaled.reshape(start.shape) / scale, lower, upper)
-
-    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
-        policy = unscaled(scaled)
-        (value, _), gradient = jax.device_get(merit(policy))
-        latest["residual"] = on_offer(policy, gradient)
-        if not np.isfinite(value + latest["residual"]):
-            return 1e6, np.zeros(scaled.size)
-        return -float(value), -(gradient / scale).ravel()
-
-    def stop_if_converged(_: np.ndarray) -> None:
-        report()
-        if latest["residual"] <= TOLERANCE / 2:
-            raise StopIteration
-
-    found = scipy.optimize.minimize(
-        loss,
-        (start * scale).ravel(),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds((lower * scale).ravel(), (upper * scale).ravel()),
-        callback=stop_if_converged,
-        options={"maxiter": _ITERATIONS_A_ROUND, "maxcor": 30, "maxls": 40, "ftol": 0, "gtol": 0},
-    )
-    policy = unscaled(found.x)
-    return policy, on_offer(policy, slope(policy)), found.nit

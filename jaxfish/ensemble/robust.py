@@ -150,7 +150,8 @@ def optimize_robust(
             outcome = _Outcome(substeps)
             found = maximise_capped(
                 outcome, samples, starts, (lower, upper),
-                tail=float(tail), cap=cap and guarded(cap, independent), weight=weight, report=bar.update,
+                tail=float(tail), cap=cap and guarded(cap, independent),
+                weight=weight, report=bar.update,
             )  # fmt: skip
             is_coarse = bool(_is_coarse(outcome, found.policy, samples[0]))
             if not is_coarse:

@@ -1,0 +1,74 @@
+"""Bounded ascent on a compiled merit, by SciPy's L-BFGS-B."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+# The gain that the gradient may still offer, for a merit of order one. Sampling error dwarfs it.
+TOLERANCE = 1e-4
+_MOST_ITERATIONS = 600
+
+
+def climb(
+    merit: Callable[[np.ndarray], Any],
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    weight: Any,
+    report: Callable[[], Any],
+) -> tuple[np.ndarray, float, int]:
+    """L-BFGS-B, in variables scaled by the curvature: the policy, residual and iterations.
+
+    `merit` maps a policy to ((its value, anything), its gradient).
+    """
+
+    def slope(policy: np.ndarray) -> np.ndarray:
+        return np.asarray(merit(policy)[1], float)
+
+    def on_offer(policy: np.ndarray, gradient: np.ndarray) -> float:
+        return float(np.sum(gradient * (np.where(gradient > 0, upper, lower) - policy)))
+
+    gradient = slope(start)
+    if not (residual := on_offer(start, gradient)) > TOLERANCE:
+        return start, residual, 0
+    width = np.where(upper > lower, upper - lower, 1)
+    inward = 1e-6 * np.where(2 * start < lower + upper, width, -width)
+    bend = sum(
+        column * np.abs((slope(start + column * inward) - gradient) / inward)
+        for column in np.eye(start.shape[1])
+    )
+    weight = np.broadcast_to(weight, start.shape)
+    typical = np.maximum(np.mean(bend / weight, axis=0), 1e-3 / width[0] ** 2 / len(start))
+    scale = np.sqrt(typical * weight)
+    latest = {"residual": residual}
+
+    def unscaled(scaled: np.ndarray) -> np.ndarray:
+        return np.clip(scaled.reshape(start.shape) / scale, lower, upper)
+
+    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        policy = unscaled(scaled)
+        (value, _), gradient = jax.device_get(merit(policy))
+        latest["residual"] = on_offer(policy, gradient)
+        if not np.isfinite(value + latest["residual"]):
+            return 1e6, np.zeros(scaled.size)
+        return -float(value), -(gradient / scale).ravel()
+
+    def stop_if_converged(_: np.ndarray) -> None:
+        report()
+        if latest["residual"] <= TOLERANCE / 2:
+            raise StopIteration
+
+    found = scipy.optimize.minimize(
+        loss,
+        (start * scale).ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds((lower * scale).ravel(), (upper * scale).ravel()),
+        callback=stop_if_converged,
+        options={"maxiter": _MOST_ITERATIONS, "maxcor": 30, "maxls": 40, "ftol": 0, "gtol": 0},
+    )
+    policy = unscaled(found.x)
+    return policy, on_offer(policy, slope(policy)), found.nit
