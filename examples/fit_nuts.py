@@ -1,12 +1,13 @@
 """Sample a fit's posterior with BlackJAX's NUTS (pip install blackjax)."""
 
-import blackjax
 import jax
 import numpy as np
 
 import jaxfish
 
 jaxfish.configure()
+import blackjax  # noqa: E402  Importing it starts JAX, so it must follow configure().
+
 data = jaxfish.read_catches("example")
 priors = {"r": jaxfish.LogNormal(0.3, 0.7), "K": jaxfish.LogNormal(60_000, 1.0)}
 fit = jaxfish.fit(data, time="annual", priors=priors)

@@ -85,6 +85,26 @@ def test_a_users_model_under_a_schedule_matches_its_closed_form():
     np.testing.assert_allclose(fit.series["anomaly"].fitted, exact, rtol=1e-5)
 
 
+def test_steps_that_are_too_long_are_shortened_and_an_index_gets_its_own_catchability():
+    times = np.arange(12.0)
+    model = models.Fishery(
+        models.FoodWeb([1], [8]), models.Effort([1]), models.Market([1]), ["cod"]
+    )
+    noise = np.random.default_rng(0).lognormal(0, 0.05, 12)
+
+    def logistic(r):
+        return 8 / (1 + 799 * np.exp(-r * times))
+
+    index = 300 * logistic(1.2) * noise
+    problem = jaxfish.Problem(model, initial=0.01, horizon=1)
+    fit = jaxfish.fit(
+        {"t": times, "cod": index}, problem, estimate="r", relative="cod", starts=4, substeps=2
+    )
+    best = optimize.minimize_scalar(lambda r: np.log(index / logistic(r)).std(), (1, 1.5)).x
+    assert fit.ok and fit.parameters["r"] == pytest.approx(best, rel=5e-5)
+    assert fit.parameters["observation_q"] == pytest.approx(300, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("columns", "options", "complaint"),
     [

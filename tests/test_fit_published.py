@@ -51,5 +51,5 @@ def test_south_swordfish_against_jabbas_intervals(reference_data):
     )  # fmt: skip
     for fit in (as_stated, evened):
         assert fit.ok and len(fit.series) == 7 and 12616 < fit.msy < 15370
-    # The status depends on how the conflicting indices are weighted.
+    # JABBA adds that 0.2 to every error, and the status depends on how the indices are weighted.
     assert 0.545 < evened.paths["b_bmsy"][-2] < 1.018 < as_stated.paths["b_bmsy"][-2]

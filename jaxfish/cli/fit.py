@@ -109,15 +109,17 @@ def _prior(name: str, text: str) -> Any:
 @production_options
 @click.option("--scenario", metavar="SCENARIO", help="Fit this model to observed states instead.")
 @click.option("--python", metavar="FILE:NAME", help="Run FILE and take its model NAME.")
-@click.option("--estimate", default="", metavar="NAMES", help="With --scenario: r,A[1,2],initial.")
-@click.option("--relative", default="", metavar="NAMES", help="States observed only as an index.")
-@click.option("--profile", default="", metavar="NAMES", help="Profile these, such as msy,r.")
+@click.option("--estimate", metavar="NAMES", help="With --scenario: r,A[1,2],initial.")
+@click.option("--relative", metavar="NAMES", help="States observed only as an index.")
+@click.option("--profile", metavar="NAMES", help="Profile these, such as msy,r.")
 @click.option(
     "--bootstrap", "replicates", type=click.IntRange(0), metavar="N",
     help="Bootstrap replicates. Default: 1,000 with --out, else none.",
 )  # fmt: skip
 @click.option("--block", type=int, default=1, help="Resample this many residuals in a row.")
-@click.option("--peels", type=click.IntRange(0), help="Years to peel. Default: up to 5.")
+@click.option(
+    "--peels", type=click.IntRange(0), metavar="N", help="Years to peel. Default: up to 5."
+)
 @click.option("--seed", type=int, default=0, help="For the starts and the bootstrap.")
 @output_options
 def command(
@@ -125,9 +127,9 @@ def command(
     settings: dict[str, Any],
     scenario: str | None,
     python: str | None,
-    estimate: str,
-    relative: str,
-    profile: str,
+    estimate: str | None,
+    relative: str | None,
+    profile: str | None,
     replicates: int | None,
     block: int,
     peels: int | None,
@@ -153,16 +155,16 @@ def command(
     source = None if scenario is None else open_scenario(scenario, python)
     data = read.catches() if source is None else read.series()
     if source is not None:
-        settings |= {"model": source.problem, "estimate": names(estimate)}
+        settings |= {"model": source.problem, "estimate": names(estimate or "")}
     with elapsed_time("Compiling and fitting"):
-        result = fit(data, relative=names(relative), seed=seed, **settings)
+        result = fit(data, relative=names(relative or ""), seed=seed, **settings)
 
     if replicates is None:
         replicates = 0 if output.folder is None else 1000
     if peels is None:
         peels = min(5, len(next(iter(result.series.values())).time) // 4)
     ok = bool(result.ok)
-    profiles = [result.profile(name) for name in names(profile) if ok]
+    profiles = [result.profile(name) for name in names(profile or "") if ok]
     peeled = result.retrospective(peels) if ok and peels else None
     draws = result.bootstrap(replicates, seed=seed, block=block) if ok and replicates else None
     draws = _if_any_converged(draws)

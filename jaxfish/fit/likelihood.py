@@ -43,6 +43,11 @@ class Process(eqx.Module):
 
     derived_names: ClassVar[tuple[str, ...]] = ()
 
+    @property
+    def reserved_names(self) -> tuple[str, ...]:
+        """Names that mean something else in the model, which no series' q or sigma may take."""
+        return ()
+
     @abc.abstractmethod
     def predict(self, values: dict[str, Array]) -> Prediction:
         """The prediction for one value of each parameter."""

@@ -35,6 +35,10 @@ class ObservedModel(Process):
     jumps: tuple[float, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
 
+    @property
+    def reserved_names(self) -> tuple[str, ...]:
+        return tuple(self.base.parameters)
+
     def predict(self, values: dict[str, Array]) -> Prediction:
         problem = self.problem(values)
         model = problem.model

@@ -28,7 +28,7 @@ class Profile:
         values: Rising values of the quantity.
         rise: How far the negative log-likelihood, with any priors, is above its minimum there.
         threshold: The rise at the ends of the interval.
-        interval: Its ends. One that the data do not set, within the bounds, is NaN.
+        interval: Its ends. One that was not found, as where a bound comes first, is NaN.
     """
 
     name: str
@@ -40,7 +40,11 @@ class Profile:
 
     def __repr__(self) -> str:
         low, high = ("no limit found" if np.isnan(end) else f"{end:.5g}" for end in self.interval)
-        return f"{100 * self.level:g}% profile interval of {self.name}: {low} to {high}"
+        text = f"{100 * self.level:g}% profile interval of {self.name}: {low} to {high}"
+        if self.rise.min() < -1e-3:
+            better = self.values[np.argmin(self.rise)]
+            text += f"\nWarning: the fit is better at {better:.5g}; refit with more starts."
+        return text
 
 
 def profile(estimate: Estimate, name: str, level: float) -> Profile:

@@ -43,11 +43,11 @@ class Study:
         first, count = len(self.targets), len(self.series)
         suffixes = [f"_{name}" for name in self.series] if count > 1 else [""]
         columns = {name: index for index, name in enumerate(self.targets)}
-        for kind, offset, has in (("q", 0, self.likelihood.has_q), ("sigma", count, range(count))):
-            for row in np.flatnonzero(has) if kind == "q" else has:
-                name = kind + suffixes[row]
-                is_taken = name in columns or name in self.likelihood.space.fixed
-                columns[f"observation_{name}" if is_taken else name] = first + offset + int(row)
+        taken = {*self.targets, *self.likelihood.process.reserved_names}
+        names = [kind + suffix for kind in ("q", "sigma") for suffix in suffixes]
+        for row in np.flatnonzero([*self.likelihood.has_q, *[True] * count]):
+            prefix = "observation_" if names[row] in taken else ""
+            columns[prefix + names[row]] = first + int(row)
         return columns
 
     def is_positive(self, name: str) -> bool:
