@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -46,7 +46,7 @@ class Bifurcation(NamedTuple):
 
 
 @eqx.filter_jit
-def _linearise(first: System, last: System, face: Array, point: Array) -> tuple[Array, ...]:
+def _linearise(first: System, last: System, face: Any, point: Any) -> tuple[Array, ...]:
     """The residual, its derivative in (state, share of the range), and the system's Jacobian."""
 
     def system(share: Array) -> System:

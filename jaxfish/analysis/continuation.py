@@ -98,10 +98,11 @@ def continuation(
     # Round values are where special points tend to lie, so the inner samples avoid them.
     shares[1:-1] += shares[1] / (10 * np.pi)
     extremes = [problem.set(**{parameter: value}) for value in (low, high)]
-    statuses = []
+    statuses: list[int] = []
 
     def seeds_at(share: float) -> list[tuple[np.ndarray, float]]:
         found = equilibria(problem.set(**{parameter: (1 - share) * low + share * high}))
+        # An end of the range is often degenerate, as when a rate is zero, and may fail.
         statuses.append(int(found.status) if 0 < share < 1 else 0)
         return [(state, share) for state in np.asarray(found.state)[: int(found.count)]]
 
@@ -129,8 +130,15 @@ def continuation(
             for share in nearby[(nearby > 0) & (nearby < 1)] if point.kind != "hopf" else ():
                 seeds.extend(seeds_at(share))
     bifurcations.sort(key=lambda point: point.value)
-    status = jnp.asarray(max(statuses), jnp.int32)
-    return Continuation(tuple(branches), tuple(bifurcations), status, problem, parameter, low, high)
+    return Continuation(
+        branches=tuple(branches),
+        bifurcations=tuple(bifurcations),
+        status=jnp.asarray(max(statuses), jnp.int32),
+        problem=problem,
+        parameter=parameter,
+        low=low,
+        high=high,
+    )
 
 
 def _usual_sizes(seeds: Iterable[tuple[np.ndarray, float]], default: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def rents(model: Model, state: Array, control: Array) -> Array:
 
 def landings(model: Model, state: Array, control: Array) -> Array:
     """The catch of each control's fishery, all stocks together."""
-    is_stock = np.isin(model.states, model.stocks)
+    is_stock = jnp.asarray(np.isin(model.states, model.stocks), float)
     return _owed_to_each(lambda u: is_stock @ model.catch(jnp.zeros(()), state, u), control)
 
 

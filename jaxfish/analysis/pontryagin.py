@@ -316,7 +316,8 @@ def _search(goal: Goal, starts: int) -> _Candidate:
         return (largest, leader, jnp.maximum(record, found.reward[best])), found
 
     shares = _starts(-(-starts // _STARTS_IN_A_ROUND), count, goal.width.size)
-    _, found = jax.lax.scan(one_round, (0 * goal.scale, 0 * goal.scale, -jnp.inf), shares)
+    nothing: tuple[Array, ...] = (0 * goal.scale, 0 * goal.scale, jnp.array(-jnp.inf))
+    _, found = jax.lax.scan(one_round, nothing, shares)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 

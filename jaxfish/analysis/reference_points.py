@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
-from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest, profit_goal
+from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest
 from jaxfish.analysis.roots import MAX_STATES, find_roots
-from jaxfish.analysis.steady_state import is_usable
+from jaxfish.analysis.steady_state import goal_of, input_status
 from jaxfish.analysis.system import System, as_root, frozen, negligible, refuse_seasons
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import table
@@ -112,18 +112,12 @@ def reference_points(problem: Problem) -> ReferencePoints:
     bound. Floors and the discount rate play no part. It works under `jit`, `vmap` and `grad`.
     """
     require_problem(problem)
-    usable = _is_usable(problem)
-    refuse_seasons(usable, "reference points")
-    fishery = managed(problem)
-    goal = profit_goal(fishery, is_bounded=not isinstance(problem.model, OpenAccess))
+    checked = input_status(problem)
+    refuse_seasons(checked, "reference points")
+    goal = goal_of(problem)
     economic, biological, is_fished = _goals(goal)
     rests = [best_rest(each, STARTS) for each in (*biological, economic)]
-    return _assemble(problem, goal, rests, is_fished, usable)
-
-
-@eqx.filter_jit
-def _is_usable(problem: Problem) -> Array:
-    return first_status((~is_usable(problem), Status.INVALID_INPUT))
+    return _assemble(problem, goal, rests, is_fished, checked)
 
 
 @eqx.filter_jit
@@ -155,7 +149,7 @@ def _goals(goal: Goal) -> tuple[Goal, list[Goal], Array]:
 
 @eqx.filter_jit
 def _assemble(
-    problem: Problem, goal: Goal, rests: list[Rest], is_fished: Array, usable: Array
+    problem: Problem, goal: Goal, rests: list[Rest], is_fished: Array, checked: Array
 ) -> ReferencePoints:
     rest = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rests)
     is_wanted = jnp.append(is_fished, jnp.array([is_fished.any(), True]))
@@ -168,7 +162,7 @@ def _assemble(
     points = jax.vmap(describe)(
         jnp.concatenate([rest.state, free_state]),
         jnp.concatenate([rest.control, free_control]),
-        jnp.concatenate([rest.is_found & is_wanted, is_free]) & (usable == 0),
+        jnp.concatenate([rest.is_found & is_wanted, is_free]) & (checked == 0),
     )
     count = is_fished.size
     msy, joint, mey, free = (
@@ -179,8 +173,10 @@ def _assemble(
     is_noise = jnp.abs(free.profit) < negligible() * jnp.nanmax(jnp.abs(points.profit))
     free = free._replace(profit=jnp.where(is_noise, 0, free.profit))
     is_missing = jnp.any(is_wanted & ~rest.is_found)
-    status = first_status((usable != 0, usable), (is_missing, Status.NOT_FOUND))
-    return ReferencePoints(msy, joint, mey, free, status, problem)
+    status = first_status((checked != 0, checked), (is_missing, Status.NOT_FOUND))
+    return ReferencePoints(
+        msy=msy, joint_msy=joint, mey=mey, open_access=free, status=status, problem=problem
+    )
 
 
 def _open_access(goal: Goal) -> tuple[Array, Array, Array]:

@@ -36,7 +36,7 @@ def default_slots(count: int) -> int:
 
 def find_roots(system: System, slots: int) -> Roots:
     """Solve each face exactly if the system is Lotka-Volterra, and else search it."""
-    faces = _faces(system.signed)
+    faces = jnp.asarray(_faces(system.signed))
     is_linear = is_lotka_volterra(system)
     growth, interactions = (jnp.where(is_linear, part, 0) for part in coefficients(system))
     exact, is_loose = jax.vmap(lambda face: _solve(growth, interactions, system.scale, face))(faces)
@@ -52,7 +52,7 @@ def find_roots(system: System, slots: int) -> Roots:
     is_found = jnp.arange(slots) < jnp.sum(is_known)
     return Roots(
         state=jnp.where(is_found[:, None], known[chosen // depth, chosen % depth], system.scale),
-        face=jnp.asarray(faces)[chosen // depth] | ~is_found[:, None],
+        face=faces[chosen // depth] | ~is_found[:, None],
         is_found=is_found,
         has_overflowed=jnp.any(is_known[:, -1]) | (jnp.sum(is_known) > slots),
         has_continuum=is_linear & jnp.any(is_loose),
@@ -96,7 +96,7 @@ def _is_inside(system: System, state: Array, face: Array) -> Array:
     return jnp.all(is_there & jnp.isfinite(state))
 
 
-def _search(system: System, faces: np.ndarray, known: Array, rounds: Array) -> Array:
+def _search(system: System, faces: Array, known: Array, rounds: Array) -> Array:
     """Add to the roots `known` on each face, by rounds of Newton's method from many starts."""
     count = int(np.clip(_STARTS_IN_A_ROUND // len(faces), 2, 64))
     shares = jnp.asarray(_start_shares(count, system.signed))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
-from jaxfish.analysis.pontryagin import STARTS, Rest, best_rest, profit_goal
+from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest, profit_goal
 from jaxfish.analysis.stability import jacobian_on, spectrum
 from jaxfish.analysis.system import System, frozen, refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import whole_number
@@ -139,21 +139,28 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
         starts: How many starts to search from. Of the local optima the most profitable is kept.
     """
     require_problem(problem)
-    goal = profit_goal(managed(problem), is_bounded=not isinstance(problem.model, OpenAccess))
-    found = _describe(problem, best_rest(goal, whole_number("starts", starts, 1, 10_000)))
-    refuse_seasons(found.status, "steady state")
-    return found
+    starts = whole_number("starts", starts, 1, 100_000)
+    checked = input_status(problem)
+    refuse_seasons(checked, "steady state")
+    return _describe(problem, best_rest(goal_of(problem), starts), checked)
 
 
-def is_usable(problem: Problem) -> Array:
-    """Whether the problem is valid, and neither its dynamics nor its profit has seasons."""
-    model, middle = problem.model, (problem.lower + problem.upper) / 2
-    has_seasons = varies_in_time(model.dynamics, problem, middle)
-    return is_valid(problem) & ~has_seasons & ~varies_in_time(model.profit, problem, middle)
+def goal_of(problem: Problem) -> Goal:
+    """The largest discounted profit. An open-access fleet has no upper limit on its effort."""
+    return profit_goal(managed(problem), is_bounded=not isinstance(problem.model, OpenAccess))
 
 
 @eqx.filter_jit
-def _describe(problem: Problem, rest: Rest) -> SteadyState:
+def input_status(problem: Problem) -> Array:
+    """INVALID_INPUT if the problem is invalid, or its dynamics or its profit has seasons."""
+    model, middle = problem.model, (problem.lower + problem.upper) / 2
+    has_seasons = varies_in_time(model.dynamics, problem, middle)
+    has_seasons |= varies_in_time(model.profit, problem, middle)
+    return first_status((has_seasons | ~is_valid(problem), Status.INVALID_INPUT))
+
+
+@eqx.filter_jit
+def _describe(problem: Problem, rest: Rest, checked: Array) -> SteadyState:
     model, state, control, costate = problem.model, rest.state, rest.control, rest.costate
     if isinstance(model, OpenAccess):
         tax = landing_tax(model.fishery, state, control)
@@ -169,15 +176,14 @@ def _describe(problem: Problem, rest: Rest) -> SteadyState:
     is_kept = face[:, None] & face & jnp.isfinite(jacobian)
     pace = jnp.abs(jnp.diagonal(jacobian)).max()
     jacobian = jnp.where(is_kept, jacobian, jnp.diag(jnp.where(face, 0, -pace)))
-    status = first_status(
-        (~is_usable(problem), Status.INVALID_INPUT), (~rest.is_found, Status.NOT_FOUND)
-    )
+    status = first_status((checked != 0, checked), (~rest.is_found, Status.NOT_FOUND))
     catch, profit = catch_and_profit(system, state)
-    numbers = (state, control, costate, catch, profit, tax)
-    state, control, costate, catch, profit, tax = (
-        jnp.where(status == 0, value, jnp.nan) for value in numbers
-    )
-    stable = (status == 0) & (spectrum(jacobian)[0].real < 0)
+    numbers = {"state": state, "control": control, "costate": costate}
+    numbers |= {"catch": catch, "profit": profit, "tax": tax}
     return SteadyState(
-        state, control, costate, catch, profit, tax, stable, rest.has_rival, status, problem
+        **{name: jnp.where(status == 0, value, jnp.nan) for name, value in numbers.items()},
+        stable=(status == 0) & (spectrum(jacobian)[0].real < 0),
+        has_rival=rest.has_rival,
+        status=status,
+        problem=problem,
     )

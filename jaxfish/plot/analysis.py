@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
         figure, (axis,) = panels(size=(5.6, 4.6))
     if len(shown) == 1:
         grid = np.linspace(1e-6, 1.2, _POINTS)[:, None] * size
-        axis.plot(grid, jax.vmap(lambda x: model.dynamics(0.0, x, problem.control))(grid))
+        axis.plot(grid, jax.vmap(lambda x: model.dynamics(jnp.zeros(()), x, problem.control))(grid))
         axis.axhline(0, color=GREY, linewidth=0.8)
         rests, shown, labels = np.column_stack([rests, 0 * rests]), [0, 1], [*labels, "its rate"]
     else:
@@ -63,7 +64,7 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
         if np.any(stable == is_stable):
             face = "black" if is_stable else "white"
             points = rests[stable == is_stable][:, shown].T
-            axis.plot(*points, "o", color="black", mfc=face, label=label, clip_on=False, zorder=5)
+            axis.plot(*points, "o", color="black", mfc=face, label=label, zorder=5)
     axis.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
     _legend(figure, [axis])
     return figure
@@ -136,7 +137,7 @@ def yield_curves(result: ReferencePoints) -> Figure:
     closed = problem.set(control=lower)
     controls, catches = np.asarray(result.msy.control), np.asarray(result.msy.catch)
     is_stock = np.isin(model.states, model.stocks)
-    landed = jax.jit(jax.vmap(lambda x, u: model.catch(0.0, x, u)))
+    landed = jax.jit(jax.vmap(lambda x, u: model.catch(jnp.zeros(()), x, u)))
     figure, axes = panels(len(model.controls), size=(4.2, 3.3))
     for index, (axis, name) in enumerate(zip(axes, elements(problem, "control"), strict=True)):
         (rows,) = np.nonzero(controls[:, index] > lower[index])
@@ -144,7 +145,7 @@ def yield_curves(result: ReferencePoints) -> Figure:
         high = (
             low + 2.2 * (controls[rows, index].max() - low) if rows.size else problem.upper[index]
         )
-        branches = continuation(closed, name, low, high).branches if high > low else ()
+        branches = continuation(closed, name, low, float(high)).branches if high > low else ()
         # Of the unstable branches only the one with most survivors says anything of the fishery.
         most = max((np.count_nonzero(branch.state[0]) for branch in branches), default=0)
         for value, state, stable in branches:
@@ -185,14 +186,18 @@ def trajectories(problem: Problem, parameter: str, values: Sequence[Any]) -> Fig
 
 def _legend(figure: Figure, axes: Sequence[Axes]) -> None:
     """One entry for each label, above the panels."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axis in axes:
         handles, labels = axis.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
     if entries:
         columns = 3 if len(axes) > 1 or len(entries) < 4 else 2
         figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+            list(entries.values()),
+            list(entries),
+            loc="outside upper center",
+            ncols=columns,
+            frameon=False,
         )
 
 

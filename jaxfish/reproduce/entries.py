@@ -47,7 +47,7 @@ class Comparison(NamedTuple):
             [*entry[:3], *(number(x, 9) for x in entry[3:5]), entry[5]] for entry in self.entries
         ]
         headers = ["table", "quantity", "printed", "ours", "re-enacted", "verdict"]
-        notes = [textwrap.fill(note, 100) for note in self.notes]
+        notes = [textwrap.fill(note, 100, break_on_hyphens=False) for note in self.notes]
         return "\n\n".join([*([table(headers, rows)] if rows else []), *notes])
 
 

@@ -83,6 +83,6 @@ def figures() -> Figures:
     for index in (1, 2, 3):
         tax, effort = f"tau{index}", f"E{index}"
         taxes = problem.get(tax) * np.array([0.5, 1, 1.5])
-        yield str(2 * index), plot.trajectories(problem, tax, taxes)
+        yield str(2 * index), plot.trajectories(problem, tax, list(taxes))
         efforts = by_effort.get(effort) * np.array([0.5, 1, 1.5])
-        yield str(7 + index), plot.trajectories(by_effort, effort, efforts)
+        yield str(7 + index), plot.trajectories(by_effort, effort, list(efforts))
