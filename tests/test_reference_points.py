@@ -1,3 +1,4 @@
+import dataclasses
 import runpy
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxfish
+from jaxfish.analysis.pontryagin import STARTS, best_rest
+from jaxfish.analysis.steady_state import goal_of
 
 TWO_PREY = jaxfish.load_scenario("lake-victoria-two-prey").problem
 
@@ -83,6 +86,14 @@ def test_joint_msy_and_mey_are_no_worse_than_scipys():
         for point in points.named().values():
             assert (np.abs(point.state * (effort(point.state) - point.control)) < 1e-7).all()
             assert (point.control >= effort(point.state) - 1e-7).all()
+
+
+def test_a_yield_that_keeps_rising_with_effort_stops_at_the_bound():
+    problem = jaxfish.load_scenario("lotka-volterra-fishing").problem
+    # Prey rests at 1 + 0.2 u, so its catch is convex in u and has no stationary maximum.
+    goal = dataclasses.replace(goal_of(problem), on_profit=np.zeros(()), on_catch=np.eye(2)[0])
+    rest = best_rest(goal, STARTS)
+    assert_allclose([*rest.state, *rest.control], [1.2, 0.6, 1])
 
 
 def test_a_species_that_cannot_persist_yields_nothing():

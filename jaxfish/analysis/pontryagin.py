@@ -206,11 +206,11 @@ class _Start(NamedTuple):
     control: Any
     is_absent: Any
     is_on_verge: Any  # rather than absent
-    is_closed: Any
+    side: Any
 
 
 def _starts(rounds: int, states: int, controls: int) -> _Start:
-    """[round, start]: shares of the usual sizes, and what is first taken as absent or closed."""
+    """[round, start]: shares of the usual sizes, and what is first taken as absent or bound."""
     random, shape = np.random.default_rng(0), (rounds, _STARTS_IN_A_ROUND)
     role = np.arange(_STARTS_IN_A_ROUND)[:, None] % 4 + np.zeros((rounds, 1, 1))
     state = random.uniform(0.1, 1.1, (*shape, states))
@@ -218,6 +218,7 @@ def _starts(rounds: int, states: int, controls: int) -> _Start:
     far = 10 ** np.where(random.random((*shape, 1)) < 0.5, 0.6, random.uniform(-4, 5, (*shape, 1)))
     is_far = (role == 1) | (np.arange(rounds)[:, None, None] == 0) & (role == 2)
     boldness = random.uniform(-0.2, 0.7, (*shape, 1))
+    is_bound = random.random((*shape, controls)) < boldness
     return _Start(
         state=np.where(is_far, far * state, state),
         is_local=role == 0,
@@ -225,7 +226,7 @@ def _starts(rounds: int, states: int, controls: int) -> _Start:
         control=10 ** random.uniform(-2.5, -0.1, (*shape, controls)),
         is_absent=random.random((*shape, states)) < boldness / 1.5,
         is_on_verge=random.random((*shape, states)) < 0.5,
-        is_closed=random.random((*shape, controls)) < boldness,
+        side=is_bound * random.choice([-1, -1, 1], is_bound.shape),
     )
 
 
@@ -249,7 +250,9 @@ def _descend(goal: Goal, shares: _Start, size: Array) -> tuple[Array, _Trial]:
     state = jnp.where(on_floor, goal.least, jnp.where(face, state, 0))
     first = _Trial(
         unknowns=jnp.concatenate([state, jnp.where(is_low, 0, worth), control]),
-        regime=_Regime(face, on_floor, jnp.where(shares.is_closed, -1, 0)),
+        regime=_Regime(
+            face, on_floor, jnp.where(jnp.isinf(goal.upper), -jnp.abs(shares.side), shares.side)
+        ),
         strikes=jnp.zeros(state.size, int),
         has_invaded=jnp.zeros_like(face),
         is_done=jnp.array(False),

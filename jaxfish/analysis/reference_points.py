@@ -67,6 +67,8 @@ class ReferencePoints(Result):
     def _notes(self) -> list[str]:
         problem, points = managed(self.problem), self.named()
         notes = [f"No {name} was found." for name in ("joint MSY", "MEY") if name not in points]
+        if not (notes or self.ok):
+            notes.append("The MSY of a stock that is fished is missing.")
         if _is_too_large(problem.model):
             notes.append(
                 f"Open access is left out: it needs at most {MAX_STATES} states and controls."
