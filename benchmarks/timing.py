@@ -1,5 +1,6 @@
 """Timing and reporting, shared by the benchmarks."""
 
+import math
 import os
 import platform
 import time
@@ -8,6 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+from tabulate import tabulate
+
+from jaxfish.io.files import to_json
 
 
 class Timing(NamedTuple):
@@ -42,3 +46,23 @@ def machine() -> dict[str, Any]:
         "python": platform.python_version(),
         "jax": jax.__version__,
     }
+
+
+def resident_megabytes(field: str = "VmRSS") -> float:
+    """This process's memory now, or its peak with "VmHWM". NaN where Linux's record is absent."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith(field)), math.nan)
+
+
+def report(record: dict[str, Any], *, as_json: bool) -> None:
+    """Print a record of tables: each a dict of values, or a list of such dicts."""
+    if as_json:
+        print(to_json(record))
+        return
+    for title, rows in record.items():
+        is_list = isinstance(rows, list)
+        body = tabulate(
+            rows if is_list else rows.items(), "keys" if is_list else (), floatfmt=".4g"
+        )
+        print(f"\n{title}\n{body}")

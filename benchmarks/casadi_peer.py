@@ -1,0 +1,151 @@
+"""CasADi with IPOPT: multiple shooting, expanded to SX, built once and reused. No JAX here."""
+
+import time
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+from equations import Equations
+
+# The constant policies from which jaxfish picks its start, as shares of each control's range.
+_START_SHARES = (0.001, 0.02, 0.1, 0.3, 0.6)
+_QUIET = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+}
+
+
+class Instance(NamedTuple):
+    """A problem's numbers."""
+
+    parameters: dict[str, np.ndarray]
+    initial: np.ndarray
+    discount: float
+    lower: np.ndarray
+    upper: np.ndarray
+    floor: np.ndarray
+    horizon: float
+    intervals: int
+
+    @classmethod
+    def of(cls, problem: Any) -> "Instance":
+        floor = 1e-6 * problem.initial if problem.floor is None else problem.floor
+        is_drained = type(getattr(problem.model, "harvest", None)).__name__ in ("Yield", "Quota")
+        return cls(
+            problem.parameters, problem.initial, float(problem.discount), problem.lower,
+            problem.upper, floor if is_drained or problem.floor is not None else floor - np.inf,
+            float(problem.horizon), problem.intervals,
+        )  # fmt: skip
+
+    def vector(self) -> np.ndarray:
+        return np.hstack([*map(np.ravel, self.parameters.values()), self.discount])
+
+
+class Answer(NamedTuple):
+    objective: float
+    ok: bool
+    iterations: int
+    history: list[float]
+
+
+class Shooting:
+    """One solver for every instance of one model on one grid."""
+
+    def __init__(
+        self, equations: Equations, terminal: Any, like: Instance, substeps: int, **ipopt: Any
+    ) -> None:
+        states, controls, count = like.initial.size, like.lower.size, like.intervals
+        vector = casadi.SX.sym("p", like.vector().size)
+        scalars = iter(casadi.vertsplit(vector))
+        values = {}
+        for name, value in like.parameters.items():
+            values[name] = np.empty(value.shape, object)
+            for index in np.ndindex(value.shape):
+                values[name][index] = next(scalars)
+            values[name] = values[name] if value.ndim else values[name][()]
+        discount = next(scalars)
+        t, x, u = casadi.SX.sym("t"), casadi.SX.sym("x", states), casadi.SX.sym("u", controls)
+
+        def rates(t: Any, y: Any) -> Any:
+            change, profit = equations(values, y, u)
+            return casadi.vertcat(*change, casadi.exp(-discount * t) * profit)
+
+        y, dt = casadi.vertcat(x, 0), like.horizon / count / substeps
+        for now in (t + step * dt for step in range(substeps)):
+            k1 = rates(now, y)
+            k2 = rates(now + dt / 2, y + dt / 2 * k1)
+            k3 = rates(now + dt / 2, y + dt / 2 * k2)
+            y = y + dt / 6 * (k1 + 2 * k2 + 2 * k3 + rates(now + dt, y + dt * k3))
+        cross = casadi.Function(
+            "cross", [x, u, t, vector], casadi.vertsplit(y, [0, states, states + 1]), {"cse": True}
+        )
+        self._times = np.linspace(0, like.horizon, count, endpoint=False)[None]
+        self._roll = cross.mapaccum(count)
+        self._terminal = terminal
+
+        self._scale = np.max(self._start(like)[0], axis=1)[:, None]
+        given, start = casadi.MX.sym("p", vector.numel()), casadi.MX.sym("x0", states)
+        unknowns = casadi.MX.sym("w", controls + states, count)
+        reached = casadi.diag(self._scale) @ unknowns[controls:, :]
+        ends, earned = cross.map(count)(
+            casadi.horzcat(start, reached[:, :-1]), unknowns[:controls, :], self._times, given
+        )
+        final = casadi.exp(-given[-1] * like.horizon) * terminal(reached[:, -1])
+        nlp = {
+            "x": casadi.vec(unknowns),
+            "p": casadi.vertcat(given, start),
+            "f": -casadi.sum2(earned) - final,
+            "g": casadi.vec(casadi.diag(1 / self._scale) @ (ends - reached)),
+        }
+        options = {"tol": 1e-8, "bound_relax_factor": 0, "max_iter": 1000} | ipopt
+        options = {f"ipopt.{key}": value for key, value in options.items()}
+        self._solver = casadi.nlpsol("shooting", "ipopt", nlp, {"expand": True} | _QUIET | options)
+
+    def _start(self, case: Instance) -> tuple[np.ndarray, np.ndarray]:
+        """The most profitable constant policy among those that breach the floors least."""
+
+        def rolled(share: float) -> tuple[tuple[float, float], np.ndarray, np.ndarray]:
+            policy = np.tile(
+                (case.lower + share * (case.upper - case.lower))[:, None], case.intervals
+            )
+            path, earned = map(
+                np.array, self._roll(case.initial, policy, self._times, case.vector())
+            )
+            with np.errstate(invalid="ignore"):
+                value = earned.sum() + self._terminal(path[:, -1])
+            margin = min(np.min(path.T - case.floor), 0)
+            return (margin, value) if np.isfinite(value) else (-np.inf, 0), path, policy
+
+        return max(map(rolled, _START_SHARES), key=lambda each: each[0])[1:]
+
+    def prepare(self, case: Instance) -> dict[str, Any]:
+        """The solver's arguments. Finding the start is left out of its time."""
+        path, policy = self._start(case)
+        return {
+            "x0": np.vstack([policy, path / self._scale]).ravel("F"),
+            "p": np.hstack([case.vector(), case.initial]),
+            "lbx": np.tile(np.hstack([case.lower, case.floor / self._scale[:, 0]]), case.intervals),
+            "ubx": np.tile(np.hstack([case.upper, np.inf * self._scale[:, 0]]), case.intervals),
+            "lbg": 0,
+            "ubg": 0,
+        }
+
+    def solve(self, arguments: dict[str, Any]) -> Answer:
+        objective, stats = -float(self._solver(**arguments)["f"]), self._solver.stats()
+        history = [-value for value in stats.get("iterations", {}).get("obj", [])]
+        return Answer(objective, bool(stats["success"]), stats["iter_count"], history)
+
+
+def timed_share(
+    equations: Equations, cases: list[Instance], substeps: int, ipopt: dict[str, Any], barrier: Any
+) -> tuple[float, list[float]]:
+    """One process's part of a batch: seconds from when all have built their solver, and profits."""
+    solver = Shooting(equations, lambda state: 0, cases[0], substeps, **ipopt)
+    arguments = [solver.prepare(case) for case in cases]
+    solver.solve(arguments[0])
+    barrier.wait()
+    start = time.perf_counter()
+    profits = [solver.solve(each).objective for each in arguments]
+    return time.perf_counter() - start, profits

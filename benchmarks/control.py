@@ -1,0 +1,258 @@
+"""Optimal control: jaxfish's solvers against each other and against CasADi with IPOPT."""
+
+import argparse
+import multiprocessing
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+from casadi_peer import Instance, Shooting, timed_share
+from control_problems import Case, built_in, cases, random_case
+from equations import EQUATIONS, scipy_path
+from timing import machine, report, resident_megabytes, timed
+
+import jaxfish
+from jaxfish.plot.style import colour, panels
+
+METHODS: dict[str, dict[str, Any]] = {
+    "textbook sweep": {"method": "fbs", "relaxation": 0.5},
+    "fbs": {"method": "fbs"},
+    "adam": {
+        "method": "direct",
+        "optimizer": optax.adam(optax.exponential_decay(0.02, 1000, 0.3)),
+        "max_iterations": 5000,
+    },
+    "direct": {"method": "direct"},
+    "newton": {"method": "newton"},
+}
+# The fastest of these that comes within ACCURACY of the optimum is the peer.
+IPOPT_SETTINGS = [
+    {"tol": tol, "mu_strategy": strategy}
+    for strategy in ("monotone", "adaptive")
+    for tol in (1e-6, 1e-8)
+]
+ACCURACY = 1e-6
+BATCH, BATCH_SAMPLE = 1024, 64
+
+
+def gap(best: Any, value: Any) -> Any:
+    return (best - value) / np.abs(best)
+
+
+def shooting(case: Case, substeps: int, **ipopt: Any) -> Shooting:
+    return Shooting(case.equations, case.terminal, Instance.of(case.problem), substeps, **ipopt)
+
+
+def speed() -> dict[str, Any]:
+    """One solve and a batch of perturbed solves of lake-albert-effort, both warm."""
+    case = built_in("lake-albert-effort")
+    problem = case.problem
+    ours = timed(lambda: jaxfish.optimize(problem), repeats=30)
+    best, substeps, peers = float(ours.result.objective), ours.result.substeps, []
+    for settings in IPOPT_SETTINGS:
+        built = timed(lambda: shooting(case, substeps, **settings), repeats=0)  # noqa: B023
+        arguments = built.result.prepare(Instance.of(problem))
+        run = timed(lambda: built.result.solve(arguments), repeats=5)  # noqa: B023
+        if abs(gap(best, run.result.objective)) <= ACCURACY:
+            peers.append((run.warm, built.first, settings))
+    peer_seconds, build_seconds, settings = min(peers, key=lambda peer: peer[0])
+
+    rng = np.random.default_rng(0)
+    draws = {name: problem.get(name) * rng.uniform(0.8, 1.2, (BATCH, 3)) for name in ("r", "K")}
+    batch = timed(lambda: jaxfish.ensemble(problem, draws, "optimize", progress=False))
+    sample = [Instance.of(problem.set(r=r, K=K)) for r, K in zip(*draws.values(), strict=True)][
+        :BATCH_SAMPLE
+    ]
+    processes = os.cpu_count() or 1
+    context = multiprocessing.get_context("spawn")
+    with context.Manager() as manager, context.Pool(processes) as pool:
+        barrier = manager.Barrier(processes)
+        shares = np.array_split(np.arange(BATCH_SAMPLE), processes)
+        jobs = [
+            (case.equations, [sample[i] for i in s], substeps, settings, barrier) for s in shares
+        ]
+        seconds, profits = zip(*pool.starmap(timed_share, jobs, chunksize=1), strict=True)
+    peer_each, our_each = np.mean(seconds) / BATCH_SAMPLE, batch.warm / BATCH
+    shortfall = gap(np.hstack(profits), batch.result.outputs["objective"][:BATCH_SAMPLE])
+    return {
+        "speedup": {
+            "casadi-single": peer_seconds / ours.warm,
+            "casadi-batch": peer_each / our_each,
+        },
+        "single": {
+            "jaxfish_seconds": ours.warm,
+            "jaxfish_compile_seconds": ours.compile,
+            "casadi_seconds": peer_seconds,
+            "casadi_build_seconds": build_seconds,
+            "ipopt_settings": str(settings),
+        },
+        "batch": {
+            "jaxfish_seconds_each": our_each,
+            "jaxfish_compile_seconds": batch.compile,
+            "jaxfish_converged": int(batch.result.ok.sum()),
+            "casadi_seconds_each": peer_each,
+            "casadi_processes": processes,
+            "worst_shortfall": float(shortfall.max()),
+        },
+    }
+
+
+def methods(out: Path | None) -> dict[str, Any]:
+    """Every problem by every method. Gaps are to the best profit that a converged run found."""
+    rows, curves = [], {}
+    for name, case in cases().items():
+        runs = {}
+        for method, options in METHODS.items():
+            print(f"{name}: {method}", file=sys.stderr)
+            runs[method] = _run_jaxfish(case.problem, options)
+        runs["casadi"] = _run_casadi(case, runs["newton"]["substeps"])
+        best = max(run["profit"] for run in runs.values() if run["status"] == "converged")
+        curves[name] = {}
+        for method, run in runs.items():
+            share, profits = run.pop("history")
+            curves[name][method] = (share * run["solve_seconds"], np.abs(gap(best, profits)))
+            rows.append({"problem": name, "method": method, "gap": gap(best, run["profit"]), **run})
+        jax.clear_caches()
+    if out is not None:
+        _plot_work_precision(curves, out / "work-precision.png")
+    return {"methods": rows}
+
+
+def _run_jaxfish(
+    problem: jaxfish.Problem, options: dict[str, Any], repeats: int = 1
+) -> dict[str, Any]:
+    # One program gives the time and the memory. Four substeps are the default.
+    solve = eqx.filter_jit(lambda problem: jaxfish.optimize(problem, substeps=4, **options))
+    built = timed(lambda: solve.lower(problem).compile(), repeats=0)
+    run = timed(lambda: built.result(problem), repeats=repeats)
+    memory, solution = built.result.compiled.memory_analysis(), run.result
+    iteration, profits, _ = (np.asarray(column) for column in solution.history)
+    return {
+        "status": jaxfish.Status(int(solution.status)).label,
+        "profit": float(solution.objective),
+        "iterations": int(solution.iterations),
+        "substeps": solution.substeps,
+        "compile_seconds": built.first,
+        "solve_seconds": run.warm,
+        "megabytes": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20,
+        "history": ((iteration + 1) / (int(solution.iterations) + 1), profits),
+    }
+
+
+def _run_casadi(case: Case, substeps: int) -> dict[str, Any]:
+    before = resident_megabytes()
+    built = timed(lambda: shooting(case, substeps, mu_strategy="adaptive"), repeats=0)
+    arguments = built.result.prepare(Instance.of(case.problem))
+    run = timed(lambda: built.result.solve(arguments), repeats=1)
+    answer = run.result
+    return {
+        "status": "converged" if answer.ok else "not_converged",
+        "profit": answer.objective,
+        "iterations": answer.iterations,
+        "substeps": substeps,
+        "compile_seconds": built.first,
+        "solve_seconds": run.warm,
+        "megabytes": resident_megabytes() - before,
+        "history": (np.linspace(0, 1, len(answer.history) + 1)[1:], np.array(answer.history)),
+    }
+
+
+def _plot_work_precision(curves: dict[str, dict[str, Any]], path: Path) -> None:
+    figure, axes = panels(len(curves), size=(3.8, 2.6))
+    for axis, (name, runs) in zip(axes, curves.items(), strict=True):
+        for index, (method, (seconds, gaps)) in enumerate(runs.items()):
+            axis.loglog(
+                seconds, np.clip(gaps, 1e-8, 10), ".-", ms=3, color=colour(index), label=method
+            )
+        axis.set_title(name, fontsize="medium")
+    figure.supxlabel("seconds, at each run's mean time for an iteration")
+    figure.supylabel("relative gap to the best profit, clipped to [1e-8, 10]")
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def random_problems(count: int) -> dict[str, Any]:
+    """The default solver on seeded problems, checked by SciPy's integration and against IPOPT."""
+    names, solvers = list(EQUATIONS), {}
+    converged = no_worse = better = mislabelled = ipopt_converged = 0
+    exceptions = []
+    for seed in range(count):
+        name = names[seed % len(names)]
+        case = random_case(name, seed)
+        ours = jaxfish.optimize(case.problem)
+        key, value = (name, ours.substeps), float(ours.objective)
+        if key not in solvers:
+            solvers[key] = shooting(built_in(name), ours.substeps)
+        peer = solvers[key].solve(solvers[key].prepare(Instance.of(case.problem)))
+        # A fishery that is best left closed has a profit of zero, and no relative gap.
+        size = max(abs(peer.objective), abs(value), 1e-2)
+        behind = (peer.objective - value) / size if peer.ok else 0.0
+        is_wrong = False
+        if ours.ok:
+            path, profit = scipy_path(case.equations, case.problem, np.asarray(ours.control))
+            is_wrong = not (abs(profit - value) <= 1e-5 * size and path.min() >= -1e-6 * path.max())
+        converged += bool(ours.ok)
+        ipopt_converged += peer.ok
+        no_worse += bool(ours.ok) and behind <= 1e-5
+        better += bool(ours.ok) and behind < -1e-5
+        mislabelled += is_wrong
+        if not ours.ok or behind > 1e-5 or is_wrong:
+            status = jaxfish.Status(int(ours.status)).label
+            exceptions.append(
+                {
+                    "seed": seed,
+                    "scenario": name,
+                    "status": status,
+                    "behind": behind,
+                    "wrong": is_wrong,
+                }
+            )
+    counts = {"problems": count, "converged": converged, "no_worse_than_ipopt": no_worse}
+    counts |= {"better_than_ipopt": better, "ipopt_converged": ipopt_converged}
+    return {"random": counts | {"wrongly_converged": mislabelled}, "exceptions": exceptions}
+
+
+def scaling() -> dict[str, Any]:
+    """Newton's time for an iteration and its memory, with ten times the intervals."""
+    runs = [
+        _run_jaxfish(built_in("lake-albert-effort", intervals=count).problem, {}, repeats=10)
+        for count in (184, 1840, 18400)
+    ]
+    seconds = np.array([run["solve_seconds"] / run["iterations"] for run in runs])
+    memory = np.array([run["megabytes"] for run in runs])
+    ratios = {"time_ratios": seconds[1:] / seconds[:-1], "memory_ratios": memory[1:] / memory[:-1]}
+    return {"scaling": {name: values.round(2).tolist() for name, values in ratios.items()}}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = ("speed", "scaling", "random", "methods")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    parser.add_argument("--problems", type=int, default=200, help="how many random problems")
+    parser.add_argument("--out", type=Path, help="a folder for the work-precision figure")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    given = parser.parse_args()
+    jaxfish.configure(cache=False)
+    runs = {
+        "speed": speed,
+        "scaling": scaling,
+        "random": lambda: random_problems(given.problems),
+        "methods": lambda: methods(given.out),
+    }
+    record = {"machine": machine()}
+    for part in given.only:
+        print(f"Running {part}", file=sys.stderr)
+        record |= runs[part]()
+    report(record, as_json=given.json)
+
+
+if __name__ == "__main__":
+    main()
