@@ -1,0 +1,79 @@
+"""What users may rely on for good. Run this file to print the current list."""
+
+import ast
+import dataclasses
+import enum
+import inspect
+from pathlib import Path
+
+import jaxfish
+from jaxfish.cli.program import program
+
+LAYERS = "core models simulate control analysis ensemble fit advice io plot report reproduce cli"
+
+
+def describe_call(name, function):
+    """A line for each parameter, so that adding a keyword changes no existing line."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        where = "keyword" if parameter.kind == parameter.KEYWORD_ONLY else f"argument {place}"
+        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+        yield f"{name}: {where} {parameter.name}{default}"
+
+
+def describe(name, thing):
+    yield name
+    if inspect.isfunction(thing):
+        yield from describe_call(name, thing)
+    elif isinstance(thing, enum.EnumType):
+        yield from (f"{name}.{member.name} = {member.value}" for member in thing)
+    elif dataclasses.is_dataclass(thing):
+        # Results are read, and everything else is also built.
+        if not hasattr(thing, "ok") and not inspect.isabstract(thing):
+            yield from describe_call(name, thing.__init__)
+        for member in sorted({*dir(thing), *(field.name for field in dataclasses.fields(thing))}):
+            if not member.startswith("_"):
+                yield f"{name}.{member}"
+                if inspect.isroutine(method := getattr(thing, member, None)):
+                    yield from describe_call(f"{name}.{member}", method)
+
+
+def surface():
+    for module in (jaxfish, jaxfish.models, jaxfish.plot):
+        for name in sorted(module.__all__):
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    for name in program.list_commands(None):
+        for parameter in program.get_command(None, name).params:
+            choices = getattr(parameter.type, "choices", [""])
+            yield from (
+                f"jaxfish {name} {flag} {choice}".strip()
+                for flag in parameter.opts
+                if flag.startswith("-")
+                for choice in choices
+            )
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned = set((Path(__file__).parent / "stored/api.txt").read_text().splitlines())
+    current = set(surface())
+    assert pinned - current == set(), "these would break users' programs"
+    assert current - pinned == set(), "pin what is new, if it is meant to be public for good"
+
+
+def test_imports_go_one_way_and_diffrax_has_one_door():
+    order, root = LAYERS.split(), Path(jaxfish.__file__).parent
+    assert sorted(order) == sorted(path.parent.name for path in root.glob("*/__init__.py"))
+    for rank, layer in enumerate(order):
+        for path in (root / layer).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Import | ast.ImportFrom):
+                    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                    for package, *inner in (
+                        (prefix + alias.name).split(".") for alias in node.names
+                    ):
+                        assert package != "diffrax" or layer == "simulate", path
+                        if package == "jaxfish" and layer not in order[-2:]:
+                            assert inner[0] in order[: rank + 1], path
+
+
+if __name__ == "__main__":
+    print(*surface(), sep="\n")

@@ -1,0 +1,182 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from casadi_peer import Instance, Shooting
+from control_problems import built_in, cases, random_case
+from equations import scipy_path
+from numpy.testing import assert_allclose
+from own_model import Reserve
+
+import jaxfish
+from jaxfish import Status
+
+CASES = cases()
+METHODS = ("newton", "fbs", "direct")
+EFFORT, CLARK = CASES["effort"].problem, CASES["clark"].problem
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.reference])
+def test_reference_profits(name, method):
+    case = CASES[name]
+    best = jaxfish.optimize(case.problem, method)
+    assert best.ok, best.message
+    assert_allclose(best.objective, case.reference, rtol=1e-6 if method == "newton" else 1e-5)
+    path, profit = scipy_path(case.equations, case.problem, np.asarray(best.control))
+    assert_allclose(profit + case.terminal(path[-1]), best.objective, rtol=1e-6)
+    assert np.all((case.problem.lower <= best.control) & (best.control <= case.problem.upper))
+    if case.problem.floor is not None:
+        assert np.all(best.state >= case.problem.floor * (1 - 1e-6))
+
+
+def test_the_effort_optimum_passes_through_the_steady_state():
+    best = jaxfish.optimize(EFFORT)
+    assert_allclose(best.control[92], [0.0054181, 0.0008642, 0.0066615], atol=1e-7)
+    assert_allclose(best.state[92], [32.10962, 6.97730, 12.92731], atol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"initial": 3},
+        {"initial": 40},
+        {"initial": [40, 3, 25], "discount": 0.3},
+        {"horizon": 5},
+        {"horizon": 200, "discount": 0.01},
+    ],
+    ids=str,
+)
+def test_the_methods_agree_away_from_the_defaults(changes):
+    solutions = [jaxfish.optimize(EFFORT.set(**changes), method) for method in METHODS]
+    assert all(best.ok for best in solutions)
+    assert_allclose([best.objective for best in solutions], solutions[0].objective, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_unit_of_money_does_not_matter(method):
+    in_shillings = EFFORT.set(**{name: 1e6 * EFFORT.get(name) for name in ("p", "c", "mu")})
+    one, other = (jaxfish.optimize(problem, method) for problem in (EFFORT, in_shillings))
+    assert other.ok
+    assert_allclose(other.control, one.control, atol=2e-6)
+    assert_allclose(other.objective, 1e6 * one.objective, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["lake-albert-effort", "lotka-volterra-fishing", "clark"])
+def test_random_problems_are_solved_no_worse_than_by_ipopt(name):
+    like = built_in(name)
+    peer = Shooting(like.equations, like.terminal, Instance.of(like.problem), substeps=4)
+    for seed in range(4):
+        problem = random_case(name, seed).problem
+        ours, theirs = jaxfish.optimize(problem), peer.solve(peer.prepare(Instance.of(problem)))
+        assert ours.ok and theirs.ok
+        assert ours.objective >= theirs.objective - 1e-5 * abs(theirs.objective)
+
+
+def test_the_textbook_sweep_says_that_it_cycles():
+    sweep = jaxfish.optimize(EFFORT, "fbs", relaxation=0.5)
+    assert sweep.status == Status.CYCLING
+    assert "cycles" in sweep.message
+    assert "not an optimum" in repr(sweep)
+
+
+def test_the_textbook_sweep_converges_where_the_hamiltonian_is_well_curved():
+    case = CASES["square root"]
+    sweep = jaxfish.optimize(case.problem, "fbs", relaxation=0.5)
+    assert sweep.ok
+    assert_allclose(sweep.objective, case.reference, rtol=1e-5)
+
+
+def test_an_optax_optimiser_reaches_the_optimum():
+    case = CASES["timber"]
+    best = jaxfish.optimize(case.problem, "direct", optimizer=optax.adam(0.05))
+    assert best.ok
+    assert_allclose(best.objective, case.reference, rtol=1e-6)
+
+
+def test_square_root_policy_and_costate():
+    best = jaxfish.optimize(CASES["square root"].problem)
+    middle = (best.state[1:] + best.state[:-1]) / 2
+    assert_allclose(best.control, middle**2, rtol=1e-3)
+    assert_allclose(best.costate, 1 / (2 * best.state), rtol=1e-3)
+
+
+def test_clarks_singular_arc_has_no_chatter():
+    best = jaxfish.optimize(CLARK)
+    assert [arc.kind for arc in best.arcs] == ["full effort", "singular", "full effort"]
+    assert_allclose([best.arcs[1].start, best.arcs[1].end], [2.3704, 6.9888], atol=2e-3)
+    assert_allclose(best.state[60:130], 49, rtol=1e-5)
+    assert_allclose(best.control[60:130], 0.680674, rtol=1e-4)
+
+
+def test_the_pollution_optimum_is_bang_singular_bang():
+    best = jaxfish.optimize(CASES["pollution"].problem)
+    assert [arc.kind for arc in best.arcs] == ["closed", "singular", "full effort"] * 2
+    assert_allclose(best.state[100], [168750.0, 153846.1], rtol=1e-4)
+    assert_allclose(best.control[100], [5.5, 3.125], rtol=1e-3)
+
+
+def test_timber_switches_at_four():
+    grow, fell = jaxfish.optimize(CASES["timber"].problem).arcs
+    assert (grow.kind, fell.kind) == ("full effort", "closed")
+    assert_allclose(grow.end, 4, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_unreachable_floor_is_named(method):
+    floored = CASES["yield, floor"].problem.set(initial=[12, 12, 12], floor=[1, 11, 1])
+    failed = jaxfish.optimize(floored, method)
+    assert failed.status == Status.INFEASIBLE
+    assert "floor of 11 on Nile tilapia" in failed.message
+    assert "perch" not in failed.message
+
+
+def test_a_final_floor_binds_and_its_multiplier_is_its_price():
+    low, best, high = (jaxfish.optimize(CLARK.set(final_floor=x)) for x in (59.99, 60, 60.01))
+    assert_allclose(best.state[-1], 60, rtol=1e-6)
+    assert_allclose(best.multiplier[-1], (low.objective - high.objective) / 0.02, rtol=2e-3)
+
+
+def test_no_optimum_takes_a_stock_below_zero():
+    problem = CASES["yield"].problem.set(initial=5, horizon=20)
+    assert jaxfish.simulate(problem).extinction_time.min() < 20
+    best = jaxfish.optimize(problem)
+    assert best.ok
+    assert best.state.min() >= 0
+
+
+def test_too_few_iterations_or_steps_are_never_converged():
+    assert jaxfish.optimize(CLARK, max_iterations=1).status == Status.NOT_CONVERGED
+    coarse = CLARK.set(intervals=4)
+    assert jaxfish.optimize(coarse, substeps=1).status == Status.INACCURATE
+    refined = jaxfish.optimize(coarse)
+    assert refined.ok and refined.substeps > 4
+    assert_allclose(refined.objective, jaxfish.simulate(coarse, refined.control).objective, 1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_users_model_solves_as_a_batch_with_a_status_each(method):
+    problem = jaxfish.Problem(Reserve(), initial=[20, 40], horizon=20, intervals=40, upper=2)
+    costs = jnp.array([15.0, jnp.nan, 30.0, 500.0])
+    batch = jax.jit(jax.vmap(lambda c: jaxfish.optimize(problem.set(cost=c), method)))(costs)
+    assert batch.status.tolist() == [0, Status.INVALID_INPUT, 0, 0]
+    assert batch.objective[3] == 0
+    alone = jaxfish.optimize(problem.set(cost=30.0))
+    assert_allclose(batch.objective[2], alone.objective, rtol=1e-5)
+
+
+def test_warm_and_multiple_starts():
+    cold = jaxfish.optimize(CLARK)
+    assert jaxfish.optimize(CLARK, start=cold).iterations < cold.iterations
+    assert_allclose(jaxfish.optimize(CLARK, starts=4).objective, cold.objective, rtol=1e-8)
+
+
+def test_new_values_do_not_recompile(caplog):
+    jaxfish.optimize(EFFORT)
+    with jax.log_compiles():
+        jaxfish.optimize(EFFORT.set(r1=0.7, discount=0.02, horizon=40))
+    assert "Compiling" not in caplog.text
+    with jax.log_compiles():
+        jax.jit(lambda x: x + 1)(1.0)
+    assert "Compiling" in caplog.text

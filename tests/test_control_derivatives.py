@@ -1,0 +1,64 @@
+import jax
+import numpy as np
+import pytest
+from control_problems import cases
+from numpy.testing import assert_allclose
+
+import jaxfish
+
+CASES = cases()
+EFFORT = CASES["effort"].problem
+
+
+def differences(function, value, step):
+    above, below = function(value * (1 + step)), function(value * (1 - step))
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step * value), above, below)
+
+
+@pytest.mark.parametrize("method", ["newton", "fbs", "direct"])
+def test_the_costate_is_the_gradient_of_profit_in_the_start(method):
+    best = jaxfish.optimize(EFFORT, method)
+
+    def profit(initial):
+        return jaxfish.simulate(EFFORT.set(initial=initial), best.control, substeps=4).objective
+
+    assert_allclose(best.costate[0], jax.grad(profit)(EFFORT.initial), rtol=1e-8)
+
+
+def test_the_optimal_profits_gradient_matches_solving_again():
+    names = ("r1", "K3", "A12", "p2", "c3", "mu1", "initial2", "horizon", "discount", "upper2")
+    problem = EFFORT.set(discount=0.03, upper=[1, 0.4, 1])
+    values = {name: float(problem.get(name)) for name in names}
+    gradient = jax.grad(lambda values: jaxfish.optimize(problem.set(**values)).objective)(values)
+    for name, value in values.items():
+        slope = differences(
+            lambda v: jaxfish.optimize(problem.set(**{name: v})).objective, value, 1e-5
+        )
+        assert_allclose(gradient[name], slope, rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("problem", "name", "step"),
+    [
+        (EFFORT, "K3", 1e-6),
+        (CASES["yield, floor"].problem, "r3", 1e-4),
+        (CASES["clark"].problem.set(final_floor=60), "final_floor", 1e-4),
+    ],
+    ids=["effort", "unstable path to a floor", "the floor itself"],
+)
+def test_the_policys_sensitivity_matches_solving_again(problem, name, step):
+    def optimum(value):
+        best = jaxfish.optimize(problem.set(**{name: value}))
+        return best.control, best.state, best.costate, best.objective
+
+    value = float(np.squeeze(problem.get(name)))
+    _, slopes = jax.jvp(optimum, (value,), (1.0,))
+    for slope, expected in zip(slopes, differences(optimum, value, step), strict=True):
+        assert_allclose(slope, expected, atol=5e-3 * np.abs(expected).max())
+
+
+def test_a_failed_solve_has_no_gradient():
+    def profit(r):
+        return jaxfish.optimize(CASES["clark"].problem.set(r=r), max_iterations=1).objective
+
+    assert np.isnan(jax.grad(profit)(0.71))
