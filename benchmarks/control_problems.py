@@ -75,7 +75,7 @@ def cases() -> dict[str, Case]:
 
 
 def random_case(name: str, seed: int) -> Case:
-    """Every parameter within 30% of the scenario's, any start within a factor of 2, any discount."""
+    """Parameters within 30% of the scenario's, a start within a factor of 2, any discount."""
     rng, problem = np.random.default_rng(seed), jaxfish.load_scenario(name).problem
     changes = {
         key: value * rng.uniform(0.7, 1.3, value.shape) for key, value in problem.parameters.items()

@@ -6,7 +6,7 @@ import click
 
 from jaxfish.advice.terms import Terms
 from jaxfish.cli.catch_options import catch_options
-from jaxfish.cli.fit import production_options
+from jaxfish.cli.fit_options import production_options
 from jaxfish.cli.options import start_jax
 from jaxfish.cli.output import Output, output_options
 

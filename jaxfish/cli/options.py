@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxfish.core.errors import InputError
+from jaxfish.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from jaxfish.io.scenario import Scenario
@@ -128,3 +128,26 @@ def _user_model(reference: str) -> "Model":
     if not isinstance(model, Model):
         raise InputError(f"--python {reference}: {name} is not a jaxfish.Model")
     return model
+
+
+def distribution(label: str, text: str) -> Any:
+    """From 20%, LOW,HIGH or KIND:A,B."""
+    from jaxfish.ensemble.distributions import FAMILIES, Uniform
+
+    kind, _, rest = text.rpartition(":")
+    if not kind and rest.endswith("%"):
+        share = numbers(label, rest.removesuffix("%"))
+        if isinstance(share, list) or not 0 < share <= 100:
+            raise InputError(f"{label} needs one percentage, above 0 and up to 100")
+        return Uniform(1 - share / 100, 1 + share / 100, relative=True)
+    family = FAMILIES.get(kind.strip().lower() or "uniform")
+    if family is None:
+        raise unknown("distribution", kind, FAMILIES)
+    fields = [field.name for field in dataclasses.fields(family) if not field.kw_only]
+    values = numbers(label, rest)
+    if not isinstance(values, list) or len(values) != len(fields):
+        raise InputError(f"{label} needs {','.join(fields).upper()}, not {rest!r}")
+    try:
+        return family(*values)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None

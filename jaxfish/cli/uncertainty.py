@@ -1,11 +1,10 @@
 """What `jaxfish sensitivity` varies: from its flags, or else from the scenario."""
 
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxfish.cli.options import assignments, numbers
-from jaxfish.core.errors import InputError, unknown
+from jaxfish.cli.options import assignments, distribution
+from jaxfish.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxfish.io.scenario import Scenario
@@ -21,7 +20,7 @@ def chosen_uncertainty(
     if method == "elasticity" and flags:
         return method, [flag.partition("=")[0].strip() for flag in flags]
     ranges = assignments("--vary", flags, "RANGE")
-    distributions = {name: _distribution(name, text) for name, text in ranges.items()}
+    distributions = {name: distribution(f"--vary {name}", text) for name, text in ranges.items()}
     draws = {} if table is None else read_draws(table)
     if not (distributions or draws):
         distributions, draws = dict(scenario.uncertainty), dict(scenario.draws)
@@ -40,25 +39,3 @@ def chosen_uncertainty(
             "a map needs two single values to vary, as in --vary r1=20% --vary K1=30,45"
         )
     return method, vary
-
-
-def _distribution(name: str, text: str) -> Any:
-    from jaxfish.ensemble.distributions import FAMILIES, Uniform
-
-    kind, _, rest = text.rpartition(":")
-    if not kind and rest.endswith("%"):
-        share = numbers(f"--vary {name}", rest.removesuffix("%"))
-        if isinstance(share, list) or not 0 < share <= 100:
-            raise InputError(f"--vary {name} needs one percentage, above 0 and up to 100")
-        return Uniform(1 - share / 100, 1 + share / 100, relative=True)
-    family = FAMILIES.get(kind.strip().lower() or "uniform")
-    if family is None:
-        raise unknown("distribution", kind, FAMILIES)
-    fields = [field.name for field in dataclasses.fields(family) if not field.kw_only]
-    values = numbers(f"--vary {name}", rest)
-    if not isinstance(values, list) or len(values) != len(fields):
-        raise InputError(f"--vary {name} needs {','.join(fields).upper()}, not {rest!r}")
-    try:
-        return family(*values)
-    except InputError as error:
-        raise InputError(f"--vary {name}: {error}") from None
