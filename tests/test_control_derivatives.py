@@ -32,7 +32,7 @@ def test_the_optimal_profits_gradient_matches_solving_again():
     gradient = jax.grad(lambda values: jaxfish.optimize(problem.set(**values)).objective)(values)
     for name, value in values.items():
         slope = differences(
-            lambda v: jaxfish.optimize(problem.set(**{name: v})).objective, value, 1e-5
+            lambda v, name=name: jaxfish.optimize(problem.set(**{name: v})).objective, value, 1e-5
         )
         assert_allclose(gradient[name], slope, rtol=1e-5, err_msg=name)
 

@@ -78,7 +78,7 @@ class Projector:
         return found.profit + found.legacy, found.depletion[1:] / futures.yardsticks.limit - 1
 
     @eqx.filter_jit
-    def project(self, numbers: Array, futures: Futures) -> Projection:
+    def project(self, numbers: Any, futures: Futures) -> Projection:
         stocks, sticks = in_lanes(futures.problem, futures.draws), futures.yardsticks
         field, capacity = discounted_field(stocks), stocks.get("K")[0]
 
@@ -88,7 +88,7 @@ class Projector:
             change, profit = field(t, stock, rate)
             return jnp.concatenate([change, rate * stock]), profit
 
-        def year(stock: Array, inputs: Any) -> tuple[Array, tuple[Array, ...]]:
+        def year(stock: Array, inputs: Any) -> tuple[Array, Any]:
             index, recruitment, misjudgement = inputs
             action = act(futures.policy, numbers, index, stock / capacity * misjudgement)
 

@@ -39,7 +39,7 @@ def weigh(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
     if refits is not None and count(refits.draws) < _LEAST_REPLICATES:
         return advice(status=np.int32(Status.NOT_CONVERGED), bootstrap=None, **nothing)
 
-    draws = {"r": problem.get("r")} if refits is None else refits.draws
+    draws: Any = {"r": problem.get("r")} if refits is None else refits.draws
     strategies = compare(_trial(fitted, problem, draws, terms), data.catch[-_RECENT_YEARS:].mean())
     closed = next(each for each in strategies if each.name == NO_FISHING)
     failures = [

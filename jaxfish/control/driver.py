@@ -19,6 +19,7 @@ from jaxfish.simulate.extinction import state_scale
 
 _RUNNING = -1
 _HISTORY_SLOTS = 192
+_IDLE_ITERATIONS = 6
 _FLOOR_TOLERANCE = 2e-7
 _SLACK_TOLERANCE = 1e-6
 _SLIP_TOLERANCE = 7e-7  # With the above, floors hold to 1e-6 on the reported path.
@@ -32,6 +33,7 @@ class Settings(NamedTuple):
     substeps: int
     tolerance: float
     tolerance_at_floors: float
+    last_tolerance: float  # for a solver that has stopped gaining
     max_iterations: int
 
 
@@ -79,7 +81,7 @@ class _Loop(NamedTuple):
     status: Array
     is_fresh: Array
     history: History
-    count: Array
+    round: Array
 
 
 def solve(problem: Problem, starts: Array, drained: Array | None, settings: Settings) -> Optimum:
@@ -99,7 +101,7 @@ def solve(problem: Problem, starts: Array, drained: Array | None, settings: Sett
         status=widen(_opening_status(problem), grid.lanes),
         is_fresh=jnp.ones(grid.lanes, bool),
         history=History(blank, blank, blank),
-        count=jnp.int32(0),
+        round=jnp.int32(0),
     )
     loop = jax.lax.while_loop(
         lambda loop: jnp.any(loop.status == _RUNNING),
@@ -150,7 +152,8 @@ def _iterate(grid: Grid, settings: Settings, first: _Loop, loop: _Loop) -> _Loop
     is_running = loop.status == _RUNNING
     slope = solver.slope(grid, point, floors)
     residual, slack = _residuals(grid, point, slope, floors)
-    is_optimal = residual <= settings.tolerance
+    is_spent = (loop.progress.idle >= _IDLE_ITERATIONS) | (loop.round >= settings.max_iterations)
+    is_optimal = residual <= jnp.where(is_spent, settings.last_tolerance, settings.tolerance)
     is_hopeless = needs_revising = needs_waking = jnp.zeros_like(is_running)
     if floors is not None:
         miss = largest(breach(grid.problem, floors.level, point.reached))
@@ -168,21 +171,20 @@ def _iterate(grid: Grid, settings: Settings, first: _Loop, loop: _Loop) -> _Loop
         (~jnp.isfinite(residual + merit(loop.floors, point)), Status.NON_FINITE),
         (is_optimal, Status.CONVERGED),
         (is_hopeless, Status.INFEASIBLE),
-        (loop.count >= settings.max_iterations, Status.NOT_CONVERGED),
+        (loop.round >= settings.max_iterations, Status.NOT_CONVERGED),
         (True, _RUNNING),
     )
     status = jnp.where(is_running, verdict, loop.status)
     # Where the merit is about to change the slope is stale, so those lanes wait one round.
     is_active = (status == _RUNNING) & ~needs_revising & ~needs_waking
-    iterate = Iterate(point, slope, loop.floors, residual, loop.count, is_active, loop.is_fresh)
+    iterate = Iterate(point, slope, loop.floors, residual, loop.round, is_active, loop.is_fresh)
 
     progress = loop.progress.after(iterate)
 
     def advance() -> tuple[Point, Any, Array]:
-        *moved, failure = solver.step(grid, iterate, loop.memory)
+        moved, learned, failure = solver.step(grid, iterate, loop.memory)
         failure = first_status((progress.idle > solver.patience, Status.STALLED), (True, failure))
-        has_failed = is_active & (failure != 0)
-        return *select(is_active, tuple(moved), stay[:2]), jnp.where(has_failed, failure, status)
+        return select(is_active, (moved, learned, jnp.where(failure, failure, status)), stay)
 
     stay = (point, loop.memory, status)
     point, memory, status = jax.lax.cond(jnp.any(is_active), advance, lambda: stay)
@@ -201,22 +203,22 @@ def _iterate(grid: Grid, settings: Settings, first: _Loop, loop: _Loop) -> _Loop
         floors=floors,
         memory=memory,
         residual=jnp.where(is_running, residual, loop.residual),
-        iterations=jnp.where(is_running, loop.count, loop.iterations),
+        iterations=jnp.where(is_running, loop.round, loop.iterations),
         status=status,
         is_fresh=needs_revising | needs_waking,
         history=_record(loop, settings, is_running, residual),
-        count=loop.count + 1,
+        round=loop.round + 1,
     )
 
 
 def _record(loop: _Loop, settings: Settings, is_running: Array, residual: Array) -> History:
     """Keep every early iteration, and later ones ever more thinly, in a fixed number of slots."""
-    slot, dense = loop.count, _HISTORY_SLOTS // 2
+    slot, dense = loop.round, _HISTORY_SLOTS // 2
     if settings.max_iterations >= _HISTORY_SLOTS:
         rate = (dense - 1) / np.log(settings.max_iterations / dense)
-        thinned = dense + rate * jnp.log(jnp.maximum(loop.count, dense) / dense)
-        slot = jnp.minimum(loop.count, thinned.astype(jnp.int32))
-    rows = History(loop.count, loop.point.profit, residual)
+        thinned = dense + rate * jnp.log(jnp.maximum(loop.round, dense) / dense)
+        slot = jnp.minimum(loop.round, thinned.astype(jnp.int32))
+    rows = History(loop.round, loop.point.profit, residual)
     return jax.tree.map(
         lambda column, row: column.at[slot].set(jnp.where(is_running, row, column[slot])),
         loop.history,

@@ -87,9 +87,11 @@ class Grid:
 
         zero = jnp.zeros(self.lanes)
         start = (widen(self.problem.initial, self.lanes), zero, zero)
-        (final, profit, turnover), stored = jax.lax.scan(interval, start, (self.starts, plan))
+        (final, profit, turnover), (control, path, reached) = jax.lax.scan(
+            interval, start, (self.starts, plan)
+        )
         left = self.terminal_value(final)
-        return Point(*stored, profit + left, turnover + jnp.abs(left))
+        return Point(control, path, reached, profit + left, turnover + jnp.abs(left))
 
     def backward(self, point: Point, force: Array | None) -> Slope:
         """Sweep the costate backward through the Hamiltonian H = profit + costate . next state.
@@ -98,7 +100,7 @@ class Grid:
         """
         span = self.span / self.substeps
 
-        def interval(costate: Array, inputs: Any) -> tuple[Array, tuple[Array, Array]]:
+        def interval(costate: Array, inputs: Any) -> tuple[Array, Any]:
             t, path, control, push = inputs
 
             def step(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, None]:

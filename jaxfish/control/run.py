@@ -57,8 +57,8 @@ def optimize(
             constant policies.
         starts: How many starts to run as one batch; the best converged result is returned.
         seed: For the starts after the first, which are random.
-        tolerance: The residual that counts as converged. Default: 1e-8 for newton; for the
-            others 1e-6, or 5e-5 once a stock comes near a floor.
+        tolerance: The residual that counts as converged. Default: 1e-6. Newton goes on to
+            1e-8 for as long as it gains; the others stop at 5e-5 once a stock is near a floor.
         max_iterations: Default: 500 for newton, else 20,000.
         substeps: RK4 steps in each interval. Default: 4, and more if a finer integration
             disagrees. Inside `jit`, `vmap` or `grad` the status reports that instead.
@@ -121,6 +121,7 @@ def _settings(
         substeps=whole_number("substeps", substeps, 1, MAX_SUBSTEPS),
         tolerance=tolerance or solver.tolerance,
         tolerance_at_floors=tolerance or solver.tolerance_at_floors,
+        last_tolerance=tolerance or Solver.tolerance,
         max_iterations=whole_number("max_iterations", limit, 0, 10**8),
     )
 

@@ -71,6 +71,8 @@ class Solution(Result):
     def _notes(self) -> list[str]:
         if int(self.status) == Status.INFEASIBLE:
             return self._unmet_floors()
+        if not self.ok:
+            return []
         state, time = np.asarray(self.state), np.asarray(self.time)
         is_spent = (np.asarray(self.multiplier) > 0) & (state < 1e-5 * state[0])
         notes = [
@@ -80,7 +82,7 @@ class Solution(Result):
             if spent.any()
         ]
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
-        if self.ok and float(self.problem.discount) * time[-1] > visible > 0:
+        if float(self.problem.discount) * time[-1] > visible > 0:
             notes.append(
                 f"After time {number(visible / self.problem.discount, 3)} discounting leaves so "
                 "little at stake that the policy there is only loosely determined."

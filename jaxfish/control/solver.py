@@ -25,7 +25,7 @@ class Iterate(NamedTuple):
     slope: Slope
     floors: Floors | None
     residual: Array
-    count: Array  # iterations so far, the same in all lanes
+    round: Array  # iterations so far, the same in all lanes
     is_active: Array  # the driver discards what is computed in other lanes
     is_fresh: Array  # the merit has just changed, so forget what was learned about it
 
@@ -119,5 +119,5 @@ def measured_metric(solver: Solver, grid: Grid, iterate: Iterate, old: Array) ->
         typical = jnp.maximum(jnp.median(bend / share, axis=0), flat)
         return bend + share * jnp.where(typical > 0, typical, 1)
 
-    is_due = iterate.is_fresh | (iterate.count % _REMEASURE_EVERY == 0)
+    is_due = iterate.is_fresh | (iterate.round % _REMEASURE_EVERY == 0)
     return jax.lax.cond(jnp.any(is_due), lambda: jnp.where(is_due, measure(), old), lambda: old)

@@ -125,10 +125,11 @@ def kernel(
     """
     arrays, static = eqx.partition(parameters, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    closed_jaxpr, results = jax.make_jaxpr(
-        lambda leaves, *rest: function(eqx.combine(structure.unflatten(leaves), static), *rest),
-        return_shape=True,
-    )(
+
+    def of_leaves(leaves: list[Array], *arguments: Array) -> Any:
+        return function(eqx.combine(jax.tree.unflatten(structure, leaves), static), *arguments)
+
+    closed_jaxpr, results = jax.make_jaxpr(of_leaves, return_shape=True)(
         [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves],
         *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes),
     )
@@ -154,7 +155,7 @@ def kernel(
             rows = [jnp.broadcast_to(values[int(node)], (lanes,)) for node in ids.flat]
             return jnp.stack(rows).reshape(*ids.shape, lanes) if ids.ndim else rows[0]
 
-        return jax.tree.structure(results).unflatten([gather(output) for output in outputs])
+        return jax.tree.unflatten(jax.tree.structure(results), [gather(ids) for ids in outputs])
 
     return call
 

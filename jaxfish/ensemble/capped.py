@@ -167,7 +167,7 @@ def tail_mean(profits: np.ndarray, tail: float) -> float:
 
 
 @eqx.filter_jit
-def _forward(outcome: Outcome, policy: Array, sample: Any) -> tuple[Array, Array]:
+def _forward(outcome: Outcome, policy: Any, sample: Any) -> tuple[Array, Array]:
     return outcome(policy, sample)
 
 
@@ -188,7 +188,7 @@ def _smooth_quantile(values: Array, level: Any, blur: Any) -> Array:
 
 @eqx.filter_jit
 def _merit(
-    outcome: Outcome, tail: float, is_capped: bool, sample: Any, terms: _Terms, policy: Array
+    outcome: Outcome, tail: float, is_capped: bool, sample: Any, terms: _Terms, policy: Any
 ) -> tuple[tuple[Array, Array], Array]:
     """((the augmented Lagrangian, the smooth margin), the former's gradient)."""
 

@@ -98,7 +98,8 @@ def worst_status(result: Ensemble) -> Status:
 
 def falls(result: Ensemble) -> dict[str, np.ndarray]:
     """For each stock with a floor, and for "any", whether each member fell below it."""
-    problem, fell = result.problem, {}
+    problem = result.problem
+    fell: dict[str, np.ndarray] = {}
     for setting, output in (("floor", "lowest_state"), ("final_floor", "final_state")):
         floor = getattr(problem, setting)
         if floor is None:

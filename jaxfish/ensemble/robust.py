@@ -83,7 +83,8 @@ class _Outcome:
     substeps: int
 
     def __call__(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, Array]:
-        return self.with_doubt(policy, sample)[:2]
+        profit, margin, _ = self.with_doubt(policy, sample)
+        return profit, margin
 
     def with_doubt(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, ...]:
         problem, members = sample
@@ -204,6 +205,6 @@ def _are_valid(problem: Problem, members: Members) -> Array:
 
 
 @eqx.filter_jit
-def _is_coarse(outcome: _Outcome, policy: Array, sample: tuple[Problem, Members]) -> Array:
+def _is_coarse(outcome: _Outcome, policy: Any, sample: tuple[Problem, Members]) -> Array:
     profit, _, is_coarse = outcome.with_doubt(policy, sample)
     return jnp.any(is_coarse | ~jnp.isfinite(profit))

@@ -146,8 +146,9 @@ def sensitivity(
         names, varied, matrix, status = elasticities(problem, list(vary), chosen)
         none = np.zeros(len(names), int)
         return Sensitivity(
-            {"elasticity": matrix}, None, none, np.int32(status), problem,
-            names, varied, method, chosen.name, seed,
+            measures={"elasticity": matrix}, members=None, dropped=none, status=np.int32(status),
+            problem=problem, outputs=names, factors=varied, method=method, task=chosen.name,
+            seed=seed,
         )  # fmt: skip
 
     factors = Factors(problem, vary)
@@ -182,8 +183,9 @@ def sensitivity(
         )
     measures = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
     return Sensitivity(
-        measures, found, np.array(dropped), np.int32(worst_status(found)), problem,
-        tuple(columns), tuple(factors.names), method, found.task, seed,
+        measures=measures, members=found, dropped=np.array(dropped),
+        status=np.int32(worst_status(found)), problem=problem, outputs=tuple(columns),
+        factors=tuple(factors.names), method=method, task=found.task, seed=seed,
     )  # fmt: skip
 
 

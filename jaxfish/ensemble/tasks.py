@@ -220,7 +220,7 @@ def component_names(problem: Problem, name: str, shape: tuple[int, ...]) -> tupl
 
 def as_columns(problem: Problem, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Arrays with a row for each member, as single named columns."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in arrays.items():
         parts = component_names(problem, name, values.shape[1:]) if values.ndim == 2 else None
         labels = (

@@ -60,7 +60,7 @@ def _shape(part: Any, name: str, count: int) -> tuple[int, ...]:
 
 def _build(part: Any, parameters: dict[str, Any], count: int, **others: Any) -> Any:
     """Make `part` from the parameters that bear its fields' names."""
-    values = {}
+    values: dict[str, Any] = {}
     for field in dataclasses.fields(part):
         if field.name in others:
             continue
@@ -88,8 +88,8 @@ def _fishery(document: Mapping[str, Any], parameters: dict[str, Any]) -> models.
         ecology=_build(ecology, parameters, count),
         harvest=_build(HARVESTS[choice(table, "harvest", HARVESTS)], parameters, count),
         market=_build(models.Market, parameters, count),
-        species=species,
-        unit_names={kind: text(units, kind) for kind in units},
+        species=tuple(species),
+        unit_names=tuple((kind, text(units, kind)) for kind in units),
         symbol=text(table, "control_symbol", "u"),
     )
 

@@ -16,7 +16,7 @@ def path_table(result: Trajectory | Solution) -> Table:
     model = result.problem.model
     headers = [labelled(model, name) for name in ("time", *model.states, *model.controls)]
     control = np.vstack([result.control, np.full(len(model.controls), np.nan)])
-    columns = [result.time, result.state, control]
+    columns: list[Any] = [result.time, result.state, control]
     if isinstance(result, Solution):
         headers += [f"{name} shadow price" for name in model.states]
         columns.append(result.costate)

@@ -1,6 +1,7 @@
 """Models composed from an ecology, a harvest, a market and a fleet."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ class Market(eqx.Module):
         return (self.p - self.mu * catch) * catch - self.c * effort
 
 
-def _pairs(units: Mapping[str, str]) -> tuple[tuple[str, str], ...]:
+def _pairs(units: Any) -> tuple[tuple[str, str], ...]:
     return tuple(sorted(dict(units).items()))
 
 

@@ -88,7 +88,7 @@ def locate(name: str, known: Mapping[str, Slot]) -> tuple[Slot, tuple[int, ...]]
     if name in known:
         return known[name], ()
     match = re.fullmatch(r"(.+)\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]|(.*?\D)_?(\d+)", name)
-    base = match and (match[1] or match[3])
+    base = (match[1] or match[3]) if match else ""
     if not match or base not in known:
         raise unknown("parameter", name, known)
     shape = known[base].value.shape

@@ -25,8 +25,8 @@ class Seasonal(Model):
 
     model: Model
     amplitudes: dict[str, Array]
-    periods: dict[str, Array] = positive()
     phases: dict[str, Array]
+    periods: dict[str, Array] = positive()
 
     def __init__(self, model: Model, /, **seasons: Mapping[str, Any]) -> None:
         self.model = with_array_parameters(model)

@@ -1,6 +1,7 @@
 """Figures of paths in time, and of a solver's course."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -47,7 +48,11 @@ def solution(*results: Solution) -> Figure:
     for unused in set(axes) - {*policy, *states, *prices}:
         unused.remove()
     for order, result in enumerate(results):
-        style = {"color": colour(order), "linestyle": _DASHES[order % 4], "label": _label(result)}
+        style: Any = {
+            "color": colour(order),
+            "linestyle": _DASHES[order % 4],
+            "label": _label(result),
+        }
         held = np.vstack([result.control, result.control[-1:]])
         for axis, values in zip(policy, held.T, strict=True):
             axis.step(result.time, values, where="post", **style)
@@ -106,7 +111,7 @@ def _from_zero_if_flat(axis: Axes) -> None:
     """Keep rounding noise from being magnified into a feature."""
     low, high = axis.dataLim.intervaly
     if np.isfinite(high - low) and high - low < 1e-3 * abs(high):
-        axis.set_ylim(sorted([0, 1.15 * high]))
+        axis.set_ylim(*sorted([0, 1.15 * high]))
 
 
 def _require_unbatched(results: Sequence[Trajectory | Solution]) -> None:

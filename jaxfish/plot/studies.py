@@ -83,7 +83,7 @@ def fan(result: Ensemble | RobustSolution) -> Figure:
     if not curves:
         raise InputError('a fan needs an ensemble with a path among its outputs, such as "state"')
     curves = curves[:_MOST_PANELS]
-    policy = result.control.T if isinstance(result, RobustSolution) else []
+    policy = list(result.control.T) if isinstance(result, RobustSolution) else []
     figure, axes = panels(len(curves) + len(policy))
     for axis, (times, label, mean, quantiles) in zip(axes, curves, strict=False):
         along = np.arange(mean.size) if times is None else times
@@ -95,7 +95,10 @@ def fan(result: Ensemble | RobustSolution) -> Figure:
         )
         if problem.floor is not None and label in model.states:
             axis.axhline(
-                problem.floor[model.states.index(label)], color=GREY, linestyle=":", label="floor"
+                float(problem.floor[model.states.index(label)]),
+                color=GREY,
+                linestyle=":",
+                label="floor",
             )
     edges = np.linspace(0, problem.horizon, problem.intervals + 1)
     for axis, name, values in zip(axes[len(curves) :], model.controls, policy, strict=False):

@@ -127,7 +127,8 @@ def integrate_lanes(nominal: Problem, members: Problem, substeps: int) -> tuple[
 
 
 def _in_one_lane(inputs: Any, plan: _Plan) -> tuple[Path, Array]:
-    return drop_lane(_march(*add_lane(inputs), plan))
+    members, drained = add_lane(inputs)
+    return drop_lane(_march(members, drained, plan))
 
 
 @eqx.filter_custom_jvp

@@ -81,11 +81,14 @@ class RK4(diffrax.AbstractSolver):
 
 
 def _term(field: Field) -> diffrax.ODETerm:
-    return diffrax.ODETerm(lambda t, y, control: field(t, y[0], control))
+    def rates(t: Any, y: Any, control: Any) -> Any:
+        return field(t, y[0], control)
+
+    return diffrax.ODETerm(rates)
 
 
 def fixed_step(
-    field: Field, t: Array, span: Array, state: Array, control: Array
+    field: Field, t: Array, span: Array, state: Array, control: Any
 ) -> tuple[Array, Array, Array]:
     """One RK4 step: the new state, the profit earned and the state's error estimate.
 
