@@ -42,7 +42,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def advice(folder):
     data = dataclasses.replace(DATA, name=HOSTILE, indices={HOSTILE: DATA.indices["index"]})
-    return jaxfish.advise(data, **ECONOMICS, limit=0.3, out=folder)
+    return jaxfish.advise(data, **ECONOMICS, limit=0.3, risk=0.05, out=folder)
 
 
 def test_tuned_strategies_hold_the_cap_and_more_freedom_earns_more(advice):
@@ -52,9 +52,9 @@ def test_tuned_strategies_hold_the_cap_and_more_freedom_earns_more(advice):
         found[name]
         for name in ("constant yield", "constant effort", "optimal schedule", "feedback rule")
     ]
-    assert all(each.risk < 0.1 + 2 * each.risk_error for each in ladder)
+    assert all(each.risk < 0.05 + 2 * each.risk_error for each in ladder)
     assert np.all(np.diff([each.present_value for each in ladder]) > 0)
-    assert found["constant yield"].risk > 0.07, "a cap that binds is used"
+    assert found["constant yield"].risk > 0.03, "a cap that binds is used"
     assert not found["status quo"].holds_cap
     assert found["no fishing"].present_value == 0
     assert advice.recommended is found["feedback rule"]

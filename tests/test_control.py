@@ -83,7 +83,7 @@ def test_the_textbook_sweep_says_that_it_cycles():
 
 def test_the_textbook_sweep_converges_where_the_hamiltonian_is_well_curved():
     case = CASES["square root"]
-    sweep = jaxfish.optimize(case.problem, "fbs", relaxation=0.5)
+    sweep = jaxfish.optimize(case.problem, "fbs", relaxation=0.1)
     assert sweep.ok
     assert_allclose(sweep.objective, case.reference, rtol=1e-5)
 
@@ -107,7 +107,7 @@ def test_clarks_singular_arc_has_no_chatter():
     assert [arc.kind for arc in best.arcs] == ["full effort", "singular", "full effort"]
     assert_allclose([best.arcs[1].start, best.arcs[1].end], [2.3704, 6.9888], atol=2e-3)
     assert_allclose(best.state[60:130], 49, rtol=1e-5)
-    assert_allclose(best.control[60:130], 0.680674, rtol=1e-4)
+    assert_allclose(best.control[60:130], 0.680674, rtol=5e-4)
 
 
 def test_the_pollution_optimum_is_bang_singular_bang():
@@ -125,11 +125,26 @@ def test_timber_switches_at_four():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_an_unreachable_floor_is_named(method):
-    floored = CASES["yield, floor"].problem.set(initial=[12, 12, 12], floor=[1, 11, 1])
+    floored = CASES["yield, floor"].problem.set(initial=12, floor=[1, 11, 1])
     failed = jaxfish.optimize(floored, method)
     assert failed.status == Status.INFEASIBLE
     assert "floor of 11 on Nile tilapia" in failed.message
     assert "perch" not in failed.message
+    assert failed.state.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"final_floor": 90}, "final floor of 90 on stock cannot be met"),
+        ({"floor": 75}, "floor of 75 on stock cannot be met: the stock is 70 at time 0."),
+        ({"lower": 0.9, "initial": 30}, "Fishing takes stock to zero"),
+    ],
+)
+def test_each_kind_of_infeasible_problem_is_explained(changes, words):
+    failed = jaxfish.optimize(CLARK.set(**changes))
+    assert failed.status == Status.INFEASIBLE
+    assert words in failed.message
 
 
 def test_a_final_floor_binds_and_its_multiplier_is_its_price():

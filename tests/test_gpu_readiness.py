@@ -16,8 +16,8 @@ from jaxfish.ensemble.tasks import make_task
 PROBLEM = jaxfish.load_scenario("clark").problem
 
 
-def callbacks(function, *arguments):
-    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+def callbacks(function, *arguments, platform="cuda"):
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
     assert "stablehlo.while" in text
     return re.findall(r"custom_call @\w*callback\w*|stablehlo\.(?:send|recv|outfeed)", text)
 
@@ -55,4 +55,5 @@ def test_a_callback_would_be_seen():
     def step(_, x):
         return jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x)
 
-    assert callbacks(lambda x: jax.lax.fori_loop(0, 3, step, x), 1.0)
+    # Without a GPU, some JAX versions refuse outright to lower a callback for CUDA.
+    assert callbacks(lambda x: jax.lax.fori_loop(0, 3, step, x), 1.0, platform="cpu")

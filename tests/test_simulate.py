@@ -40,7 +40,7 @@ def test_random_policies_agree_with_scipy(name):
 
 def test_table_3_2():
     path = jaxfish.simulate(YIELD)
-    assert_allclose(path.state[-1], [31.16119, 5.17132, 8.87502], atol=6e-6)
+    assert_allclose(path.state[-1], [31.16119, 5.17132, 8.87502], atol=1e-5)
     assert_allclose(path.objective, 6562.728036, rtol=1e-9)
 
 

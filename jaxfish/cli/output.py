@@ -1,8 +1,11 @@
 """Where a command's results go: a summary or JSON, and files in a folder."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +21,7 @@ class Output:
 
     as_json: bool
     folder: Path | None
+    answer: list[str] = dataclasses.field(default_factory=list)
 
     def table(self, name: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         from jaxfish.io.files import write_csv
@@ -39,13 +43,11 @@ class Output:
             write(self.folder / name)
 
     def finish(self, summary: str, record: Mapping[str, Any], *, ok: bool) -> int:
-        """Print the summary or the JSON record, and return the exit status."""
+        """Give the summary or the JSON record to be printed, and return the exit status."""
         from jaxfish.io.files import to_json, write_text
 
         self.file("result.json", lambda path: write_text(path, to_json(record) + "\n"))
-        click.echo(to_json(record) if self.as_json else summary)
-        if self.folder is not None:
-            click.echo(f"Files are in {self.folder}", err=True)
+        self.answer.append(to_json(record) if self.as_json else summary)
         return 0 if ok else 1
 
 
@@ -58,9 +60,29 @@ def output_options(command: Command) -> Command:
     def with_output(as_json: bool, out: Path | None, **options: Any) -> Any:
         if out is not None:
             require_writable(out)
-        return command(output=Output(as_json, out), **options)
+        output = Output(as_json, out)
+        with _stray_prints_to_stderr():
+            status = command(output=output, **options)
+        for text in output.answer:
+            click.echo(text)
+            if out is not None:
+                click.echo(f"Files are in {out}", err=True)
+        return status
 
     return with_output
+
+
+@contextlib.contextmanager
+def _stray_prints_to_stderr() -> Iterator[None]:
+    """Keep standard output for the answer: users' models print, and so does XLA between hosts."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def outcome(result: Any) -> dict[str, Any]:

@@ -24,6 +24,8 @@ _FLOOR_TOLERANCE = 2e-7
 _SLACK_TOLERANCE = 1e-6
 _SLIP_TOLERANCE = 7e-7  # With the above, floors hold to 1e-6 on the reported path.
 _DRIFT_TOLERANCE = 1e-3
+_WIDE_MISS = 1e-2
+_HOPELESS_STAKES = 1e5  # the floors' price, as a multiple of all the profit
 # RK4 errs 15 times less than this at the doubled steps whose profit is reported.
 INTEGRATION_TOLERANCE = 5e-6
 
@@ -59,6 +61,7 @@ class _Progress(NamedTuple):
     merit: Array
     residual: Array
     idle: Array
+    age: Array
 
     def after(self, iterate: Iterate) -> "_Progress":
         value, residual = merit(iterate.floors, iterate.point), iterate.residual
@@ -68,6 +71,7 @@ class _Progress(NamedTuple):
             merit=jnp.where(is_higher, value, self.merit),
             residual=jnp.where(is_closer, residual, self.residual),
             idle=jnp.where(is_higher | is_closer, 0, self.idle + 1),
+            age=jnp.where(iterate.is_fresh, 0, self.age + 1),
         )
 
 
@@ -92,7 +96,7 @@ def solve(problem: Problem, starts: Array, drained: Array | None, settings: Sett
     slots = min(settings.max_iterations + 1, _HISTORY_SLOTS)
     blank = jnp.full((slots, grid.lanes), jnp.nan)
     first = _Loop(
-        progress=_Progress(blank[0], blank[0], jnp.zeros(grid.lanes)),
+        progress=_Progress(blank[0], blank[0], jnp.zeros(grid.lanes), jnp.zeros(grid.lanes)),
         point=point,
         floors=None if level is None else Floors.asleep(grid, level),
         memory=settings.solver.init(grid, point),
@@ -161,10 +165,13 @@ def _iterate(grid: Grid, settings: Settings, first: _Loop, loop: _Loop) -> _Loop
         error = jnp.maximum(miss / _FLOOR_TOLERANCE, slack / slack_tolerance)
         is_optimal |= ~floors.is_asleep & (residual <= settings.tolerance_at_floors)
         is_solved = is_optimal | (residual <= jnp.minimum(0.3 * jnp.maximum(miss, slack), 1e-2))
+        # Straining toward a floor out of reach can make the problem too unstable to solve.
+        is_solved |= (miss > _WIDE_MISS) & (loop.progress.age >= solver.patience) & ~loop.is_fresh
         needs_waking = floors.is_asleep & floors.is_near(point.reached)
         needs_revising = is_running & is_solved & (error > 1) & ~floors.is_asleep
         is_optimal &= (error <= 1) & ~needs_waking
-        is_hopeless = needs_revising & (slack > 1 - 1e-5) & (error > 0.9 * floors.last_error)
+        is_priceless = floors.slack_value(point.reached) > _HOPELESS_STAKES * point.turnover
+        is_hopeless = needs_revising & is_priceless & (error > 0.9 * floors.last_error)
         revised = floors.revised(point.reached, error, solver.least_softness)
         floors = select(needs_revising, revised, floors)
     verdict = first_status(
@@ -189,8 +196,13 @@ def _iterate(grid: Grid, settings: Settings, first: _Loop, loop: _Loop) -> _Loop
     stay = (point, loop.memory, status)
     point, memory, status = jax.lax.cond(jnp.any(is_active), advance, lambda: stay)
     if floors is not None:
-        is_stuck = floors.is_asleep & (status == int(Status.STALLED))
-        needs_waking = is_stuck | (needs_waking & (status == _RUNNING))
+        is_stuck = is_running & (status == int(Status.STALLED))
+        memory, status, progress = select(
+            is_stuck & ~floors.is_asleep & (miss > _WIDE_MISS),
+            (first.memory, first.status, progress._replace(age=progress.age + solver.patience)),
+            (memory, status, progress),
+        )
+        needs_waking = (is_stuck & floors.is_asleep) | (needs_waking & (status == _RUNNING))
         woken = floors.woken(grid, jnp.fmax(point.turnover, first.point.turnover))
         point, memory, status, floors = select(
             needs_waking,
@@ -226,6 +238,13 @@ def _record(loop: _Loop, settings: Settings, is_running: Array, residual: Array)
     )
 
 
+def _fall_together(coarse: Point, fine: Point, least: Array) -> Array:
+    """Whether a stock passes zero at the same time at both steps, so that neither is the cause."""
+    one, other = (jnp.any(path.reached < least, axis=1) for path in (coarse, fine))
+    first = jnp.argmax(one, axis=0)
+    return jnp.any(one & other, axis=0) & (first == jnp.argmax(other, axis=0)) & (first > 0)
+
+
 def _checked(grid: Grid, loop: _Loop) -> Optimum:
     """Integrate the policy again with half the step, and report that path and profit."""
     problem, point = grid.problem, loop.point
@@ -243,19 +262,27 @@ def _checked(grid: Grid, loop: _Loop) -> Optimum:
             largest(breach(problem, loop.floors.level, path.reached)) for path in (point, fine)
         )
         error = jnp.maximum(error, INTEGRATION_TOLERANCE / _SLIP_TOLERANCE * (miss - coarse_miss))
-    is_negative = (fine.reached < 0) & ~signed_mask(problem.model)[:, None]
+    least = jnp.where(signed_mask(problem.model), -jnp.inf, 0)[:, None]
+    is_drained = loop.floors is not None and _fall_together(point, fine, least)
     status = first_status(
+        (is_drained & (loop.status == int(Status.NON_FINITE)), Status.INFEASIBLE),
         (loop.status != int(Status.CONVERGED), loop.status),
         (~(error <= max(INTEGRATION_TOLERANCE, 200 * epsilon())), Status.INACCURATE),
-        (jnp.any(is_negative, axis=(0, 1)), Status.NEGATIVE_STOCK),
+        (jnp.any(fine.reached < least, axis=(0, 1)), Status.NEGATIVE_STOCK),
     )
     pushes = jnp.zeros_like(point.reached) if push is None else push
+    # Straining toward a floor can be unstable; then only the solver's own path shows what it tried.
+    state, objective = select(
+        status == int(Status.INFEASIBLE),
+        (jnp.maximum(point.state, least), point.profit),
+        (fine.state, fine.profit),
+    )
     return Optimum(
         control=point.control,
-        state=fine.state,
+        state=state,
         costate=slope.costate,
         multiplier=jnp.concatenate([jnp.zeros_like(pushes[:1]), pushes]),
-        objective=fine.profit,
+        objective=objective,
         residual=loop.residual,
         iterations=loop.iterations,
         integration_error=error,

@@ -90,23 +90,28 @@ class Solution(Result):
         return notes
 
     def _unmet_floors(self) -> list[str]:
-        state, time, notes = np.asarray(self.state), np.asarray(self.time), []
-        for kind, floor, first in (
-            ("floor", self.problem.floor, 0),
-            ("final floor", self.problem.final_floor, time.size - 1),
-            ("survival floor", 0 * state[0], 0),
-        ):
-            for index, name in enumerate(self.problem.model.states if floor is not None else ()):
-                level, path = np.asarray(floor)[index], state[first:, index]
-                is_unmet = path < level - 1e-6 * abs(level)
-                if is_unmet.any() and not (level == 0 and name in self.problem.model.signed):
-                    at = 0 if is_unmet[0] else np.nanargmin(path)
-                    notes.append(
-                        f"The {kind} of {number(level)} on {name} cannot be met: the stock is "
-                        f"{number(path[at])} at time {number(time[first + at])}."
-                    )
-            if notes and int(self.iterations) == 0:
-                return [note for note in notes if note.endswith("at time 0.")] or notes
+        state, time, floor = np.asarray(self.state), np.asarray(self.time), self.problem.floor
+        names, final_floor = self.problem.model.states, self.problem.final_floor
+        level = np.broadcast_to(-np.inf if floor is None else floor, state.shape).copy()
+        if final_floor is not None:
+            level[-1] = np.maximum(level[-1], final_floor)
+        shortfall = np.maximum(level - state, 0)
+        if shortfall[0].any():
+            stakes, worst = 1.0 * (shortfall[0] > 0), np.zeros(len(names), int)
+        else:
+            # Other floors give way for the sake of the one out of reach, at a far lower price.
+            stakes, worst = np.sum(self.multiplier * shortfall, axis=0), shortfall.argmax(axis=0)
+        if not stakes.max() > 0:
+            _, lost = np.nonzero((state == 0) & (state[0] > 0))
+            return [f"Fishing takes {names[index]} to zero." for index in lost[:1]]
+        notes = []
+        for index in np.flatnonzero(stakes >= 0.01 * stakes.max()):
+            at = worst[index], index
+            kind = "floor" if level[at] == level[0, index] else "final floor"
+            notes.append(
+                f"The {kind} of {number(level[at])} on {names[index]} cannot be met: the stock is "
+                f"{number(state[at])} at time {number(time[at[0]])}."
+            )
         return notes
 
     def _summary(self) -> str:

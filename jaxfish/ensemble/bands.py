@@ -31,6 +31,8 @@ class Bins(NamedTuple):
     spread: np.ndarray
     first: np.ndarray
     width: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
 
     @classmethod
     def around(cls, pilot: np.ndarray) -> "Bins":
@@ -41,11 +43,12 @@ class Bins(NamedTuple):
         first, last = ((end - centre) / (spread + abs(end - centre)) for end in (lowest, highest))
         slack = max(1e-9, 10 * np.finfo(pilot.dtype).eps)
         width = np.maximum(last - first - 2 * slack, slack) / (_BINS - 2)
-        return cls(centre, spread, first + slack, width)
+        return cls(centre, spread, first + slack, width, lowest, highest)
 
     def edges(self) -> np.ndarray:
-        squeezed = self.first[..., None] + self.width[..., None] * np.arange(_BINS - 1)
-        return self.centre[..., None] + self.spread[..., None] * squeezed / (1 - abs(squeezed))
+        squeezed = self.first[..., None] + self.width[..., None] * np.arange(1, _BINS - 2)
+        inner = self.centre[..., None] + self.spread[..., None] * squeezed / (1 - abs(squeezed))
+        return np.concatenate([self.lowest[..., None], inner, self.highest[..., None]], axis=-1)
 
 
 class Tally(NamedTuple):

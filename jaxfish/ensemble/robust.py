@@ -25,6 +25,7 @@ from jaxfish.simulate.run import integrate_lanes
 _LARGER = 16  # how many times the sample the cap is set on, and the policy judged on
 _SUBSTEPS = (1, 4, 16, 64)
 _LEAST_ROWS = 40
+_INTEGRATION_TOLERANCE = 1e-4  # as fine as the optimiser's own
 
 
 class RobustSolution(Result):
@@ -206,5 +207,10 @@ def _are_valid(problem: Problem, members: Members) -> Array:
 
 @eqx.filter_jit
 def _is_coarse(outcome: _Outcome, policy: Any, sample: tuple[Problem, Members]) -> Array:
-    profit, _, is_coarse = outcome.with_doubt(policy, sample)
-    return jnp.any(is_coarse | ~jnp.isfinite(profit))
+    """Whether halving the step moves the profits, or the margins that count toward the risk."""
+    profit, margin, is_rough = outcome.with_doubt(policy, sample)
+    fine_profit, fine_margin = _Outcome(2 * outcome.substeps)(policy, sample)
+    money = jnp.mean(jnp.abs(fine_profit))
+    error = jnp.mean(jnp.abs(profit - fine_profit)) / jnp.where(money == 0, 1, money)
+    slip = jnp.mean(jnp.abs(jnp.min(margin, axis=0) - jnp.min(fine_margin, axis=0)))
+    return jnp.any(is_rough) | ~(jnp.maximum(error, slip / 10) <= _INTEGRATION_TOLERANCE)
