@@ -235,7 +235,10 @@ def scaling() -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ("speed", "scaling", "random", "methods")
-    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="parts to run")
+    parser.add_argument(
+        "--only", nargs="+", choices=parts, default=parts[:2], help="default: speed and scaling"
+    )
+    parser.add_argument("--all", action="store_const", const=parts, dest="only", help="every part")
     parser.add_argument("--problems", type=int, default=200, help="how many random problems")
     parser.add_argument("--out", type=Path, help="a folder for the work-precision figure")
     parser.add_argument("--json", action="store_true", help="print one JSON object")

@@ -1,14 +1,26 @@
+import gc
 import json
 import os
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import pytest
 
 import jaxfish
 from jaxfish.cli import main
 
 jaxfish.configure(cores=2)
+# The suite's time goes to tracing and compiling programs that then run once. Tests in
+# subprocesses, and all tests under JAXFISH_TEST_OPTIMISED=1, compile as users do.
+gc.set_threshold(100_000)
+if not os.environ.get("JAXFISH_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):
+        usual = os.environ["XLA_FLAGS"]
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+        jax.numpy.ones(2).block_until_ready()
+        os.environ["XLA_FLAGS"] = usual
 
 
 class Run(NamedTuple):

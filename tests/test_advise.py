@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import html.parser
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,9 +102,19 @@ def test_the_report_stands_alone_and_keeps_names_as_text(advice, folder):
 
 
 def test_the_command_repeats_the_call_exactly(advice, folder, cli):
-    run = cli("advise", "example", "--price", 2, "--cost", 20_000, "--limit", 0.3, "--json")
+    run = cli(
+        "advise", "example", "--price=2", "--cost=20000", "--limit=.3", "--risk=.05", "--json"
+    )
     assert (run.status, run.json["status"]) == (0, "converged")
     assert run.json["strategies"] == json.loads((folder / "result.json").read_text())["strategies"]
+
+
+def test_the_record_keeps_every_key_of_the_stored_one(advice, folder):
+    old = json.loads((Path(__file__).parent / "stored/advice-1.json").read_text())
+    new = json.loads((folder / "result.json").read_text())
+    assert old.keys() <= new.keys()
+    assert all(old[part].keys() <= new[part].keys() for part in ("fit", "terms", "steady_state"))
+    assert old["strategies"][0].keys() <= new["strategies"][0].keys()
 
 
 def test_without_uncertainty_the_schedule_settles_at_the_golden_rule():

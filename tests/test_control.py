@@ -184,6 +184,7 @@ def test_a_users_model_solves_as_a_batch_with_a_status_each(method):
 def test_warm_and_multiple_starts():
     cold = jaxfish.optimize(CLARK)
     assert jaxfish.optimize(CLARK, start=cold).iterations < cold.iterations
+    # A catch quota brings in the floors, which every start must have its own copy of.
     assert_allclose(jaxfish.optimize(CLARK, starts=4).objective, cold.objective, rtol=1e-8)
 
 

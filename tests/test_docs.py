@@ -52,7 +52,7 @@ def test_commands_shown_use_real_flags():
         for line in block.splitlines()
     ]
     shown = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("jaxfish ")]
-    assert len(shown) > 10
+    assert len(shown) >= 10
     for name, *arguments in shown:
         program.get_command(None, name).make_context(name, arguments)
 

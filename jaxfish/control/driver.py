@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jaxfish.control.floors import Floors, breach, floor_levels, force, merit
 from jaxfish.control.grid import Grid, Point, Slope
 from jaxfish.control.solution import History
 from jaxfish.control.solver import Iterate, Solver, rounding
-from jaxfish.core.lanes import largest, select, total, widen
+from jaxfish.core.lanes import lane_count, largest, select, total, widen
 from jaxfish.core.runtime import epsilon
 from jaxfish.core.status import Status, first_status
 from jaxfish.models.problem import Problem, signed_mask
@@ -90,6 +91,8 @@ class _Loop(NamedTuple):
 
 def solve(problem: Problem, starts: Array, drained: Array | None, settings: Settings) -> Optimum:
     """Improve the best of the policies `starts` until the residual is small, or say why not."""
+    lanes = lane_count((problem, starts))
+    problem = eqx.tree_at(lambda each: each.initial, problem, widen(problem.initial, lanes))
     grid = Grid(problem, settings.substeps)
     level = floor_levels(problem, drained)
     point = _best_start(grid, starts, level)
