@@ -11,16 +11,21 @@ import jaxfish
 from jaxfish.cli import main
 
 jaxfish.configure(cores=2)
-# The suite's time goes to tracing and compiling programs that then run once. Tests in
-# subprocesses, and all tests under JAXFISH_TEST_OPTIMISED=1, compile as users do.
-gc.set_threshold(100_000)
-if not os.environ.get("JAXFISH_TEST_OPTIMISED"):
-    jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):
-        usual = os.environ["XLA_FLAGS"]
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-        jax.numpy.ones(2).block_until_ready()
-        os.environ["XLA_FLAGS"] = usual
+gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
+ALL_OPTIMISED = bool(os.environ.get("JAXFISH_TEST_OPTIMISED"))
+if not ALL_OPTIMISED and jax.__version_info__ < (0, 11):
+    # XLA's older code generator compiles faster. Subprocesses keep the usual one.
+    usual = os.environ["XLA_FLAGS"]
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    jax.numpy.ones(2).block_until_ready()
+    os.environ["XLA_FLAGS"] = usual
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests compile a program to run it once, and optimising it would cost more than that."""
+    is_heavy = ALL_OPTIMISED or item.get_closest_marker("heavy")
+    jax.config.update("jax_disable_most_optimizations", not is_heavy)
 
 
 class Run(NamedTuple):

@@ -12,6 +12,8 @@ from scipy.integrate import solve_ivp
 import jaxfish
 from jaxfish import Status
 
+pytestmark = pytest.mark.heavy
+
 DATA = jaxfish.read_catches("example")
 ECONOMICS = {"price": 2, "cost": 20_000, "discount": 0.05}
 HOSTILE = '=HYPERLINK("x")<script>alert(1)</script>'

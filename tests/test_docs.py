@@ -18,11 +18,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-def named(path):
-    return path.name
+def case(path):
+    is_heavy = path.name.startswith(("fit", "advice"))
+    return pytest.param(path, id=path.name, marks=[pytest.mark.heavy] if is_heavy else [])
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=named)
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "python")])
 def test_python_blocks_run_and_report_no_failure(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
@@ -36,7 +37,7 @@ def test_python_blocks_run_and_report_no_failure(page, tmp_path, monkeypatch):
     assert failed <= {"textbook"}
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=named)
+@pytest.mark.parametrize("example", [case(path) for path in sorted(ROOT.glob("examples/*.py"))])
 def test_examples_run(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(example)])

@@ -9,6 +9,8 @@ import pytest
 import jaxfish
 from jaxfish.fit.production import SurplusProduction
 
+pytestmark = pytest.mark.heavy
+
 
 def test_it_writes_tables_figures_and_a_scenario_that_starts_today(cli, tmp_path):
     run = cli("fit", "example", "--json", "--out", tmp_path, "--bootstrap", 64, "--profile", "msy")

@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import jaxfish
 from jaxfish import InputError, models
 
+pytestmark = pytest.mark.heavy
+
 ESTIMATE = ["r", "A[1,2]", "A[2,1]", "initial"]
 TIMES = np.arange(21.0)
 

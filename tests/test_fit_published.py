@@ -8,6 +8,8 @@ import pytest
 import jaxfish
 from jaxfish import LogNormal
 
+pytestmark = pytest.mark.heavy
+
 
 @pytest.mark.parametrize(
     ("name", "time", "depletion", "msy", "nll"),

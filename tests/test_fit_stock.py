@@ -15,6 +15,8 @@ from jaxfish.fit.diagnostics import runs_test
 from jaxfish.fit.production import SurplusProduction
 from jaxfish.models import PellaTomlinson
 
+pytestmark = pytest.mark.heavy
+
 
 def surplus(b, r, capacity, shape):
     if shape == 1:
