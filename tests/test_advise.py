@@ -56,33 +56,43 @@ def test_tuned_strategies_hold_the_cap_and_more_freedom_earns_more(advice):
         for name in ("constant yield", "constant effort", "optimal schedule", "feedback rule")
     ]
     assert all(each.risk < 0.05 + 2 * each.risk_error for each in ladder)
-    assert np.all(np.diff([each.present_value for each in ladder]) > 0)
+    values = [each.present_value for each in ladder]
+    assert values[0] < values[1] < min(values[2:])
     assert found["constant yield"].risk > 0.03, "a cap that binds is used"
     assert not found["status quo"].holds_cap
     assert found["no fishing"].present_value == 0
-    assert advice.recommended is found["feedback rule"]
+    assert advice.recommended is found["optimal schedule"], "as valuable as the rule, and steadier"
 
 
-def test_risk_and_value_agree_with_the_logistic_closed_form(advice):
-    strategy, draws = by_name(advice)["Fmsy"], advice.bootstrap.draws
-    r, capacity, stock = (np.tile(draws[name].ravel(), 8) for name in ("r", "K", "initial"))
-    rate, rng = strategy.settings["F"], np.random.default_rng(7)
-    times = (np.arange(20)[:, None] + 0.5) / 20
-    value, fell = 0, False
-
-    def after(t):
-        net = r - rate
-        return stock * np.exp(net * t) / (1 + r / capacity * stock * np.expm1(net * t) / net)
-
+@pytest.mark.parametrize("name", ["Fmsy", "feedback rule"])
+def test_risk_and_value_agree_with_a_plain_simulation(advice, name):
+    strategy, draws, fit = by_name(advice)[name], advice.bootstrap.draws, advice.fit
+    r, capacity, first = (np.tile(draws[key].ravel(), 4) for key in ("r", "K", "initial"))
+    stock, rule, rng = first, strategy.settings, np.random.default_rng(7)
+    value, fell, dt = 0, False, 0.01
     for year in range(30):
-        value += np.mean(
-            np.exp(-0.05 * (year + times)) * (2 * after(times) - 20_000) * rate, axis=0
-        )
-        stock = after(1) * rng.lognormal(-0.005, 0.1, r.size)
+        rate = rule["F"]
+        estimate = fit.biomass[-1] * stock / first
+        estimate *= rng.lognormal(-0.02, 0.2, r.size) if year else 1
+        if name == "feedback rule":
+            ends = rule["closed_below"], rule["full_above"]
+            rise = np.interp(estimate / fit.parameters["K"], ends, (0, 1))
+            rate = rate * rise**2 * (3 - 2 * rise)
+        for t in year + np.arange(dt / 2, 1, dt):
+            catch = rate * (stock if name == "Fmsy" and year else estimate)
+            catch = np.minimum(catch, 4 * stock)
+            value += dt * np.exp(-0.05 * t) * (2 - 20_000 / stock) * catch
+            stock = stock + dt * (r * stock * (1 - stock / capacity) - catch)
+        stock *= rng.lognormal(-0.005, 0.1, r.size)
         fell |= stock < 0.3 * capacity
     rent = np.maximum(2 * stock - 20_000, 0) * np.maximum(r * (1 - stock / capacity), 0)
     assert_allclose(strategy.present_value, np.mean(value + np.exp(-1.5) * rent / 0.05), rtol=0.01)
-    assert_allclose(strategy.risk, fell.mean(), atol=0.02)
+    assert_allclose(strategy.risk, fell.mean(), atol=0.015)
+
+
+def test_the_next_catch_is_the_one_that_every_future_bears(advice):
+    for each in advice.strategies:
+        assert_allclose(each.catch[:, 0], each.next_catch, rtol=1e-3)
 
 
 def test_the_report_stands_alone_and_keeps_names_as_text(advice, folder):
@@ -138,6 +148,7 @@ def test_it_says_when_no_policy_can_hold_the_cap():
     assert advice.status == Status.INFEASIBLE
     assert advice.message.startswith("No policy can hold the cap")
     assert advice.next_catch == 0
+    assert "below the limit now" in repr(advice)
 
 
 def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
@@ -146,6 +157,7 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
     advice = jaxfish.advise(data, uncertainty=False, horizon=80, out=tmp_path)
     assert not advice.next_catch > 100.0001
     text = Page(tmp_path / "report.html").text
+    assert "landing tax" not in text and "chance of" not in advice.message
     assert text.index(advice.warnings[0]) < text.index(advice.message)
 
 

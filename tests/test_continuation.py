@@ -71,3 +71,10 @@ def test_a_closed_branch_is_followed_once_round():
 def test_bad_ranges_are_refused(arguments, complaint):
     with pytest.raises(jaxfish.InputError, match=complaint):
         jaxfish.continuation(TWO_PREY, *arguments)
+
+
+def test_an_empty_stock_is_no_branch_under_a_fixed_catch():
+    result = jaxfish.continuation(jaxfish.load_scenario("clark").problem, "u", 0, 1)
+    assert result.ok
+    for value, state, _ in result.branches:
+        assert_allclose(0.71 * state[:, 0] * (1 - state[:, 0] / 80.5), 20 * value, atol=1e-6)

@@ -74,6 +74,14 @@ def test_random_problems_are_solved_no_worse_than_by_ipopt(name):
         assert ours.objective >= theirs.objective - 1e-5 * abs(theirs.objective)
 
 
+def test_newton_refines_its_steps_where_they_spoil_its_curvature():
+    case = built_in("lake-victoria-tax", horizon=20, discount=0.05)
+    best = jaxfish.optimize(case.problem)
+    assert best.ok
+    _, profit = scipy_path(case.equations, case.problem, np.asarray(best.control))
+    assert_allclose(best.objective, profit, rtol=1e-6)
+
+
 def test_the_textbook_sweep_says_that_it_cycles():
     sweep = jaxfish.optimize(EFFORT, "fbs", relaxation=0.5)
     assert sweep.status == Status.CYCLING

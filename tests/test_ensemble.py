@@ -109,6 +109,16 @@ def test_streamed_bands_match_the_distribution_and_keep_an_atom_exact():
     assert_allclose(band.mean[1], stats.norm.pdf(0), rtol=1e-3)
 
 
+def test_members_with_different_horizons_get_no_bands():
+    vary = {"T": [10, 30]}
+    members = jaxfish.ensemble(EFFORT, vary, substeps=1)
+    assert not members.bands
+    expected = jaxfish.simulate(EFFORT.set(horizon=30)).state[-1]
+    assert_allclose(members.outputs["final_state"][1], expected, rtol=1e-6)
+    with pytest.raises(jaxfish.InputError, match="horizon varies"):
+        jaxfish.ensemble(EFFORT, vary, outputs=["state"])
+
+
 def test_results_do_not_depend_on_chunks_or_memory():
     one, other = (
         jaxfish.ensemble(EFFORT, VARY, size=9001, substeps=1, **options)

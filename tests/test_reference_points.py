@@ -124,3 +124,19 @@ def test_users_model_needs_no_extra_code():
         points["open access"].state[1], brentq(lambda y: catch_and_profit(y)[1], 35, 45)
     )
     assert_allclose(best.tax * best.catch[0], mey)
+
+
+class CobbDouglas(jaxfish.Model):
+    states, controls = ("stock",), ("effort",)
+
+    def dynamics(self, t, state, control):
+        return state * (0.5 * (1 - state / 100) - 0.5 * control**0.6)
+
+    def profit(self, t, state, control):
+        return state[0] * control[0] ** 0.6 - 30 * control[0]
+
+
+def test_open_access_where_catch_has_no_slope_at_zero_effort():
+    points = jaxfish.reference_points(jaxfish.Problem(CobbDouglas(), initial=50, horizon=20))
+    effort = brentq(lambda e: 100 * (1 - e**0.6) * e**0.6 - 30 * e, 0.1, 1)
+    assert_allclose(points.named()["open access"].control, effort)

@@ -142,3 +142,37 @@ def test_a_web_too_large_to_expand_still_agrees_with_scipy():
 def test_float32_names_the_call_that_lifts_it():
     with jax.enable_x64(False), pytest.raises(jaxfish.InputError, match=r"jaxfish\.configure"):
         jaxfish.simulate(EFFORT, rtol=1e-10)
+
+
+class HalfYearly(jaxfish.Model):
+    states, controls = ("stock",), ("effort",)
+
+    def dynamics(self, t, state, control):
+        return -state * control * (t % 1 < 0.5)
+
+    def profit(self, t, state, control):
+        return state[0] * control[0] * (t % 1 < 0.5)
+
+
+@pytest.mark.parametrize("substeps", [None, 4])
+def test_a_closed_season_on_the_grids_edges_is_exact(substeps):
+    problem = jaxfish.Problem(HalfYearly(), initial=1, horizon=10, intervals=40, control=0.2)
+    path = jaxfish.simulate(problem, substeps=substeps)
+    assert path.ok
+    assert_allclose([path.state[-1, 0], 1 - path.objective], np.exp(-1), rtol=1e-8)
+
+
+def test_a_slip_in_a_model_is_named_with_its_line():
+    class Misspelt(HalfYearly):
+        def profit(self, t, state, control):
+            return self.price
+
+    with pytest.raises(jaxfish.InputError, match=r"profit .* at line \d+: AttributeError.*price"):
+        jaxfish.Problem(Misspelt(), initial=1, horizon=1)
+
+
+def test_the_message_tells_of_a_broken_floor_and_of_an_emptied_stock():
+    assert "Nile tilapia is below its floor" in jaxfish.simulate(YIELD.set(floor=6)).message
+    overfished = jaxfish.simulate(jaxfish.load_scenario("clark").problem.set(horizon=50), 1.0)
+    assert not overfished.ok
+    assert "stock is emptied by time" in overfished.message

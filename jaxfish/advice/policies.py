@@ -6,7 +6,7 @@ serves them all.
 """
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,21 +24,43 @@ class Policy(enum.IntEnum):
     FEEDBACK = 3
 
 
-def act(policy: Array, numbers: Numbers, year: Array, estimate: Array) -> tuple[Array, Array]:
-    """(F / Fmsy, catch / its yardstick), given the stock's estimated share of its unfished size."""
+class Yardsticks(NamedTuple):
+    """What the manager works from: the point estimates, and the limit as a share of K."""
+
+    fmsy: Any
+    catch: Any  # MSY, unless that is far above any catch on record
+    stock: Any  # today's
+    capacity: Any
+    ceiling: Any  # the hardest that the fleet fishes to land a fixed catch
+    limit: Any
+
+
+def act(
+    policy: Array, numbers: Numbers, year: Array, estimate: Array, sticks: Yardsticks
+) -> tuple[Array, Array]:
+    """The year's (fishing rate, fixed catch), given the estimate of the stock."""
+    level = jnp.where(policy == int(Policy.SCHEDULE), numbers[year, 0], numbers[0, 0])
+    is_rule, is_yield = policy == int(Policy.FEEDBACK), policy == int(Policy.CONSTANT_YIELD)
+    rate = sticks.fmsy * jnp.where(is_rule, rule(numbers, estimate / sticks.capacity), level)
+    # The first year's advice is one catch, so that catch is what every future must bear.
+    is_catch = is_rule | is_yield | (year == 0)
+    catch = jnp.where(is_yield, level * sticks.catch, rate * estimate)
+    return jnp.where(is_catch, 0, rate), jnp.where(is_catch, catch, 0)
+
+
+def rule(numbers: Numbers, depletion: Any) -> Array:
+    """The feedback rule's F / Fmsy at an estimated share of the unfished stock."""
     level, threshold, width = numbers[0]
-    rise = jnp.clip((estimate - threshold) / width, 0, 1)
-    effort = jnp.where(policy == int(Policy.SCHEDULE), numbers[year, 0], level)
-    effort *= jnp.where(policy == int(Policy.FEEDBACK), rise**2 * (3 - 2 * rise), 1)
-    is_quota = policy == int(Policy.CONSTANT_YIELD)
-    return jnp.where(is_quota, 0, effort), jnp.where(is_quota, level, 0)
+    rise = jnp.clip((depletion - threshold) / width, 0, 1)
+    return level * rise**2 * (3 - 2 * rise)
 
 
 def constant(years: int, level: float, threshold: float = 0.0) -> Numbers:
     return np.tile([level, threshold, 0.5], (years, 1))
 
 
-def starts(policy: Policy, years: int) -> list[Numbers]:
-    """Numbers to tune from. The first closes the fishery."""
+def starts(policy: Policy, years: int, best_effort: float) -> list[Numbers]:
+    """Numbers to tune from, given the best constant F / Fmsy. The first closes the fishery."""
+    levels = (0, 0.3, 0.6, 0.9, 1.3, best_effort / 2, 0.95 * best_effort)
     thresholds = (0.1, 0.3, 0.5) if policy == Policy.FEEDBACK else (0.0,)
-    return [constant(years, level, low) for level in (0, 0.3, 0.6, 0.9, 1.3) for low in thresholds]
+    return [constant(years, level, low) for level in levels for low in thresholds]

@@ -11,21 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.advice.policies import act
+from jaxfish.advice.policies import Yardsticks, act
 from jaxfish.advice.terms import Terms
 from jaxfish.core.lanes import per_lane, widen
 from jaxfish.ensemble.design import count, in_lanes, take
 from jaxfish.models.problem import Problem
 from jaxfish.simulate.steppers import discounted_field, fixed_step
-
-
-class Yardsticks(NamedTuple):
-    """What the manager works from: the point estimates, and the limit as a share of K."""
-
-    fmsy: Any
-    catch: Any  # MSY, unless that is far above any catch on record
-    ceiling: Any  # the hardest that the fleet fishes to land a fixed catch
-    limit: Any
 
 
 class Futures(NamedTuple):
@@ -49,13 +40,19 @@ def draw_futures(
     terms: Terms,
     size: int,
     rng: np.random.Generator,
+    paired: bool = False,
 ) -> Futures:
-    def noise(sigma: float) -> np.ndarray:
-        sigma = sigma * terms.uncertainty
-        return rng.lognormal(-(sigma**2) / 2, sigma, (terms.horizon, size))
+    """`paired` futures come in twos with opposite luck, so that no year is lucky on the whole."""
+    signs = np.array([1, -1] if paired else [1])
 
-    rows = np.resize(rng.permutation(count(draws)), size)
+    def noise(sigma: float) -> np.ndarray:
+        sigma, normal = sigma * terms.uncertainty, rng.normal(size=(terms.horizon, rows.size))
+        return np.exp(sigma * np.kron(signs, normal) - sigma**2 / 2)
+
+    rows = np.resize(rng.permutation(count(draws)), size // signs.size)
     luck = noise(terms.recruitment_noise), noise(terms.estimate_noise)
+    luck[1][0] = 1  # Today's estimate is the fit's, whose error is already in the draws.
+    rows = np.tile(rows, signs.size)
     return Futures(problem, jax.tree.map(np.asarray, yardsticks), take(draws, rows), *luck)
 
 
@@ -81,16 +78,19 @@ class Projector:
     def project(self, numbers: Any, futures: Futures) -> Projection:
         stocks, sticks = in_lanes(futures.problem, futures.draws), futures.yardsticks
         field, capacity = discounted_field(stocks), stocks.get("K")[0]
+        initial = jnp.maximum(widen(stocks.initial, count(futures.draws)), 1e-9 * capacity)
 
         def rates(t: Array, state: Array, action: Any) -> tuple[Array, Array]:
-            stock, (effort, quota) = state[:1], action
-            rate = effort * sticks.fmsy + _rate_to_land(quota * sticks.catch, stock, sticks.ceiling)
+            stock, (rate, catch) = state[:1], action
+            rate += _rate_to_land(catch, stock, sticks.ceiling)
             change, profit = field(t, stock, rate)
             return jnp.concatenate([change, rate * stock]), profit
 
         def year(stock: Array, inputs: Any) -> tuple[Array, Any]:
             index, recruitment, misjudgement = inputs
-            action = act(futures.policy, numbers, index, stock / capacity * misjudgement)
+            # The manager sees how the stock changes, and never learns by how much today's is off.
+            estimate = sticks.stock * stock / initial[0] * misjudgement
+            action = act(futures.policy, numbers, index, estimate, sticks)
 
             @functools.partial(jax.checkpoint, prevent_cse=False)
             def step(state: Array, part: Array) -> tuple[Array, Array]:
@@ -102,7 +102,6 @@ class Projector:
             return stock * recruitment, (stock * recruitment, catch, profits.sum(axis=0))
 
         years = jnp.arange(len(futures.recruitment))
-        initial = widen(stocks.initial, count(futures.draws))
         final, (ends, catch, profit) = jax.lax.scan(
             year, initial[0], (years, futures.recruitment, futures.misjudgement)
         )

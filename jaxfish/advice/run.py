@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfish.advice.projection import Yardsticks, draw_futures
-from jaxfish.advice.result import Advice
+from jaxfish.advice.policies import Yardsticks
+from jaxfish.advice.projection import draw_futures
+from jaxfish.advice.result import Advice, is_size_known
 from jaxfish.advice.strategies import NO_FISHING, Trial, compare
 from jaxfish.advice.terms import Terms
 from jaxfish.analysis.steady_state import steady_state
 from jaxfish.core.status import Status
+from jaxfish.ensemble.capped import ROUNDS
 from jaxfish.ensemble.design import Members, count, take
 from jaxfish.fit.data import CatchData
 from jaxfish.fit.result import Fit
@@ -40,12 +42,15 @@ def weigh(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
         return advice(status=np.int32(Status.NOT_CONVERGED), bootstrap=None, **nothing)
 
     draws: Any = {"r": problem.get("r")} if refits is None else refits.draws
-    strategies = compare(_trial(fitted, problem, draws, terms), data.catch[-_RECENT_YEARS:].mean())
+    # With the stock's size unknown no tuned strategy can be advised, so a rough tuning will do.
+    is_known = is_size_known(fitted, refits)
+    trial = _trial(fitted, problem, draws, terms, rounds=ROUNDS if is_known else 1)
+    strategies = compare(trial, data.catch[-_RECENT_YEARS:].mean())
     closed = next(each for each in strategies if each.name == NO_FISHING)
     failures = [
         each.status
         for each in strategies
-        if each.status not in (Status.CONVERGED, Status.INFEASIBLE)
+        if is_known and each.status not in (Status.CONVERGED, Status.INFEASIBLE)
     ]
     is_hopeless = closed.risk > terms.risk and not any(
         each.holds_cap and each.mean_catch for each in strategies
@@ -60,11 +65,16 @@ def weigh(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
     )
 
 
-def _trial(fitted: Fit, problem: Problem, draws: Members, terms: Terms) -> Trial:
+def _trial(fitted: Fit, problem: Problem, draws: Members, terms: Terms, rounds: int) -> Trial:
     fmsy = fitted.derived["fmsy"]
     ceiling = _CEILING * fmsy * max(1, fitted.derived["f_fmsy"])
     yardsticks = Yardsticks(
-        fmsy, min(fitted.msy, 3 * fitted.data.catch.max()), ceiling, terms.limit
+        fmsy=fmsy,
+        catch=min(fitted.msy, 3 * fitted.data.catch.max()),
+        stock=fitted.biomass[-1],
+        capacity=fitted.parameters["K"],
+        ceiling=ceiling,
+        limit=terms.limit,
     )
     rng = np.random.default_rng([terms.seed, 1])
     futures = functools.partial(draw_futures, problem, yardsticks, terms=terms, rng=rng)
@@ -73,7 +83,8 @@ def _trial(fitted: Fit, problem: Problem, draws: Members, terms: Terms) -> Trial
     substeps = int(np.ceil(max(2, 2 * typical, fastest / 2)))
     if not terms.uncertainty:
         only = futures(draws, size=1)
-        return Trial(terms, [only], only, 1, substeps)
+        return Trial(terms, [only], only, 1, substeps, rounds)
     known, held_back = (take(draws, slice(half, None, 2)) for half in (0, 1))
-    tuning = [futures(known, size=_TUNING_SIZE) for _ in range(_TUNING_SETS)]
-    return Trial(terms, tuning, futures(held_back, size=_FRESH_SIZE), count(held_back), substeps)
+    tuning = [futures(known, size=_TUNING_SIZE, paired=True) for _ in range(_TUNING_SETS)]
+    fresh = futures(held_back, size=_FRESH_SIZE)
+    return Trial(terms, tuning, fresh, count(held_back), substeps, rounds)

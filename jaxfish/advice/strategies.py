@@ -5,16 +5,25 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import scipy.optimize
 
-from jaxfish.advice.policies import BOUNDS, Policy, constant, starts
-from jaxfish.advice.projection import Futures, Projector
+from jaxfish.advice.policies import (
+    BOUNDS,
+    MOST_FISHING,
+    Policy,
+    Yardsticks,
+    constant,
+    rule,
+    starts,
+)
+from jaxfish.advice.projection import Futures, Projection, Projector
 from jaxfish.advice.terms import Terms
 from jaxfish.core.status import Status
 from jaxfish.core.text import rounded
 from jaxfish.ensemble.capped import guarded, maximise_capped, standard_error
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
-NO_FISHING, STATUS_QUO = "no fishing", "status quo"
+NO_FISHING, STATUS_QUO, FEEDBACK_RULE = "no fishing", "status quo", "feedback rule"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +37,7 @@ class Strategy:
         present_value_interval: Its 5% and 95% quantiles over the futures.
         mean_catch: In a year.
         catch_variability: The mean change in catch between years, as a share of the mean catch.
-        next_catch: The median catch of the coming year.
+        next_catch: The coming year's catch.
         risk, risk_error: The share of futures ever below the limit, and its standard error.
         holds_cap: Whether the risk is within the cap, give or take two standard errors.
         status: How its tuning ended.
@@ -60,33 +69,30 @@ class Trial(NamedTuple):
     fresh: Futures
     draws: int
     substeps: int
+    rounds: int  # of tuning, at most
 
 
 def compare(trial: Trial, recent_catch: float) -> tuple[Strategy, ...]:
-    given = {
-        STATUS_QUO: (Policy.CONSTANT_YIELD, recent_catch / trial.fresh.yardsticks.catch),
-        NO_FISHING: (Policy.CONSTANT_EFFORT, 0.0),
-        "Fmsy": (Policy.CONSTANT_EFFORT, 1.0),
+    def given(level: float) -> tuple[np.ndarray, Status]:
+        return constant(trial.terms.horizon, level), Status.CONVERGED
+
+    effort = _tune_level(trial, Policy.CONSTANT_EFFORT)
+    level = float(effort[0][0, 0])
+    plans = {
+        STATUS_QUO: (Policy.CONSTANT_YIELD, given(recent_catch / trial.fresh.yardsticks.catch)),
+        NO_FISHING: (Policy.CONSTANT_EFFORT, given(0.0)),
+        "constant yield": (Policy.CONSTANT_YIELD, _tune_level(trial, Policy.CONSTANT_YIELD)),
+        "constant effort": (Policy.CONSTANT_EFFORT, effort),
+        "Fmsy": (Policy.CONSTANT_EFFORT, given(1.0)),
+        "optimal schedule": (Policy.SCHEDULE, _tune(trial, Policy.SCHEDULE, level)),
+        FEEDBACK_RULE: (Policy.FEEDBACK, _tune(trial, Policy.FEEDBACK, level)),
     }
-    tuned = {
-        "constant yield": Policy.CONSTANT_YIELD,
-        "constant effort": Policy.CONSTANT_EFFORT,
-        "optimal schedule": Policy.SCHEDULE,
-        "feedback rule": Policy.FEEDBACK,
-    }
-    found = {
-        name: _judge(trial, name, policy, constant(trial.terms.horizon, level), Status.CONVERGED)
-        for name, (policy, level) in given.items()
-    }
-    for name, policy in tuned.items():
-        found[name] = _judge(trial, name, policy, *_tune(trial, policy))
-    order = (STATUS_QUO, NO_FISHING, "constant yield", "constant effort", "Fmsy")
-    return tuple(found[name] for name in dict.fromkeys((*order, *tuned)))
+    return tuple(_judge(trial, name, policy, *tuned) for name, (policy, tuned) in plans.items())
 
 
-def _tune(trial: Trial, policy: Policy) -> tuple[np.ndarray, Status]:
+def _tune(trial: Trial, policy: Policy, best_effort: float) -> tuple[np.ndarray, Status]:
     terms = trial.terms
-    candidates = starts(policy, terms.horizon)
+    candidates = starts(policy, terms.horizon, best_effort)
     weight = np.maximum(np.exp(-terms.discount * np.arange(terms.horizon)), 1e-8)[:, None]
     best = maximise_capped(
         Projector(trial.substeps),
@@ -95,8 +101,45 @@ def _tune(trial: Trial, policy: Policy) -> tuple[np.ndarray, Status]:
         BOUNDS,
         cap=guarded(terms.risk, trial.draws),
         weight=weight,
+        rounds=trial.rounds,
     )
     return (candidates[0] if best.status == Status.INFEASIBLE else best.policy), best.status
+
+
+def _tune_level(trial: Trial, policy: Policy) -> tuple[np.ndarray, Status]:
+    """One number needs no gradient: bisect for the most that holds the cap, then search below."""
+    terms, cap = trial.terms, guarded(trial.terms.risk, trial.draws)
+
+    def value_and_risk(level: float, sets: list[Futures]) -> np.ndarray:
+        numbers, figures = constant(terms.horizon, level), []
+        for futures in sets:
+            found = jax.device_get(
+                Projector(trial.substeps).project(numbers, futures.under(policy))
+            )
+            figures.append((np.mean(found.profit + found.legacy), _risk(found, terms)))
+        return np.mean(figures, axis=0)
+
+    def is_safe(level: float) -> bool:
+        return value_and_risk(level, trial.tuning)[1] <= cap
+
+    def loss(level: float) -> float:
+        return -value_and_risk(level, trial.tuning[:2])[0]
+
+    if not is_safe(0.0):
+        return constant(terms.horizon, 0.0), Status.INFEASIBLE
+    safe, unsafe = 0.0, MOST_FISHING
+    while unsafe - safe > 1e-4 * unsafe + 1e-9:
+        middle = (safe + unsafe) / 2
+        safe, unsafe = (middle, unsafe) if is_safe(middle) else (safe, middle)
+    levels = np.linspace(0, safe, 9)
+    best = int(np.argmin([loss(level) for level in levels]))
+    around = levels[max(best - 1, 0)], levels[min(best + 1, levels.size - 1)]
+    refined = scipy.optimize.minimize_scalar(loss, bounds=around, options={"xatol": 1e-5 * unsafe})
+    return constant(terms.horizon, min(levels[best], refined.x, key=loss)), Status.CONVERGED
+
+
+def _risk(found: Projection, terms: Terms) -> float:
+    return float(np.mean(~np.all(found.depletion[1:] >= terms.limit, axis=0)))
 
 
 def _judge(
@@ -106,12 +149,12 @@ def _judge(
     found = jax.device_get(Projector(trial.substeps).project(numbers, trial.fresh.under(policy)))
     # A fishery that stays closed never collects the rent of the stock that it leaves.
     value = found.profit + found.legacy * found.catch.any()
-    risk = float(np.mean(~np.all(found.depletion[1:] >= terms.limit, axis=0)))
+    risk = _risk(found, terms)
     mean_catch = float(found.catch.mean())
     slack = 2 * standard_error(terms.risk, trial.draws) * terms.uncertainty
-    description, settings = _described(
-        name, policy, numbers, float(sticks.fmsy), float(sticks.catch)
-    )
+    description, settings = _described(name, policy, numbers, sticks)
+    if status == Status.INFEASIBLE:
+        description = "No setting holds the cap, so it is shown as closed."
     low, high = np.quantile(value, [LEVELS[0], LEVELS[-1]])
     return Strategy(
         name=name,
@@ -133,9 +176,9 @@ def _judge(
 
 
 def _described(
-    name: str, policy: Policy, numbers: np.ndarray, fmsy: float, unit: float
+    name: str, policy: Policy, numbers: np.ndarray, sticks: Yardsticks
 ) -> tuple[str, dict[str, float | list[float]]]:
-    first = float(numbers[0, 0])
+    first, fmsy, unit = float(numbers[0, 0]), float(sticks.fmsy), float(sticks.catch)
     if policy == Policy.CONSTANT_YIELD:
         origin = ", the mean of the last three years" if name == STATUS_QUO else ""
         return f"Land {rounded(first * unit)} a year{origin}.", {"catch": first * unit}
@@ -147,9 +190,11 @@ def _described(
         text = f"Fish at rates fixed in advance, starting with F = {rounded(rates[0])}."
         return text, {"F": rates.tolist()}
     closed, full = float(numbers[0, 1]), float(numbers[0, 1:].sum())
+    top = min(full, 1)
     text = (
-        f"Each year, estimate the stock. Close at or below {closed:.0%} of its unfished size; "
-        f"above that, raise F along an S-curve that reaches {rounded(first * fmsy)} at {full:.0%}."
+        f"Each year, estimate the stock and land a share of it: none at or below {closed:.0%} of "
+        f"its unfished size, rising smoothly to {float(fmsy * rule(numbers, top)):.1%} of the "
+        f"stock at {top:.0%}."
     )
     return text if first else "Stay closed.", {
         "F": first * fmsy,

@@ -11,7 +11,7 @@ _SHARE = "a share above 0 and below 1, such as 0.05 for 5%"
 _RULES = {
     "price": (lambda x: x > 0, "above 0"),
     "cost": (lambda x: x >= 0, "0 or more"),
-    "discount": (lambda x: 0 < x < 1, _SHARE),
+    "discount": (lambda x: 0 < x < 1, f"{_SHARE} (or 0.001 for next to none)"),
     "limit": (lambda x: 0 < x < 1, _SHARE),
     "risk": (lambda x: 0 < x < 1, _SHARE),
     "recruitment_noise": (lambda x: 0 <= x <= 1, "from 0 to 1"),

@@ -44,7 +44,12 @@ def catch_and_profit(system: System, state: Array) -> tuple[Array, Array]:
 
 def _owed_to_each(total: Callable[[Array], Array], control: Array) -> Array:
     """What would be lost if each fishery alone were closed."""
-    lost = total(control) - jax.vmap(total)(control * (1 - np.eye(control.size)))
+    exact, nearly = (
+        jax.vmap(total)(jnp.where(np.eye(control.size, dtype=bool), level, control))
+        for level in (0, trace_share())
+    )
+    # Derivatives are taken at a trace of effort, since a power of it has none at zero.
+    lost = total(control) - (nearly + jax.lax.stop_gradient(exact - nearly))
     # A mere trace of effort would vanish in that difference.
     is_trace = jnp.abs(control) < trace_share() ** 0.75
     return jnp.where(is_trace, control * jax.jacfwd(total)(control), lost)

@@ -75,8 +75,8 @@ class ReferencePoints(Result):
             )
         elif not any(name.startswith("open access") for name in points):
             notes.append(
-                "No open-access equilibrium was found: while some rent remains at every stock, "
-                "as when effort is free, the fleet grows until the fish are gone."
+                "No open-access equilibrium was found. There is none if some rent remains at "
+                "every stock, as when effort is free: the fleet grows until the fish are gone."
             )
         if not isinstance(self.problem.model, OpenAccess):
             upper = np.asarray(problem.upper)

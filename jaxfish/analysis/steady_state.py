@@ -9,6 +9,7 @@ from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
 from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest, profit_goal
 from jaxfish.analysis.stability import jacobian_on, spectrum
 from jaxfish.analysis.system import System, frozen, refuse_seasons, system_of, varies_in_time
+from jaxfish.control.arcs import bound_name
 from jaxfish.core.errors import whole_number
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
@@ -82,7 +83,7 @@ class SteadyState(Result):
                     f"{number(low)} to {number(high)}."
                 )
             elif not self._is_taxed and value in (low, high):
-                notes.append(f"{name} is on its bound ({model.bound_names[int(value > low)]}).")
+                notes.append(f"{name} is on its bound ({bound_name(model, value > low, low)}).")
         if not self.stable:
             notes.append("A constant control does not hold this state: it needs feedback.")
         if self.has_rival and problem.discount > 0:

@@ -163,7 +163,8 @@ def _report_robust(result: "RobustSolution", output: Output) -> dict[str, Any]:
     problem = result.problem
     starts = np.linspace(0, problem.horizon, problem.intervals, endpoint=False)
     output.table("policy", ["time", *problem.model.controls], np.c_[starts, result.control])
-    output.figure("fan", "fan", result)
+    if result.fresh.bands:
+        output.figure("fan", "fan", result)
     fields = ("objective", "risk", "risk_error", "cap", "tail", "residual", "seed", "control")
     own = {name: getattr(result, name) for name in fields}
     return _report_ensemble(result.fresh, output) | outcome(result) | own

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfish.models.contract import Model
 from jaxfish.models.problem import Problem
 
 _ON_BOUND = 1e-7
@@ -19,17 +20,21 @@ class Arc(NamedTuple):
     end: float
 
 
+def bound_name(model: Model, is_upper: bool, lower: float) -> str:
+    name = model.bound_names[int(is_upper)]
+    return "minimum" if name == "closed" and lower != 0 else name
+
+
 def find_arcs(
     problem: Problem, time: np.ndarray, control: np.ndarray, is_linear: np.ndarray
 ) -> list[Arc]:
     arcs = []
     for index, name in enumerate(problem.model.controls):
         low, high = float(problem.lower[index]), float(problem.upper[index])
-        lowest, highest = problem.model.bound_names
         kinds = {
-            -1: "minimum" if lowest == "closed" and low != 0 else lowest,
+            -1: bound_name(problem.model, False, low),
             0: "singular" if is_linear[index] else "interior",
-            1: highest,
+            1: bound_name(problem.model, True, low),
         }
         share = (control[:, index] - low) / ((high - low) or 1)
         sides, switches = _switches(share, bool(is_linear[index]))

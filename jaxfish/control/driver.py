@@ -274,9 +274,9 @@ def _checked(grid: Grid, loop: _Loop) -> Optimum:
         (jnp.any(fine.reached < least, axis=(0, 1)), Status.NEGATIVE_STOCK),
     )
     pushes = jnp.zeros_like(point.reached) if push is None else push
-    # Straining toward a floor can be unstable; then only the solver's own path shows what it tried.
+    # A failed attempt can be unstable; then only the solver's own path shows what it tried.
     state, objective = select(
-        status == int(Status.INFEASIBLE),
+        (status == int(Status.INFEASIBLE)) | ~jnp.isfinite(error),
         (jnp.maximum(point.state, least), point.profit),
         (fine.state, fine.profit),
     )

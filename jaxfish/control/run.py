@@ -30,6 +30,9 @@ _SOLVERS: dict[str, Any] = {"newton": Newton, "fbs": Sweep, "direct": QuasiNewto
 # The constant policies tried as a start, as shares of each control's range.
 START_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
 _MAX_STEPS_IN_ALL = 2_000_000
+_STUCK = (Status.NOT_CONVERGED, Status.STALLED)
+# Newton's curvature takes longer steps than the profit does, and can be spoiled well before it.
+_CURVATURE_ERROR = 1e4
 
 
 def optimize(
@@ -75,9 +78,12 @@ def optimize(
         start = as_policy("start", start, problem)
     solution = _optimize(problem, start, settings, starts, seed)
     while substeps is None and not is_traced(solution):
-        finer = _finer(settings.substeps, float(solution.integration_error))
+        error = float(solution.integration_error)
+        if method == "newton" and max_iterations is None and int(solution.status) in _STUCK:
+            error *= _CURVATURE_ERROR
+        finer = _finer(settings.substeps, error)
         is_affordable = settings.substeps < 256 and finer * problem.intervals <= _MAX_STEPS_IN_ALL
-        if not (is_affordable and may_be_too_coarse(solution.status, solution.integration_error)):
+        if not (is_affordable and may_be_too_coarse(solution.status, error)):
             break
         settings = settings._replace(substeps=finer)
         solution = _optimize(problem, start, settings, starts, seed)
@@ -87,8 +93,7 @@ def optimize(
 def may_be_too_coarse(status: Any, error: Any = np.inf) -> Any:
     """Whether a step that was too long may be what spoiled each member."""
     is_suspect = np.isin(status, [Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK])
-    is_stuck = np.isin(status, [Status.NOT_CONVERGED, Status.STALLED])
-    return is_suspect | (is_stuck & (np.asarray(error) > 1e-3))
+    return is_suspect | (np.isin(status, _STUCK) & (np.asarray(error) > 1e-3))
 
 
 def _finer(substeps: int, error: float) -> int:

@@ -14,6 +14,10 @@ from jaxfish.models.problem import Problem
 from jaxfish.simulate.trajectory import profit_line, state_table
 
 _MAX_PRINTED_ARCS = 24
+_UNSTABLE = (
+    "The path may be unstable, as when a fixed catch holds a stock low for a long time: "
+    "a shorter horizon or a higher floor helps."
+)
 
 
 class History(NamedTuple):
@@ -72,7 +76,8 @@ class Solution(Result):
         if int(self.status) == Status.INFEASIBLE:
             return self._unmet_floors()
         if not self.ok:
-            return []
+            is_unstable = np.any(self.multiplier > 0) and not self.integration_error < 1e-4
+            return [_UNSTABLE] if is_unstable else []
         state, time = np.asarray(self.state), np.asarray(self.time)
         is_spent = (np.asarray(self.multiplier) > 0) & (state < 1e-5 * state[0])
         notes = [

@@ -45,7 +45,7 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Not converged: no step improves the profit, yet the residual is large. Check that the "
-        "model is smooth, try more starts, or loosen the tolerance."
+        "model is smooth; try another method, more intervals or more starts."
     ),
     Status.INFEASIBLE: "No policy was found that holds the floor. Lower it, or widen the bounds.",
     Status.INACCURATE: "The integration is too coarse to trust. Raise substeps or intervals.",

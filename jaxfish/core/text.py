@@ -1,6 +1,7 @@
 """Plain-text tables and progress bars."""
 
 import contextlib
+import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -25,13 +26,21 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[Any]], digits: int = 7
 
 def progress_bar(total: int, description: str, unit: str, show: bool = True) -> tqdm:
     """A bar on standard error that appears only once the work has proved to be long."""
-    return tqdm(total=total, desc=description, unit=unit, disable=not show, delay=2, mininterval=1)
+    return tqdm(total=total, desc=description, unit=unit, disable=not show, **_pace())
+
+
+def _pace() -> dict[str, float]:
+    """A terminal redraws one line, but a log keeps every update."""
+    is_live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    return {"delay": 2, "mininterval": 1} if is_live else {"delay": 5, "mininterval": 5}
 
 
 @contextlib.contextmanager
 def elapsed_time(description: str) -> Iterator[None]:
     """A clock on standard error, for long work inside one compiled call, which cannot report."""
-    clock = tqdm(desc=description, bar_format="{desc}: {elapsed}", delay=2, miniters=0, leave=False)
+    clock = tqdm(
+        desc=description, bar_format="{desc}: {elapsed}", miniters=0, leave=False, **_pace()
+    )
     has_ended = threading.Event()
 
     def tick() -> None:

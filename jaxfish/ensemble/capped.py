@@ -26,7 +26,7 @@ _CLEARANCE = 1e-3  # The margin aimed at. Anything from zero to twice this will 
 _AIM = 0.98  # The same for the risk, as a share of the cap.
 _CLIFF = 0.15
 _SOFT_MINIMUM = 0.02
-_ROUNDS = 30
+ROUNDS = 30
 _HOPELESS_STIFFNESS = 1e5
 
 
@@ -70,6 +70,7 @@ def maximise_capped(
     tail: float = 1.0,
     cap: float | None = None,
     weight: Any = 1.0,
+    rounds: int = ROUNDS,
     report: Callable[[], Any] = lambda: None,
 ) -> Capped:
     """Climb from the best of `starts` on `samples[0]`, holding the cap on all the samples.
@@ -96,7 +97,7 @@ def maximise_capped(
     now = best = survey(max(first, key=_rank).policy)
     money = max(np.mean(np.abs(each.profits)) for each in (first[0], now))
     multiplier, stiffness, iterations, last_miss, residual = 0.0, 3.0, 0, np.inf, np.nan
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         if not np.isfinite(now.value):
             return Capped(now.policy, np.nan, iterations, Status.NON_FINITE)
         money = max(money, float(np.mean(np.abs(now.profits)))) or 1.0

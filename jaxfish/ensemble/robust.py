@@ -122,7 +122,7 @@ def optimize_robust(
         risk: The cap on the share of members that fall below the problem's floors, if it has any.
         size: The members that the policy is tuned on. It is judged on 16 times as many.
         seed: For the draws.
-        progress: Count iterations on standard error once the run has taken two seconds.
+        progress: Count iterations on standard error once the run has taken a few seconds.
     """
     require_problem(problem)
     require_precision("the robust optimiser's tolerance", 1e-10)

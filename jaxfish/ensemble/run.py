@@ -17,7 +17,7 @@ from jaxfish.ensemble.design import Factors, Members, count, take
 from jaxfish.ensemble.evaluator import Evaluator, pilot
 from jaxfish.ensemble.result import Ensemble
 from jaxfish.ensemble.tasks import make_task
-from jaxfish.models.problem import Problem, named_values, require_problem
+from jaxfish.models.problem import Problem, named_values, position, require_problem
 
 _MOST_KEPT = 64  # An output with more numbers than this, or more than one axis, is a path.
 _MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
@@ -57,7 +57,7 @@ def ensemble(
         checkpoint: A folder for finished batches. The same call resumes from it.
         memory: Megabytes for the batch in hand. Members' own values and results come on top.
         chunk: Members computed together on a device. Default: tuned to the task and device.
-        progress: Show a bar on standard error once the run has taken two seconds.
+        progress: Show a bar on standard error once the run has taken a few seconds.
         options: For the task's verb, such as `substeps`. Give `optimize` its method as `solver`.
     """
     require_problem(problem)
@@ -71,6 +71,8 @@ def ensemble(
     chosen = make_task(task, outputs, options)
     factors = Factors(problem, vary)
     members = factors.sample(design, size, seed)
+    if position(problem, "horizon") in [position(problem, name) for name in members]:
+        chosen = chosen.without_paths(outputs)
     evaluate = Evaluator(chosen, problem, members, chunk, budget)
 
     total, shapes = count(members), evaluate.program.shapes

@@ -57,6 +57,14 @@ class Task(abc.ABC):
     def wants(self, *names: str) -> bool:
         return self.outputs is None or not set(names).isdisjoint(self.outputs)
 
+    def without_paths(self, asked: Sequence[str] | None) -> Self:
+        """For members with different horizons, whose paths have no times in common."""
+        paths = {"state", "control"} if "final_state" in self.offers else set()
+        if wanted := paths.intersection(asked or ()):
+            raise InputError(f"{min(wanted)} has no bands when the horizon varies: leave it out")
+        kept = tuple(name for name in self.outputs or self.offers if name not in paths)
+        return dataclasses.replace(self, outputs=kept) if paths else self
+
     def with_substeps(self, substeps: int) -> Self:
         return dataclasses.replace(self, substeps=substeps)
 

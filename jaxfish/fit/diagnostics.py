@@ -14,7 +14,7 @@ _SAME_OPTIMUM = 1e-3
 # An optimum this close to the best is inside the best one's 95% likelihood region.
 _RIVAL = 1.92
 # An interval whose ends differ by this factor says little.
-_WIDE = 10.0
+WIDE = 10.0
 _SIGNIFICANCE = 0.05
 _KNIFE_EDGE = 1000
 _ROUNDING = 1e-9
@@ -115,16 +115,22 @@ def _identification(estimate: Estimate) -> Iterator[str]:
     for name in (*space.names, *{"msy"}.intersection(study.targets)):
         low, high = estimate.interval(name, 0.95)
         if study.is_positive(name):
-            is_vague = high > _WIDE * low
+            is_vague = high > WIDE * low
         else:
             is_vague = high - low > 4 * max(
                 abs(low + high) / 2, space.size[space.names.index(name)]
             )
         vague += [name] * bool(is_vague)
     if vague:
+        remedy = "Fix a parameter, or give it a prior."
+        if "depletion" not in space.names and estimate.values.get("depletion") == 1:
+            remedy = (
+                "If the stock was fished before the first year, fit with a free depletion. "
+                "Otherwise fix a parameter, or give it a prior."
+            )
         yield (
             f"The data do not identify {', '.join(vague)}: very different values fit almost "
-            "equally well. Fix a parameter, or give it a prior."
+            f"equally well. {remedy}"
         )
     if estimate.terms.shortfall >= _ROUNDING:
         yield "The fitted stock can barely supply the catches: it is close to empty in some year."
@@ -153,8 +159,9 @@ def _residuals(estimate: Estimate) -> Iterator[str]:
     patterned = [name for name, check in checks.items() if check.runs_p < _SIGNIFICANCE]
     if patterned:
         yield (
-            f"The residuals of {', '.join(patterned)} stay on one side for years at a time: the "
-            "model misses a pattern in the data, and the intervals are probably too narrow."
+            f"The residuals of {', '.join(map(repr, patterned))} stay on one side for years at a "
+            "time: the model misses a pattern in the data, and the intervals are probably too "
+            "narrow."
         )
     errors, is_short = (
         study.likelihood.standard_errors,
@@ -163,11 +170,11 @@ def _residuals(estimate: Estimate) -> Iterator[str]:
     for row, (name, check) in enumerate(checks.items()):
         if check.outliers:
             times = ", ".join(f"{time:g}" for time in check.outliers)
-            yield f"The fit is far from {name} in {times}; check the data there."
+            yield f"The fit is far from {name!r} in {times}; check the data there."
         if check.rmse > 0.5:
-            yield f"The model fits {name} poorly: its log-scale error is {check.rmse:.2g}."
+            yield f"The model fits {name!r} poorly: its log-scale error is {check.rmse:.2g}."
         if is_short[row] and (errors is None or not errors[row].any()):
             yield (
-                f"{name} has too few points to estimate its error, which is held to "
+                f"{name!r} has too few points to estimate its error, which is held to "
                 f"{LEAST_SIGMA_IF_SHORT:g} or more."
             )

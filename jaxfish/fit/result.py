@@ -189,7 +189,11 @@ class Fit(Result):
         return self._estimate
 
     def _summary(self) -> str:
-        intervals = self.intervals()
+        space, position = self._estimate.study.likelihood.space, self._estimate.best.position
+        intervals: dict[str, Any] = self.intervals()
+        bounded = [space.names[index] for index in np.flatnonzero(space.on_bound(position))]
+        bounded += [name for name in intervals if self._estimate.values[name] == 0]
+        intervals |= dict.fromkeys(bounded, ("on a bound", ""))
         rows = [
             [name, value, *intervals.get(name, ("fixed", ""))]
             for name, value in (self.parameters | self.derived).items()

@@ -13,6 +13,7 @@ from jaxfish.fit.search import minimize_best
 _STARTS = 16
 # Hurtado-Ferro and others' rule of thumb, at its widest.
 _USUAL_RHO = (-0.22, 0.30)
+_WATCHED = {"b_bmsy": ("status", "B/Bmsy"), "biomass": ("size", "biomass")}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -39,13 +40,14 @@ class Retrospective:
             f"The retrospective peel that ends in {year:g} is left out: {reason}."
             for year, reason in self.left_out.items()
         ]
-        rho = self.rho.get("b_bmsy", 0)
-        if rho < _USUAL_RHO[0] or rho > _USUAL_RHO[1]:
-            found.append(
-                f"Fits to fewer years put the stock's status {'higher' if rho > 0 else 'lower'} "
-                f"than the full fit does (Mohn's rho of B/Bmsy is {rho:.2f}), so today's estimate "
-                "may be revised too."
-            )
+        for name, (what, label) in _WATCHED.items():
+            rho = self.rho.get(name, 0)
+            if rho < _USUAL_RHO[0] or rho > _USUAL_RHO[1]:
+                side = "higher" if rho > 0 else "lower"
+                found.append(
+                    f"Fits to fewer years put the stock's {what} {side} than the full fit does "
+                    f"(Mohn's rho of {label} is {rho:.2f}), so today's estimate may be revised too."
+                )
         return tuple(found)
 
     def __repr__(self) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import traceback
 from typing import Any, Self
 
 import equinox as eqx
@@ -246,8 +247,12 @@ def _check_model_shapes(structure: Any, leaves: tuple[Any, ...]) -> None:
     ):
         try:
             result = eqx.filter_eval_shape(getattr(model, method), *arguments)
-        except (TypeError, ValueError, IndexError) as error:
-            cause = str(error).splitlines()[0]
-            raise InputError(f"the model's {method} cannot be traced by JAX: {cause}") from error
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            line = "".join([f" at line {at.lineno}" for at in frames if at.name == method][-1:])
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            raise InputError(
+                f"the model's {method} cannot be traced by JAX{line}: {cause}"
+            ) from error
         if isinstance(result, list | tuple) or np.shape(result) != wanted:
             raise InputError(f"the model's {method} must return an array of shape {wanted}")

@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxfish.advice.result import Advice
 from jaxfish.advice.strategies import LEVELS
+from jaxfish.advice.wording import money_unit
 from jaxfish.core.errors import InputError
 from jaxfish.plot.style import GREY, colour, panels, shade_quantiles
 
@@ -15,18 +16,20 @@ def trade_offs(advice: Advice) -> Figure:
     if not advice.strategies:
         raise InputError(advice.message)
     figure, (value, risk) = panels(2, size=(3.6, 3.4), sharey=True)
+    unit, title = money_unit(advice)
     for row, each in enumerate(advice.strategies):
         shade = (
             colour(2) if each is advice.recommended else colour(0) if each.holds_cap else colour(1)
         )
-        value.hlines(row, *each.present_value_interval, color=shade, linewidth=2)
-        value.plot(each.present_value, row, "o", color=shade)
+        value.hlines(row, *np.divide(each.present_value_interval, unit), color=shade, linewidth=2)
+        value.plot(each.present_value / unit, row, "o", color=shade)
         risk.barh(row, each.risk, 0.6, color=shade)
     value.set_yticks(range(len(advice.strategies)), [each.name for each in advice.strategies])
     value.invert_yaxis()
     value.axvline(0, color=GREY, linewidth=1)
-    value.xaxis.set_major_locator(MaxNLocator(4))
-    value.set_xlabel("Present value: mean, and 5 to 95%")
+    value.xaxis.set_major_locator(MaxNLocator(3))
+    value.xaxis.set_major_formatter(lambda x, _: f"{x:,.10g}")
+    value.set_xlabel(f"{title.capitalize()}:\nmean, and 5 to 95%")
     risk.axvline(advice.terms.risk, color="black", linestyle=":")
     risk.annotate(
         " cap", (advice.terms.risk, 1), xycoords=("data", "axes fraction"), va="bottom", ha="center"

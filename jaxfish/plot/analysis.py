@@ -17,6 +17,7 @@ from jaxfish.analysis.reference_points import ReferencePoints
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number
+from jaxfish.models.contract import Model
 from jaxfish.models.problem import Problem, elements, require_problem
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
 from jaxfish.simulate.run import simulate
@@ -57,7 +58,8 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
         grid = np.linspace(1e-6, 1.2, _POINTS)[:, None] * size
         axis.plot(grid, jax.vmap(lambda x: model.dynamics(jnp.zeros(()), x, problem.control))(grid))
         axis.axhline(0, color=GREY, linewidth=0.8)
-        rests, shown, labels = np.column_stack([rests, 0 * rests]), [0, 1], [*labels, "its rate"]
+        rests, shown = np.column_stack([rests, 0 * rests]), [0, 1]
+        labels = [*labels, f"rate of change{_per_time(model)}"]
     else:
         _draw_paths(axis, problem, size, shown)
     for is_stable, label in ((False, "unstable"), (True, "stable")):
@@ -129,6 +131,13 @@ def _runs(flags: np.ndarray) -> Iterator[tuple[slice, bool]]:
         yield slice(start, end + 1), bool(flags[start])
 
 
+def _per_time(model: Model) -> str:
+    """The unit of a stock's rate, in brackets, if the model has one for all of its stocks."""
+    units, time = {model.units.get(name) for name in model.stocks}, model.units.get("time")
+    is_known = time and len(units) == 1 and all(units)
+    return f" ({units.pop()} per {str(time).removesuffix('s')})" if is_known else ""
+
+
 def yield_curves(result: ReferencePoints) -> Figure:
     """The sustainable catch against each control with the others closed, and its maximum."""
     _require_one(result)
@@ -157,7 +166,10 @@ def yield_curves(result: ReferencePoints) -> Figure:
                 _draw_branch(axis, value, catch @ is_stock, stable)
         for row in rows:
             axis.plot(controls[row, index], catches[row] @ is_stock, "o", c=colour(1), label="MSY")
-        axis.set(xlabel=axis_label(model, model.controls[index]), ylabel="sustainable catch")
+        axis.set(
+            xlabel=axis_label(model, model.controls[index]),
+            ylabel=f"sustainable catch{_per_time(model)}",
+        )
     _legend(figure, axes)
     return figure
 

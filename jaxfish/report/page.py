@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from jaxfish import plot
 from jaxfish.advice.policies import MOST_FISHING
-from jaxfish.advice.result import Advice, comparison, tax_sentence
+from jaxfish.advice.result import Advice
+from jaxfish.advice.wording import comparison, explanation, rule_table
 from jaxfish.core.text import number, rounded
 from jaxfish.io.labelled import versions
 
@@ -48,8 +49,9 @@ def advice_page(advice: Advice) -> str:
         terms=advice.terms,
         year=int(data.years[-1]) + 1,
         most_fishing=MOST_FISHING,
-        comparison=comparison(advice),
-        tax=tax_sentence(advice),
+        explanation=explanation(advice),
+        comparison=comparison(advice) if advice.strategies else None,
+        rule=rule_table(advice) if advice.strategies else None,
         status=_status_rows(advice) if advice.fit.ok else [],
         figures={name: _embedded(figure) for name, figure in _figures(advice).items()},
         data=(

@@ -13,6 +13,7 @@ import optimistix as optx
 from jaxtyping import Array
 
 from jaxfish.core.lanes import kernel
+from jaxfish.core.runtime import epsilon
 from jaxfish.models.contract import Model
 from jaxfish.models.problem import Problem
 
@@ -87,6 +88,13 @@ def _term(field: Field) -> diffrax.ODETerm:
     return diffrax.ODETerm(rates)
 
 
+def _inside(t: Array, span: Array, elapsed: Any) -> Array:
+    """t + elapsed, a hair inside the span, so that a season that ends on its edge is not mixed up
+    with the next."""
+    hair = epsilon() ** 0.55
+    return t + hair * span + (1 - 2 * hair) * elapsed
+
+
 def fixed_step(
     field: Field, t: Array, span: Array, state: Array, control: Any
 ) -> tuple[Array, Array, Array]:
@@ -94,7 +102,7 @@ def fixed_step(
 
     This uses Diffrax's stepping interface: `diffeqsolve` has one clock, and lanes need their own.
     """
-    term = _term(lambda elapsed, state, control: field(t + elapsed, state, control))
+    term = _term(lambda elapsed, state, control: field(_inside(t, span, elapsed), state, control))
     start = (state, jnp.zeros_like(state[0]))
     (state, profit), (error, _), *_ = RK4().step(term, 0.0, span, start, control, None, False)
     return state, profit, error
@@ -109,7 +117,7 @@ def adaptive_span(
     """
 
     def rates(progress: Any, y: Array, args: None) -> Array:
-        change, profit = field(t + progress * span, y[:-1], control)
+        change, profit = field(_inside(t, span, progress * span), y[:-1], control)
         return span * jnp.concatenate([change, profit[None]])
 
     # Revenue and cost can cancel to rounding noise, so size the profit off that balance too.

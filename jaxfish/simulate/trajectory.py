@@ -31,13 +31,22 @@ class Trajectory(Result):
     problem: Problem
 
     def _notes(self) -> list[str]:
-        return [
-            f"{name} is extinct from time {number(time)}."
-            for name, time in zip(
-                self.problem.model.states, np.asarray(self.extinction_time), strict=True
-            )
-            if np.isfinite(time)
-        ]
+        problem, time, notes = self.problem, np.asarray(self.time), []
+        for index, name in enumerate(problem.model.states):
+            path = np.asarray(self.state)[:, index]
+            is_empty = (path < 1e-9 * path[0]) & (name not in problem.model.signed)
+            if np.isfinite(extinct := self.extinction_time[index]):
+                notes.append(f"{name} is extinct from time {number(extinct)}.")
+            elif not self.ok and is_empty.any():
+                notes.append(
+                    f"The likely cause is that {name} is emptied by time "
+                    f"{number(time[is_empty.argmax()])}, where a cost that grows as the stock "
+                    "shrinks has no bound: fish less."
+                )
+            floor = -np.inf if problem.floor is None else float(problem.floor[index])
+            if (is_low := path < floor - 1e-6 * abs(floor)).any():
+                notes.append(f"{name} is below its floor at time {number(time[is_low.argmax()])}.")
+        return notes
 
     def _summary(self) -> str:
         headline = f"Simulated to time {number(self.time[-1])}."
