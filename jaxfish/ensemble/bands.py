@@ -4,7 +4,7 @@ Each point of a path has a histogram whose bins a pilot sample fixes in advance.
 in any order, so the bands do not depend on chunks, devices or hosts.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -91,20 +91,30 @@ def tally(bins: Bins, paths: np.ndarray, is_ok: np.ndarray) -> Tally:
 
 @jax.jit
 def _tally(bins: Bins, paths: jax.Array, is_ok: jax.Array) -> tuple[jax.Array, ...]:
-    points = np.arange(bins.centre.size, dtype=np.int32).reshape(bins.centre.shape) * _BINS
-    is_ok = is_ok.reshape(-1, *[1] * points.ndim)
-    distance = jnp.where(is_ok, paths - bins.centre, 0)
-    place = (distance / (bins.spread + jnp.abs(distance)) - bins.first) / bins.width + 1
-    # Failed members go to one spare slot at the end.
-    size = points.size * _BINS
-    index = jnp.where(is_ok, points + jnp.clip(place, 0, _BINS - 1).astype(jnp.int32), size)
-    counts = jnp.zeros(size + 1, jnp.int32).at[index].add(1, mode="promise_in_bounds")
-    return (
-        counts[:-1].reshape(*points.shape, _BINS),
-        jnp.sum(paths, axis=0, where=is_ok),
-        jnp.min(paths, axis=0, where=is_ok, initial=jnp.inf),
-        jnp.max(paths, axis=0, where=is_ok, initial=-jnp.inf),
+    shape, bins = paths.shape[1:], jax.tree.map(jnp.ravel, bins)
+    points = np.arange(bins.centre.size, dtype=np.int32) * _BINS
+
+    def add(sums: Any, block: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
+        (counts, total, lowest, highest), (values, is_ok) = sums, block
+        distance = jnp.where(is_ok, values - bins.centre, 0)
+        place = (distance / (bins.spread + jnp.abs(distance)) - bins.first) / bins.width + 1
+        index = points + jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
+        return (
+            counts.at[index].add(is_ok.astype(jnp.int32), mode="promise_in_bounds"),
+            total + jnp.sum(values, axis=0, where=is_ok),
+            jnp.minimum(lowest, jnp.min(values, axis=0, where=is_ok, initial=jnp.inf)),
+            jnp.maximum(highest, jnp.max(values, axis=0, where=is_ok, initial=-jnp.inf)),
+        ), None
+
+    # A CPU is fastest on one member at a time, which stays in its cache for all four sums.
+    block = 1 if jax.default_backend() == "cpu" else len(paths)
+    zero = jnp.zeros(points.size, paths.dtype)
+    (counts, *rest), _ = jax.lax.scan(
+        add,
+        (jnp.zeros(points.size * _BINS, jnp.int32), zero, zero + jnp.inf, zero - jnp.inf),
+        (paths.reshape(-1, block, points.size), is_ok.reshape(-1, block, 1)),
     )
+    return counts.reshape(*shape, _BINS), *(each.reshape(shape) for each in rest)
 
 
 def exact_band(paths: np.ndarray, levels: tuple[float, ...]) -> Band:

@@ -71,7 +71,7 @@ def ensemble(
     chosen = make_task(task, outputs, options)
     factors = Factors(problem, vary)
     members = factors.sample(design, size, seed)
-    if position(problem, "horizon") in [position(problem, name) for name in members]:
+    if any(position(problem, name)[0] == ("horizon",) for name in {"T", "horizon"} & set(members)):
         chosen = chosen.without_paths(outputs)
     evaluate = Evaluator(chosen, problem, members, chunk, budget)
 
