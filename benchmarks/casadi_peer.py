@@ -115,7 +115,7 @@ class Shooting:
             )
             with np.errstate(invalid="ignore"):
                 value = earned.sum() + self._terminal(path[:, -1])
-            margin = min(np.min(path.T - case.floor), 0)
+                margin = min(np.min(path.T - case.floor), 0)
             return (margin, value) if np.isfinite(value) else (-np.inf, 0), path, policy
 
         return max(map(rolled, _START_SHARES), key=lambda each: each[0])[1:]

@@ -110,7 +110,8 @@ def methods(out: Path | None) -> dict[str, Any]:
         for method, options in METHODS.items():
             print(f"{name}: {method}", file=sys.stderr)
             runs[method] = _run_jaxfish(case.problem, options)
-        runs["casadi"] = _run_casadi(case, runs["newton"]["substeps"])
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            runs["casadi"] = pool.apply(_run_casadi, (name, runs["newton"]["substeps"]))
         best = max(run["profit"] for run in runs.values() if run["status"] == "converged")
         curves[name] = {}
         for method, run in runs.items():
@@ -144,7 +145,10 @@ def _run_jaxfish(
     }
 
 
-def _run_casadi(case: Case, substeps: int) -> dict[str, Any]:
+def _run_casadi(name: str, substeps: int) -> dict[str, Any]:
+    """Run it in a new process, whose growth is then its memory."""
+    jaxfish.configure(cache=False)
+    case = cases()[name]
     before = resident_megabytes()
     built = timed(lambda: shooting(case, substeps, mu_strategy="adaptive"), repeats=0)
     arguments = built.result.prepare(Instance.of(case.problem))

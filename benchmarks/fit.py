@@ -72,7 +72,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
-    jaxfish.configure()
+    jaxfish.configure(cache=False)
     report = compare(1000, options.sample, options.seed)
     if options.json:
         print(json.dumps(report))

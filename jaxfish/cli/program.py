@@ -1,5 +1,6 @@
 """The `jaxfish` program: its commands, and how each kind of failure ends it."""
 
+import gc
 import importlib
 import os
 import sys
@@ -43,6 +44,7 @@ def program() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
+    gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
     try:
         return program.main(arguments, "jaxfish", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

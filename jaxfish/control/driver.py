@@ -267,6 +267,7 @@ def _checked(grid: Grid, loop: _Loop) -> Optimum:
         error = jnp.maximum(error, INTEGRATION_TOLERANCE / _SLIP_TOLERANCE * (miss - coarse_miss))
     least = jnp.where(signed_mask(problem.model), -jnp.inf, 0)[:, None]
     is_drained = loop.floors is not None and _fall_together(point, fine, least)
+    is_drained &= loop.iterations == 0  # Not even the gentlest start keeps the stock.
     status = first_status(
         (is_drained & (loop.status == int(Status.NON_FINITE)), Status.INFEASIBLE),
         (loop.status != int(Status.CONVERGED), loop.status),

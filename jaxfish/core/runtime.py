@@ -38,6 +38,7 @@ def configure(
     added = [f"{flag}={value}" for flag, value in _CPU_FLAGS.items() if flag not in flags]
     os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
     _use_cores(cores)
+    jax.config.update("jax_enable_compilation_cache", cache is not False)
     if cache is not False:
         _use_cache(None if cache is True else Path(cache))
     if distributed and not jax.distributed.is_initialized():
