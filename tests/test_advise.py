@@ -161,7 +161,9 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
     assert text.index(advice.warnings[0]) < text.index(advice.message)
 
 
-@pytest.mark.parametrize("file", ["polacheck_albacore", "aspic_swordfish_north"])
+@pytest.mark.parametrize(
+    "file", ["polacheck_albacore", pytest.param("aspic_swordfish_north", marks=pytest.mark.slow)]
+)
 def test_published_series_get_advice_that_holds_its_cap(file, reference_data):
     advice = jaxfish.advise(reference_data / f"{file}.csv")
     assert advice.ok

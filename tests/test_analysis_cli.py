@@ -44,6 +44,7 @@ def test_a_bad_range_is_one_line(refused, text):
     assert text[:2] in refused("equilibria", "lake-victoria-two-prey", "--vary", text)
 
 
+@pytest.mark.slow
 def test_the_yield_curve_is_schaefers_parabola():
     points = jaxfish.reference_points(jaxfish.load_scenario("lake-victoria-pollution").problem)
     axis = jaxfish.plot.yield_curves(points).axes[0]

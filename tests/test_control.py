@@ -14,6 +14,7 @@ from jaxfish import Status
 
 CASES = cases()
 METHODS = ("newton", "fbs", "direct")
+NEWTON_FIRST = ("newton", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:]))
 EFFORT, CLARK = CASES["effort"].problem, CASES["clark"].problem
 
 
@@ -41,10 +42,10 @@ def test_the_effort_optimum_passes_through_the_steady_state():
     "changes",
     [
         {"initial": 3},
-        {"initial": 40},
+        pytest.param({"initial": 40}, marks=pytest.mark.slow),
         {"initial": [40, 3, 25], "discount": 0.3},
         {"horizon": 5},
-        {"horizon": 200, "discount": 0.01},
+        pytest.param({"horizon": 200, "discount": 0.01}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -74,6 +75,7 @@ def test_random_problems_are_solved_no_worse_than_by_ipopt(name):
         assert ours.objective >= theirs.objective - 1e-5 * abs(theirs.objective)
 
 
+@pytest.mark.slow
 def test_newton_refines_its_steps_where_they_spoil_its_curvature():
     case = built_in("lake-victoria-tax", horizon=20, discount=0.05)
     best = jaxfish.optimize(case.problem)
@@ -131,7 +133,7 @@ def test_timber_switches_at_four():
     assert_allclose(grow.end, 4, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", NEWTON_FIRST)
 def test_an_unreachable_floor_is_named(method):
     floored = CASES["yield, floor"].problem.set(initial=12, floor=[1, 11, 1])
     failed = jaxfish.optimize(floored, method)
@@ -178,7 +180,7 @@ def test_too_few_iterations_or_steps_are_never_converged():
     assert_allclose(refined.objective, jaxfish.simulate(coarse, refined.control).objective, 1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", NEWTON_FIRST)
 def test_a_users_model_solves_as_a_batch_with_a_status_each(method):
     problem = jaxfish.Problem(Reserve(), initial=[20, 40], horizon=20, intervals=40, upper=2)
     costs = jnp.array([15.0, jnp.nan, 30.0, 500.0])

@@ -41,7 +41,7 @@ def test_the_optimal_profits_gradient_matches_solving_again():
     ("problem", "name", "step"),
     [
         (EFFORT, "K3", 1e-6),
-        (CASES["yield, floor"].problem, "r3", 1e-4),
+        pytest.param(CASES["yield, floor"].problem, "r3", 1e-4, marks=pytest.mark.slow),
         (CASES["clark"].problem.set(final_floor=60), "final_floor", 1e-4),
     ],
     ids=["effort", "unstable path to a floor", "the floor itself"],

@@ -44,6 +44,7 @@ def test_members_agree_with_scipy():
         assert_allclose(members.outputs["objective"][index], profit, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_member_too_fast_for_the_pilots_steps_is_run_again():
     rates = np.full(300, 0.65)
     rates[7] = 6.0
@@ -133,6 +134,7 @@ def test_optimal_policies_are_found_again_for_each_member():
     assert_allclose(members.outputs["objective"][2], jaxfish.optimize(CLARK.set(r=0.9)).objective)
 
 
+@pytest.mark.slow
 def test_steady_states_and_equilibria_match_closed_forms():
     fishery = jaxfish.models.Fishery(
         jaxfish.models.FoodWeb([0.5], [100.0]),

@@ -31,6 +31,7 @@ def cycles(a, g, b, d, *start):
     return solve_ivp(rates, (0, 20), start, "DOP853", TIMES, rtol=1e-9).y
 
 
+@pytest.mark.slow
 def test_cycles_with_gaps_reach_the_optimum_that_scipy_finds_from_the_truth(problem):
     truth = np.array([0.7, -0.5, -4e-5, 2e-6, 4e5, 6e3])
     counts = cycles(*truth) * np.random.default_rng(0).lognormal(0, 0.15, (2, 21))
@@ -87,6 +88,7 @@ def test_a_users_model_under_a_schedule_matches_its_closed_form():
     np.testing.assert_allclose(fit.series["anomaly"].fitted, exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_steps_that_are_too_long_are_shortened_and_an_index_gets_its_own_catchability():
     times = np.arange(12.0)
     model = models.Fishery(

@@ -55,6 +55,7 @@ def test_under_open_access_each_fishery_earns_nothing_or_offers_nothing(w, costs
     assert_allclose(rates, 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_joint_msy_and_mey_are_no_worse_than_scipys():
     random = np.random.default_rng(2)
     for _ in range(4):
@@ -88,6 +89,7 @@ def test_joint_msy_and_mey_are_no_worse_than_scipys():
             assert (point.control >= effort(point.state) - 1e-7).all()
 
 
+@pytest.mark.slow
 def test_a_yield_that_keeps_rising_with_effort_stops_at_the_bound():
     problem = jaxfish.load_scenario("lotka-volterra-fishing").problem
     # Prey rests at 1 + 0.2 u, so its catch is convex in u and has no stationary maximum.
@@ -103,6 +105,7 @@ def test_a_species_that_cannot_persist_yields_nothing():
     assert_allclose(points.msy.catch[2], 0)
 
 
+@pytest.mark.slow
 def test_users_model_needs_no_extra_code():
     reserve = runpy.run_path(str(Path(__file__).parents[1] / "examples/own_model.py"))["Reserve"]
     problem = jaxfish.Problem(reserve(), initial=[20, 40], horizon=20, upper=2)

@@ -103,6 +103,7 @@ def test_a_robust_policy_spends_its_risk_cap_and_no_more():
     assert abs(best.risk - 0.1) < 3 * best.risk_error
 
 
+@pytest.mark.slow
 def test_a_cap_that_no_policy_holds_is_reported(cli, tmp_path):
     jaxfish.save_scenario(jaxfish.Scenario(one_decision(floor=0.6)), tmp_path / "one.toml")
     flags = ["--method", "robust", "--vary", "initial=0.5,1.5", "--json", "--out", tmp_path]
