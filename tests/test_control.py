@@ -43,7 +43,7 @@ def test_the_effort_optimum_passes_through_the_steady_state():
     [
         {"initial": 3},
         pytest.param({"initial": 40}, marks=pytest.mark.slow),
-        {"initial": [40, 3, 25], "discount": 0.3},
+        pytest.param({"initial": [40, 3, 25], "discount": 0.3}, marks=pytest.mark.slow),
         {"horizon": 5},
         pytest.param({"horizon": 200, "discount": 0.01}, marks=pytest.mark.slow),
     ],

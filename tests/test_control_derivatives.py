@@ -57,6 +57,7 @@ def test_the_policys_sensitivity_matches_solving_again(problem, name, step):
         assert_allclose(slope, expected, atol=5e-3 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_no_gradient():
     def profit(r):
         return jaxfish.optimize(CASES["clark"].problem.set(r=r), max_iterations=1).objective

@@ -236,6 +236,7 @@ def test_the_runs_test_matches_enumeration():
         assert runs_test(signs) == pytest.approx(np.mean(changes <= count))
 
 
+@pytest.mark.slow
 def test_several_indices_with_gaps_errors_and_timing_match_a_full_scipy_fit(data):
     random = np.random.default_rng(3)
     truth = stepped(data.catch, 0.35, 6.5e4, 1.5, 0.8)

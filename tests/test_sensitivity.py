@@ -71,6 +71,7 @@ def test_elasticities_match_finite_differences_in_scipy():
     assert_allclose(study.measures["elasticity"][0], np.divide(slopes, abs(profit("r1", 1))), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_reoptimised_profit_is_homogeneous_in_money():
     study = jaxfish.sensitivity(CLARK, ["p", "c"], "optimize", method="elasticity")
     table = study.to_frame()["elasticity"].groupby("output").sum()

@@ -123,7 +123,7 @@ def ensemble(
         levels=levels,
         task=chosen.name,
         design=design,
-        seed=seed,
+        seed=int(seed),
         distributions=tuple(factors.distributions.items()),
         substeps=evaluate.task.substeps,
     )
