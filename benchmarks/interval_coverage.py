@@ -55,9 +55,9 @@ def study(fits: int, replicates: int, seed: int) -> dict[str, Any]:
             }
             for method, counts in hits.items():
                 for name in counts:
-                    # An open end is NaN, and rules nothing out.
+                    # An end that was not found is NaN, and counts as a miss.
                     low, high = intervals[method][name]
-                    counts[name] += not (truth[name] < low or truth[name] > high)
+                    counts[name] += bool(low <= truth[name] <= high)
     coverage = {
         method: {name: count / fits for name, count in counts.items()}
         for method, counts in hits.items()

@@ -155,7 +155,8 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
     index = np.random.default_rng(3).lognormal(0, 0.1, 40) * np.linspace(1, 1.2, 40)
     data = dataclasses.replace(DATA, catch=np.full(40, 100.0), indices={"index": index})
     advice = jaxfish.advise(data, uncertainty=False, horizon=80, out=tmp_path)
-    assert not advice.next_catch > 100.0001
+    assert advice.recommended.name == "status quo"
+    assert advice.next_catch == pytest.approx(100)
     text = Page(tmp_path / "report.html").text
     assert "landing tax" not in text and "chance of" not in advice.message
     assert text.index(advice.warnings[0]) < text.index(advice.message)

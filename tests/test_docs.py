@@ -5,13 +5,28 @@ import runpy
 import shlex
 from pathlib import Path
 
+import jax
+import numpy as np
 import pytest
 
 import jaxfish
 from jaxfish.cli.program import program
+from jaxfish.core.status import Result, Status
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+# What each example must print: figures from closed forms, the papers, or the truth simulated.
+PRINTED = {
+    "fit_nuts.py": r"NUTS: +\[4[78]\d\d\. 5[23]\d\d\.\].*Divergent steps: 0",
+    "fit_predator_prey.py": r"Converged",
+    "own_model.py": r"(: Converged.*){3}Optimal steady state",
+    "sensitivity_study.py": r"sobol: All [\d,]+ members converged",
+    "simulate_catches.py": r"year,catch,index\n(\d+,[\d.]+,[\d.]+\n){40}",
+    "sweep_against_direct.py": r"fbs: profit 28\.75775.*direct: profit 28\.75775",
+    "tax_analysis.py": r"20 equilibria.*85\.74937.*730\.264",
+}
 
 
 def blocks(page, language):
@@ -23,26 +38,38 @@ def case(path):
     return pytest.param(path, id=path.name, marks=[pytest.mark.heavy] if is_heavy else [])
 
 
+def failures(names):
+    """The names of results, or of collections of them, that did not converge."""
+    results = {
+        name: [each for each in jax.tree.leaves(value, is_result) if is_result(each)]
+        for name, value in names.items()
+    }
+    return {name for name, found in results.items() if not all(np.all(each.ok) for each in found)}
+
+
+def is_result(value):
+    return isinstance(value, Result)
+
+
 @pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page, "python")])
-def test_python_blocks_run_and_report_no_failure(page, tmp_path, monkeypatch):
+def test_python_blocks_run_and_report_no_failure(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
-    failed = {
-        name
-        for name, value in names.items()
-        if getattr(value, "ok", None) is not None and not value.ok.all()
-    }
-    assert failed <= {"textbook"}
+    assert failures(names) <= {"textbook"}
+    printed = capsys.readouterr().out.replace(Status.CYCLING.message, "")
+    assert not [status for status in Status if status and status.message in printed]
 
 
 @pytest.mark.parametrize("example", [case(path) for path in sorted(ROOT.glob("examples/*.py"))])
-def test_examples_run(example, tmp_path, monkeypatch, capsys):
+def test_examples_give_their_figures(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
-    assert capsys.readouterr().out or list(tmp_path.iterdir())
+    printed = capsys.readouterr().out
+    assert re.search(PRINTED[example.name], printed, re.S), printed
+    assert not re.search(r"\bnan\b|members failed", printed, re.I), printed
 
 
 def test_commands_shown_use_real_flags():

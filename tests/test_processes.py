@@ -66,7 +66,7 @@ def test_one_device_killed_and_resumed(tmp_path, on_two_devices):
     assert_agrees(tmp_path, on_two_devices)
 
 
-def test_two_processes_on_loopback(tmp_path, on_two_devices):
+def test_two_hosts_with_unequal_devices(tmp_path, on_two_devices):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -76,7 +76,16 @@ def test_two_processes_on_loopback(tmp_path, on_two_devices):
         "JAX_NUM_PROCESSES": "2",
     }
     first, second = finish(
-        *(start(tmp_path / rank, "--distributed", JAX_PROCESS_ID=rank, **job) for rank in "01")
+        *(
+            start(
+                tmp_path / rank,
+                "--distributed",
+                JAX_PROCESS_ID=rank,
+                JAX_NUM_CPU_DEVICES=devices,
+                **job,
+            )
+            for rank, devices in ("01", "12")
+        )
     )
     assert json.loads(first)["members"] == {"converged": 20001}
     assert not second and not (tmp_path / "1").exists()

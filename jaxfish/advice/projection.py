@@ -16,7 +16,8 @@ from jaxfish.advice.terms import Terms
 from jaxfish.core.lanes import per_lane, widen
 from jaxfish.ensemble.design import count, in_lanes, take
 from jaxfish.models.problem import Problem
-from jaxfish.simulate.steppers import discounted_field, fixed_step
+from jaxfish.simulate.fields import Field, discounted_field
+from jaxfish.simulate.steppers import fixed_step
 
 
 class Futures(NamedTuple):
@@ -95,7 +96,9 @@ class Projector:
             @functools.partial(jax.checkpoint, prevent_cse=False)
             def step(state: Array, part: Array) -> tuple[Array, Array]:
                 t = jnp.full(1, index + part / self.substeps)
-                return fixed_step(rates, t, jnp.full(1, 1 / self.substeps), state, action)[:2]
+                return fixed_step(
+                    None, Field(rates), t, jnp.full(1, 1 / self.substeps), state, action
+                )[:2]
 
             start = jnp.stack([stock, jnp.zeros_like(stock)])
             (stock, catch), profits = jax.lax.scan(step, start, jnp.arange(float(self.substeps)))

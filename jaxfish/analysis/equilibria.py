@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxfish.analysis.lyapunov import Certificate, volterra_weights
 from jaxfish.analysis.roots import MAX_STATES, default_slots, find_roots
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz, spectrum
-from jaxfish.analysis.system import as_root, frozen, refuse_seasons, system_of, varies_in_time
+from jaxfish.analysis.system import as_root, refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.lanes import frozen
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import labelled

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.system import System, frozen, negligible, trace_share
+from jaxfish.analysis.system import System, negligible, trace_share
+from jaxfish.core.lanes import frozen
 from jaxfish.models.contract import Model
 from jaxfish.models.fishery import Fishery, OpenAccess
-from jaxfish.models.problem import Problem
-from jaxfish.simulate.extinction import state_scale
+from jaxfish.models.problem import Problem, state_scale
+from jaxfish.models.tracing import differentiable
 
 
 def managed(problem: Problem) -> Problem:
@@ -59,13 +60,15 @@ def rents(model: Model, state: Array, control: Array) -> Array:
     """The profit of each control's fishery."""
     if isinstance(model, Fishery):
         return model.rent(state, control)
-    return _owed_to_each(lambda u: model.profit(jnp.zeros(()), state, u), control)
+    return _owed_to_each(lambda u: differentiable(model).profit(jnp.zeros(()), state, u), control)
 
 
 def landings(model: Model, state: Array, control: Array) -> Array:
     """The catch of each control's fishery, all stocks together."""
     is_stock = jnp.asarray(np.isin(model.states, model.stocks), float)
-    return _owed_to_each(lambda u: is_stock @ model.catch(jnp.zeros(()), state, u), control)
+    return _owed_to_each(
+        lambda u: is_stock @ differentiable(model).catch(jnp.zeros(()), state, u), control
+    )
 
 
 def landing_tax(model: Model, state: Array, control: Array) -> Array:
@@ -102,7 +105,7 @@ class FreeEntry(Model):
 
     def dynamics(self, t: Array, state: Array, control: Array) -> Array:
         stock, effort = jnp.split(state, [len(self.fishery.states)])
-        growth = self.fishery.dynamics(t, stock, effort)
+        growth = differentiable(self.fishery).dynamics(t, stock, effort)
         return jnp.concatenate([growth, rents(self.fishery, stock, effort)])
 
     def profit(self, t: Array, state: Array, control: Array) -> Array:

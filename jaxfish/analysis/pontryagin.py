@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.roots import balancing
-from jaxfish.analysis.system import as_root, frozen, negligible, trace_share
+from jaxfish.analysis.system import as_root, negligible, trace_share
+from jaxfish.core.lanes import frozen
 from jaxfish.core.runtime import epsilon
 from jaxfish.models.contract import Model
-from jaxfish.models.problem import Problem, signed_mask
-from jaxfish.simulate.extinction import state_scale
+from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.tracing import differentiable
 
 STARTS = 256
 _STARTS_IN_A_ROUND = 32
@@ -50,11 +51,11 @@ class Goal(eqx.Module):
         return jnp.split(unknowns, [self.scale.size, 2 * self.scale.size])
 
     def rate(self, state: Array, control: Array) -> Array:
-        return self.model.dynamics(jnp.zeros(()), state, control)
+        return differentiable(self.model).dynamics(jnp.zeros(()), state, control)
 
     def reward(self, state: Array, control: Array) -> Array:
-        point = (jnp.zeros(()), state, control)
-        return self.on_profit * self.model.profit(*point) + self.on_catch @ self.model.catch(*point)
+        model, point = differentiable(self.model), (jnp.zeros(()), state, control)
+        return self.on_profit * model.profit(*point) + self.on_catch @ model.catch(*point)
 
     def hamiltonian(self, state: Array, control: Array, costate: Array) -> Array:
         return self.reward(state, control) + costate @ self.rate(state, control)

@@ -12,12 +12,14 @@ from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
 from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest
 from jaxfish.analysis.roots import MAX_STATES, find_roots
 from jaxfish.analysis.steady_state import goal_of, input_status
-from jaxfish.analysis.system import System, as_root, frozen, negligible, refuse_seasons
+from jaxfish.analysis.system import System, as_root, negligible, refuse_seasons
+from jaxfish.core.lanes import frozen
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import table
 from jaxfish.models.contract import Model, labelled
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.tracing import differentiable
 
 _OPEN_ACCESS_SLOTS = 8
 
@@ -133,7 +135,9 @@ def _goals(goal: Goal) -> tuple[Goal, list[Goal], Array]:
     )
     upper = jnp.full_like(goal.upper, jnp.inf) if isinstance(model, Fishery) else goal.upper
     is_stock = np.isin(model.states, model.stocks)
-    slopes = jax.jacfwd(model.catch, 2)(jnp.zeros(()), goal.scale, goal.lower + goal.width / 3)
+    slopes = jax.jacfwd(differentiable(model).catch, 2)(
+        jnp.zeros(()), goal.scale, goal.lower + goal.width / 3
+    )
     takes = is_stock[:, None] & (slopes != 0)
 
     def for_catch(weights: np.ndarray) -> Goal:

@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
 from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest, profit_goal
 from jaxfish.analysis.stability import jacobian_on, spectrum
-from jaxfish.analysis.system import System, frozen, refuse_seasons, system_of, varies_in_time
+from jaxfish.analysis.system import System, refuse_seasons, system_of, varies_in_time
 from jaxfish.control.arcs import bound_name
 from jaxfish.core.errors import whole_number
+from jaxfish.core.lanes import frozen
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import labelled

@@ -1,7 +1,6 @@
 """Reading Lotka-Volterra structure from a model's equations, whoever wrote them."""
 
 import functools
-import operator
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.system import System
-from jaxfish.core.scalarize import Graph, NotScalarError
+from jaxfish.core.graph import Graph, Node
 
 # Bounds on the polynomial degree in the state. Zero absorbs any factor, as -inf does any term.
 _ZERO, _NO_POLYNOMIAL = -np.inf, 100.0
+_MOST_OPERATIONS = 1500
 
 
 def is_lotka_volterra(system: System) -> Array:
@@ -31,41 +31,42 @@ def is_lotka_volterra(system: System) -> Array:
     traced = jax.make_jaxpr(lambda arrays, x: eqx.combine(arrays, static).rate(x))(
         arrays, system.scale
     )
-    graph = Graph()
-    try:
-        inputs = [graph.input(aval.shape, varying=True) for aval in traced.in_avals]
-        (rates,) = graph.trace(traced, inputs)
-    except NotScalarError:
+    graph = Graph(_MOST_OPERATIONS)
+    inputs = [graph.input(aval.shape, aval.dtype, varying=True) for aval in traced.in_avals]
+    (rates,) = graph.trace(traced, inputs)
+    if not graph.runnable:
         return jnp.array(False)
 
-    degrees: dict[int, Any] = {n: _ZERO if graph.is_zero(n) else 0.0 for n in graph.constants}
+    degrees: dict[int, Any] = {}
     for nodes, values in zip(inputs, jax.tree.leaves(arrays), strict=False):
         own = jnp.where(jnp.ravel(values) == 0, _ZERO, 0.0)
         degrees.update(zip(nodes.flat, jnp.unstack(own), strict=True))
     degrees.update(zip(inputs[-1], np.where(np.eye(count, count + 1), _ZERO, 1.0), strict=True))
-    for index, node in enumerate(graph.nodes):
-        if node.apply is not None:
-            degrees[index] = _degree(node.apply, [degrees[item] for item in node.operands])
+    for index in graph.ancestors(rates):
+        node = graph.nodes[index]
+        if node.op == "constant":
+            degrees[index] = _ZERO if node.detail == 0 else 0.0
+        elif node.operands:
+            degrees[index] = _degree(node, [degrees[item] for item in node.operands])
     found = jnp.stack([jnp.broadcast_to(degrees[node], count + 1) for node in rates])
     return jnp.all(found[:, -1] <= 2) & jnp.all(jnp.diagonal(found) == _ZERO)
 
 
-def _degree(apply: Any, operands: list[Any]) -> Any:
+def _degree(node: Node, operands: list[Any]) -> Any:
     def opaque(*degrees: Any) -> Array:
         return _NO_POLYNOMIAL * (functools.reduce(jnp.maximum, degrees) > 0)
 
-    if apply in (operator.add, operator.sub, operator.neg):
+    if node.op in ("add", "sub", "neg"):
         return functools.reduce(jnp.maximum, operands)
-    if apply is operator.mul:
+    if node.op == "mul":
         return operands[0] + operands[1]
-    if apply is operator.truediv:
+    if node.op == "div":
         return operands[0] + opaque(operands[1])
-    bind, options = getattr(apply, "func", None), getattr(apply, "keywords", {})
-    if bind == jax.lax.square_p.bind:
+    if node.op == "square":
         return 2 * operands[0]
-    if bind == jax.lax.integer_pow_p.bind and options["y"] > 0:
-        return options["y"] * operands[0]
-    if options.get("new_dtype") == jnp.result_type(float):
+    if node.op == "integer_pow" and node.detail.params["y"] > 0:
+        return node.detail.params["y"] * operands[0]
+    if node.op == "convert_element_type" and node.dtype == jnp.result_type(float):
         return operands[0]
     return opaque(*operands)
 

@@ -12,8 +12,8 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.runtime import epsilon
 from jaxfish.core.status import Status, is_traced
 from jaxfish.models.contract import Model
-from jaxfish.models.problem import Problem, signed_mask
-from jaxfish.simulate.extinction import state_scale
+from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.tracing import differentiable
 
 # Spread so unevenly that no season's period divides their gaps.
 UNEVEN = np.arange(1, 33) * (5**0.5 - 1) / 2 % 1
@@ -31,7 +31,7 @@ class System(eqx.Module):
         return signed_mask(self.model)
 
     def rate(self, state: Array) -> Array:
-        return self.model.dynamics(jnp.zeros(()), state, self.control)
+        return differentiable(self.model).dynamics(jnp.zeros(()), state, self.control)
 
     def lifted(self, state: Array, face: Array) -> Array:
         """The state with a trace of each absent stock, since x log x and x^m are NaN at zero."""
@@ -67,11 +67,6 @@ def trace_share() -> float:
 def negligible() -> float:
     """The share of its usual size below which a number is taken for rounding error."""
     return epsilon() ** 0.75
-
-
-def frozen(tree: Any) -> Any:
-    """Searches are not differentiated: their roots are, by the implicit function theorem."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
 
 
 def as_root(residual: Any, root: Array, is_found: Array) -> Array:

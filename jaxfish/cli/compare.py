@@ -51,18 +51,17 @@ def command(
     import jax
 
     from jaxfish.control.run import optimize
-    from jaxfish.core.text import elapsed_time, number, table
+    from jaxfish.core.text import number, table
 
     runs = [(method, None) for method in dict.fromkeys(methods)]
     textbook = [] if relaxation is None else [("fbs", relaxation)]
     solutions, records = [], []
     for method, weight in textbook + runs:
         marks = [time.perf_counter()]
-        with elapsed_time(f"Compiling and solving by {method}"):
-            for _ in range(2):
-                solution = optimize(scenario.problem, method, relaxation=weight, **settings)
-                solution = jax.block_until_ready(solution)
-                marks.append(time.perf_counter())
+        for _ in range(2):
+            solution = optimize(scenario.problem, method, relaxation=weight, **settings)
+            solution = jax.block_until_ready(solution)
+            marks.append(time.perf_counter())
         first, second = marks[1] - marks[0], marks[2] - marks[1]
         times = {"compile_seconds": max(first - second, 0), "solve_seconds": second}
         solutions.append(solution)

@@ -26,12 +26,10 @@ def command(scenario: "Scenario", method: str, output: Output, **settings: Any) 
       jaxfish optimize lake-albert-effort --discount 0.05 --out results
     """
     from jaxfish.control.run import optimize
-    from jaxfish.core.text import elapsed_time
     from jaxfish.io.tables import history_table, path_table
 
-    with elapsed_time(f"Compiling and solving by {method}"):
-        solution = optimize(scenario.problem, method, **settings)
-        record = solution_record(solution)
+    solution = optimize(scenario.problem, method, **settings)
+    record = solution_record(solution)
     output.table("solution", *path_table(solution))
     output.table("history", *history_table(solution))
     output.table("arcs", ["control", "arc", "from", "to"], solution.arcs if solution.ok else [])
@@ -46,5 +44,13 @@ def command(scenario: "Scenario", method: str, output: Output, **settings: Any) 
 
 
 def solution_record(solution: "Solution") -> dict[str, Any]:
-    fields = ("method", "objective", "residual", "iterations", "integration_error", "substeps")
+    fields = (
+        "method",
+        "objective",
+        "residual",
+        "iterations",
+        "integration_error",
+        "substeps",
+        "start_objectives",
+    )
     return outcome(solution) | {name: getattr(solution, name) for name in fields}

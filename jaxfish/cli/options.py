@@ -35,12 +35,22 @@ def stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Co
     return lambda command: functools.reduce(lambda f, wrap: wrap(f), reversed(decorators), command)
 
 
+integrator_option = click.option(
+    "--integrator", metavar="NAME",
+    help="A Diffrax solver, such as tsit5, or kvaerno5 for a stiff model.",
+)  # fmt: skip
 solver_options = stacked(
     click.option("--starts", type=int, default=1, help="Starts to try; the best result is kept."),
     click.option("--seed", type=int, default=0, help="For the starts after the first."),
+    click.option(
+        "--explore/--no-explore",
+        default=None,
+        help="Also start closed, at full effort and by rebuilding first. Default: yes.",
+    ),
     click.option("--tolerance", type=float, help="The residual that counts as converged."),
     click.option("--max-iterations", type=int, help="Default: 500 for newton, else 20,000."),
-    click.option("--substeps", type=int, help="RK4 steps in each interval. Default: as needed."),
+    click.option("--substeps", type=int, help="Steps in each interval. Default: as needed."),
+    integrator_option,
 )
 
 

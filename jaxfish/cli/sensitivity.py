@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxfish.cli.options import METHODS, scenario_options
+from jaxfish.cli.options import METHODS, integrator_option, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.cli.uncertainty import chosen_uncertainty
 from jaxfish.core.errors import InputError
@@ -19,25 +19,16 @@ if TYPE_CHECKING:
     from jaxfish.io.scenario import Scenario
 
 _TASKS = ("simulate", "optimize", "equilibria", "steady-state")
-_SAMPLED = (
-    "size",
-    "seed",
-    "task",
-    "outputs",
-    "solver",
-    "substeps",
-    "checkpoint",
-    "memory",
-    "chunk",
-)
+_LOCAL = ("seed", "task", "outputs", "solver", "substeps", "integrator")
+_SAMPLED = (*_LOCAL, "size", "checkpoint", "memory", "chunk")
 # The options that each method takes.
 _METHODS = {
     "sobol": _SAMPLED,
     "morris": _SAMPLED,
-    "elasticity": ("seed", "task", "outputs", "solver", "substeps"),
+    "elasticity": _LOCAL,
     "ensemble": (*_SAMPLED, "design"),
     "map": _SAMPLED,
-    "robust": ("size", "seed", "tail", "risk"),
+    "robust": ("size", "seed", "tail", "risk", "integrator"),
 }
 _MOST_CSV_ROWS = 100_000
 
@@ -62,7 +53,8 @@ _MOST_CSV_ROWS = 100_000
 )
 @click.option("--seed", type=int, help="Default: 0.")
 @click.option("--solver", type=click.Choice(METHODS), help="For --task optimize.")
-@click.option("--substeps", type=int, help="RK4 steps in each interval. Default: as needed.")
+@click.option("--substeps", type=int, help="Steps in each interval. Default: as needed.")
+@integrator_option
 @click.option("--tail", type=float, help="For robust: maximise the mean of this worst share.")
 @click.option("--risk", type=float, help="For robust: the cap on falling below --floor (0.05).")
 @click.option("--checkpoint", type=Path, metavar="DIR", help="Save batches to DIR, or resume.")

@@ -1,10 +1,11 @@
 """`jaxfish simulate`."""
 
-from typing import TYPE_CHECKING
+import warnings
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxfish.cli.options import numbers, scenario_options
+from jaxfish.cli.options import integrator_option, numbers, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
 
 if TYPE_CHECKING:
@@ -14,9 +15,10 @@ if TYPE_CHECKING:
 @click.command("simulate")
 @scenario_options
 @click.option("--control", metavar="VALUES", help="A constant policy. Default: the scenario's.")
-@click.option("--substeps", type=int, help="Fixed RK4 steps in each interval. Default: adaptive.")
+@click.option("--substeps", type=int, help="Fixed steps in each interval. Default: adaptive.")
+@integrator_option
 @output_options
-def command(scenario: "Scenario", control: str | None, substeps: int | None, output: Output) -> int:
+def command(scenario: "Scenario", control: str | None, output: Output, **steps: Any) -> int:
     """Integrate a scenario under a given policy.
 
     \b
@@ -27,7 +29,8 @@ def command(scenario: "Scenario", control: str | None, substeps: int | None, out
     from jaxfish.simulate.run import simulate
 
     policy = None if control is None else numbers("control", control)
-    path = simulate(scenario.problem, policy, substeps=substeps)
+    with warnings.catch_warnings(action="ignore"):  # The summary says the same.
+        path = simulate(scenario.problem, policy, **steps)
     output.table("trajectory", *path_table(path))
     output.figure("trajectory", "trajectory", path)
     model = scenario.problem.model

@@ -11,115 +11,138 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.control import riccati
-from jaxfish.control.driver import Optimum
-from jaxfish.control.floors import floor_levels
+from jaxfish.control.algebra import apply, diagonal_matrix, product, solve_free, transpose
 from jaxfish.control.grid import Grid
+from jaxfish.control.verification import Optimum
 from jaxfish.core.lanes import total
-from jaxfish.models.problem import Problem
-from jaxfish.simulate.extinction import state_scale
 
-# A floor keeps multiplier times gap constant. One that is touched acts as a very stiff spring.
-_TOUCHING = 1e-5
-_GIVE = 1e-9
+# Multiplier times slack stays constant. An active constraint is given a slack that is all but zero.
+_ACTIVE = 1e-5
+_LEAST_SLACK = 1e-9
 
 
 class Conditions(NamedTuple):
-    """The terms of the optimality conditions that the problem enters directly."""
+    """The terms of the optimality conditions that the problem enters directly.
+
+    Attributes:
+        initial: The state at time zero.
+        control: The policy, with each control that is on a bound following it.
+        end: Each interval's end state, from its optimal start.
+        slopes: Of each interval's Lagrangian, in its state and control.
+        terminal_slope: The costate at the horizon.
+        slack: Of the constraints that have a price.
+        lagrangian: Of the whole problem.
+    """
 
     initial: Array
-    held: Array  # the controls, with those on a bound following it
-    reached: Array  # from each interval's optimal start
-    slopes: Array  # of each interval's Hamiltonian, in its state and control
+    control: Array
+    end: Array
+    slopes: Array
     terminal_slope: Array
-    level: Array  # of the floors that push
+    slack: Array
     lagrangian: Array
 
 
-def conditions(
-    moved: Problem, problem: Problem, drained: Array | None, optimum: Optimum, substeps: int
-) -> Conditions:
-    """Those terms for the problem `moved`, at the optimum of `problem`."""
-    grid, control = Grid(moved, 2 * substeps), optimum.control
-    is_low, is_high = control <= problem.lower, control >= problem.upper
-    held = jnp.where(is_low, moved.lower, jnp.where(is_high, moved.upper, control))
+def conditions(moved: Grid, grid: Grid, optimum: Optimum) -> Conditions:
+    """Those terms for the problem `moved`, at the optimum of the problem on `grid`."""
+    is_low, is_high = optimum.control <= grid.lower, optimum.control >= grid.upper
+    control = jnp.where(is_low, moved.lower, jnp.where(is_high, moved.upper, optimum.control))
+    price, later, final = optimum.multiplier, optimum.costate[1:], optimum.state[-1]
 
     def interval(inputs: Any) -> tuple[Array, Array, Array]:
-        t, state, control, costate = inputs
-        (end, profit), pull_back = jax.vjp(
-            lambda state, control: grid.cross(t, state, control, grid.substeps)[0], state, control
-        )
-        return end, profit, jnp.concatenate(pull_back((costate, jnp.ones_like(profit))))
+        t, state, control, costate, price = inputs
+        found = moved.cross_back(t, state, control, costate, moved.steps.count)
+        by_state, by_control = moved.constraint_slopes(t, state, control, lambda _: price)
+        slopes = [found.by_state + by_state, found.by_control + by_control]
+        return found.end, found.profit, jnp.concatenate(slopes)
 
-    later, final = optimum.costate[1:], optimum.state[-1]
-    stages = (grid.starts, optimum.state[:-1], grid.inside(held), later)
-    reached, profit, slopes = jax.lax.map(interval, stages)
-    multiplier, level = optimum.multiplier[1:], floor_levels(moved, drained)
-    level = jnp.zeros_like(reached) if level is None else jnp.where(multiplier > 0, level, 0)
-    lagrangian = total(profit) + grid.terminal_value(final) + total(later * reached)
-    lagrangian += total(optimum.costate[0] * moved.initial) - total(multiplier * level)
+    stages = (moved.times[:-1], optimum.state[:-1], moved.interior(control), later, price[:-1])
+    end, profit, slopes = jax.lax.map(interval, stages)
+    slack = _slack(moved, optimum, control)
+    lagrangian = total(profit) + moved.terminal_value(final) + total(later * end)
+    lagrangian += total(optimum.costate[0] * moved.problem.initial) + total(price * slack)
+    terminal_slope = moved.terminal_slope(final, control[-1], lambda _: price[-1])
     return Conditions(
-        moved.initial, held, reached, slopes, grid.terminal_slope(final), level, lagrangian
+        moved.problem.initial, control, end, slopes, terminal_slope, slack, lagrangian
     )
 
 
-def response(
-    change: Conditions, problem: Problem, drained: Array | None, optimum: Optimum, substeps: int
-) -> tuple[Array, ...]:
+def response(change: Conditions, grid: Grid, optimum: Optimum) -> tuple[Array, ...]:
     """The change in the first five fields of `Optimum` that keeps the conditions true."""
-    grid, count = Grid(problem, substeps), optimum.state.shape[1]
+    count, control = optimum.state.shape[1], grid.interior(optimum.control)
     is_free = (optimum.control > grid.lower) & (optimum.control < grid.upper)
-    walls = _walls(problem, drained, optimum)
-    least = jnp.full_like(optimum.control[0], jnp.finfo(walls.dtype).tiny ** 0.25)
+    stiffness = _stiffness(grid, optimum)
+    least = jnp.full_like(control[0], jnp.finfo(control.dtype).tiny ** 0.25)
+    direct = -stiffness * change.slack  # in the prices, before the path responds
 
-    # After each interval, the costate changes by shift + bend @ (the state's change).
+    def price_at(index: Any) -> riccati.Price:
+        def price(values: Array) -> Array:
+            rise = values - jax.lax.stop_gradient(values)
+            return optimum.multiplier[index] - stiffness[index] * rise
+
+        return price
+
+    # At each time, the costate changes by shift + value_hessian @ (the state's change).
     def backward(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
-        t, state, control, costate, is_free, wall, rise, defect, slopes = inputs
-        shift, bend = carry[0] + wall * rise, carry[1] - riccati.diagonal_matrix(wall)
-        jacobian, hessian = riccati.expand(grid, substeps, t, state, control, costate, bend)
-        identity = riccati.diagonal_matrix(jnp.ones_like(control))
-        inverse = riccati.solve_free(-hessian[count:, count:], identity, is_free, least)
-        pull = slopes + riccati.apply(jacobian, shift + riccati.apply(bend, defect))
-        cross = hessian[:count, count:]
-        step, gain = (
-            riccati.apply(inverse, pull[count:]),
-            riccati.product(inverse, cross.swapaxes(0, 1)),
+        shift, value_hessian = carry
+        index, t, state, control, costate, is_free, direct, defect, slopes = inputs
+        model = riccati.expand(
+            grid, grid.steps.count, t, state, control, price_at(index), costate, value_hessian
         )
-        earlier = hessian[:count, :count] + riccati.product(cross, gain)
-        carry = (pull[:count] + riccati.apply(cross, step), (earlier + earlier.swapaxes(0, 1)) / 2)
-        return carry, (step, gain, jacobian.swapaxes(0, 1), defect, *carry)
+        inverse = solve_free(-model.uu, diagonal_matrix(jnp.ones_like(control)), is_free, least)
+        by_state, by_control = grid.constraint_slopes(t, state, control, lambda _: direct)
+        slopes += apply(model.jacobian, shift + apply(value_hessian, defect))
+        step, gain = (
+            apply(inverse, slopes[count:] + by_control),
+            product(inverse, transpose(model.xu)),
+        )
+        carry = (slopes[:count] + by_state + apply(model.xu, step), model.value_hessian(gain))
+        return carry, (step, gain, transpose(model.jacobian), defect, *carry)
 
     def forward(drift: Array, inputs: Any) -> tuple[Array, Any]:
-        step, gain, jacobian, defect, shift, bend = inputs
-        control = step + riccati.apply(gain, drift)
-        reached = defect + riccati.apply(jacobian, jnp.concatenate([drift, control]))
-        return reached, (control, reached, shift + riccati.apply(bend, drift))
+        step, gain, jacobian, defect, shift, value_hessian = inputs
+        control = step + apply(gain, drift)
+        end = defect + apply(jacobian, jnp.concatenate([drift, control]))
+        return end, (control, end, shift + apply(value_hessian, drift))
 
-    final_bend = riccati.terminal_curvature(grid, optimum.state[-1])
-    along = (grid.starts, optimum.state[:-1], grid.inside(optimum.control), optimum.costate[1:])
+    final = (optimum.state[-1], control[-1])
+    final_hessian = riccati.terminal_hessian(grid, *final, price_at(-1))
+    final_shift = change.terminal_slope
+    final_shift += grid.constraint_slopes(grid.times[-1], *final, lambda _: direct[-1])[0]
+    along = (jnp.arange(len(control)), grid.times[:-1], optimum.state[:-1], control)
     _, stages = jax.lax.scan(
         backward,
-        (change.terminal_slope, final_bend),
-        (*along, is_free, walls, change.level, change.reached, change.slopes),
+        (final_shift, final_hessian),
+        (*along, optimum.costate[1:], is_free, direct[:-1], change.end, change.slopes),
         reverse=True,
     )
-    last, (control, reached, costate) = jax.lax.scan(forward, change.initial, stages)
-    pushes = walls * (change.level - reached)
-    pushes = jnp.concatenate([jnp.zeros_like(pushes[:1]), pushes])
-    final_costate = change.terminal_slope + riccati.apply(final_bend, last)
+    last, (steps, ends, costate) = jax.lax.scan(forward, change.initial, stages)
+    states = jnp.concatenate([change.initial[None], ends])
+    slack = jax.jvp(
+        lambda x, u: _slack(grid, optimum._replace(state=x), u),
+        (optimum.state, control),
+        (states, steps),
+    )[1]
     return (
-        change.held + control,
-        jnp.concatenate([change.initial[None], reached]),
-        jnp.concatenate([costate, final_costate[None]]) + pushes,
-        pushes,
+        change.control + steps,
+        states,
+        jnp.concatenate([costate, (final_shift + apply(final_hessian, last))[None]]),
+        direct - stiffness * slack,
         change.lagrangian,
     )
 
 
-def _walls(problem: Problem, drained: Array | None, optimum: Optimum) -> Array:
-    """How much harder each floor pushes for each unit that the stock sinks."""
-    multiplier, level = optimum.multiplier[1:], floor_levels(problem, drained)
-    if level is None:
-        return multiplier
-    size = state_scale(problem.initial)
-    gap = jnp.where(multiplier > 0, optimum.state[1:] - level, size)
-    return multiplier / jnp.where(gap > _TOUCHING * size, gap, _GIVE * size)
+def _slack(grid: Grid, optimum: Optimum, control: Array) -> Array:
+    if grid.constraints is None:
+        return jnp.zeros_like(optimum.multiplier)
+    return jnp.where(optimum.multiplier != 0, grid.constraints.slack(optimum.state, control), 0)
+
+
+def _stiffness(grid: Grid, optimum: Optimum) -> Array:
+    """How much each constraint's price rises for each unit of slack that is lost."""
+    if grid.constraints is None:
+        return jnp.zeros_like(optimum.multiplier)
+    slack, width = _slack(grid, optimum, optimum.control), grid.constraints.width
+    return jnp.abs(optimum.multiplier) / jnp.where(
+        slack > _ACTIVE * width, slack, _LEAST_SLACK * width
+    )

@@ -1,4 +1,7 @@
-"""Gradient ascent on the discounted profit, differentiated through the Diffrax steps."""
+"""Gradient ascent on the discounted profit, by reverse-mode derivatives of the Diffrax steps.
+
+Optax and Optimistix have no quasi-Newton method with bounds, and SciPy's cannot be compiled.
+"""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -6,34 +9,34 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.control.floors import Floors, merit
-from jaxfish.control.grid import Grid, Point, Slope
-from jaxfish.control.solver import Iterate, Solver, backtrack, first_order_gain, measured_metric
+from jaxfish.control.grid import Grid, Point, merit
+from jaxfish.control.solver import Iterate, Solver, backtrack, diagonal_preconditioner
 from jaxfish.core.lanes import add_lane, per_lane, total
 from jaxfish.core.status import Status, first_status
-from jaxfish.models.problem import Problem
 
-_PAIRS = 20
-
-
-def _slope_through_solve(grid: Grid, point: Point, floors: Floors | None) -> Slope:
-    def value(control: Array) -> Array:
-        return jnp.sum(merit(floors, grid.forward(control)))
-
-    return Slope(jnp.zeros_like(point.state), jax.grad(value)(grid.inside(point.control)))
+_HISTORY_LENGTH = 20
 
 
 class _Secants(NamedTuple):
-    steps: Array  # the latest first
-    bends: Array
+    """The solver's state.
+
+    Attributes:
+        control_changes, gradient_changes: The secant pairs, the latest first.
+        control, gradient: At the last iterate.
+        preconditioner: The diagonal Hessian that the pairs correct.
+        has_failed: The last line search failed, so the pairs are dropped.
+    """
+
+    control_changes: Array
+    gradient_changes: Array
     control: Array
     gradient: Array
-    metric: Array
+    preconditioner: Array
     has_failed: Array
 
 
 class QuasiNewton(Solver):
-    """Limited-memory BFGS on the controls that are off their bounds, with a projected search.
+    """Limited-memory BFGS in the two-metric projection method of Bertsekas (1982).
 
     The secant pairs are cut down to the free controls at each step, so that the curvature is
     that of the face being searched.
@@ -41,58 +44,68 @@ class QuasiNewton(Solver):
 
     name: ClassVar[str] = "direct"
 
-    def slope(self, grid: Grid, point: Point, floors: Floors | None) -> Slope:
-        return _slope_through_solve(grid, point, floors)
-
     def init(self, grid: Grid, point: Point) -> _Secants:
-        pairs = jnp.zeros((_PAIRS, *point.control.shape))
+        pairs = jnp.zeros((_HISTORY_LENGTH, *point.control.shape))
         never = jnp.zeros(grid.lanes, bool)
         return _Secants(pairs, pairs, point.control, pairs[0], 1 + pairs[0], never)
 
-    def step(self, grid: Grid, iterate: Iterate, memory: _Secants) -> tuple[Point, _Secants, Array]:
-        control, gradient = iterate.point.control, iterate.slope.gradient
-        metric = measured_metric(self, grid, iterate, memory.metric)
+    def step(self, grid: Grid, iterate: Iterate, state: _Secants) -> tuple[Point, _Secants, Array]:
+        control, gradient = iterate.point.control, iterate.adjoint.gradient
+        metric = diagonal_preconditioner(grid, iterate, state.preconditioner)
 
         def remembered(latest: Array, older: Array) -> Array:
-            pairs = jnp.concatenate([jnp.where(iterate.is_fresh, 0, latest)[None], older[:-1]])
-            return jnp.where(memory.has_failed, 0, pairs)
+            pairs = jnp.concatenate([jnp.where(iterate.is_new_merit, 0, latest)[None], older[:-1]])
+            return jnp.where(state.has_failed, 0, pairs)
 
-        steps = remembered(control - memory.control, memory.steps)
-        bends = remembered(memory.gradient - gradient, memory.bends)
+        s = remembered(control - state.control, state.control_changes)
+        y = remembered(state.gradient - gradient, state.gradient_changes)
         # A control that a short plain step would carry past its bound takes that step alone.
         plain = gradient / metric
         is_free = (control + 0.1 * plain > grid.lower) & (control + 0.1 * plain < grid.upper)
-        direction = jnp.where(is_free, _two_loops(is_free, gradient, steps, bends, metric), plain)
+        direction = jnp.where(is_free, _two_loop_recursion(is_free, gradient, s, y, metric), plain)
 
         def attempt(length: Array) -> tuple[Point, Array]:
             moved = grid.clip(control + length * direction)
-            return grid.forward(moved), 1e-4 * jnp.abs(first_order_gain(iterate, moved))
+            return grid.forward(moved), 1e-4 * jnp.abs(iterate.first_order_gain(moved))
 
-        point, _, has_moved = backtrack(iterate, attempt, halvings=40)
-        status = first_status((~has_moved & memory.has_failed, Status.STALLED))
-        return point, _Secants(steps, bends, control, gradient, metric, ~has_moved), status
+        point, length = backtrack(grid, iterate, attempt, halvings=40)
+        status = first_status(((length == 0) & state.has_failed, Status.STALLED))
+        return point, _Secants(s, y, control, gradient, metric, length == 0), status
 
 
-def _two_loops(is_free: Array, gradient: Array, steps: Array, bends: Array, metric: Array) -> Array:
-    """The BFGS inverse Hessian of the free controls, applied to the gradient."""
+def _two_loop_recursion(
+    is_free: Array, gradient: Array, s: Array, y: Array, metric: Array
+) -> Array:
+    """The inverse Hessian of the free controls times the gradient: Nocedal and Wright's 7.4."""
 
     def newest_first(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[Any, Any]:
-        (vector, scale), (step, bend) = carry, (jnp.where(is_free, part, 0) for part in pair)
-        overlap, size = total(step * bend), total(bend**2 / metric)
-        is_sound = overlap > 1e-6 * jnp.sqrt(size * total(step**2 * metric))
-        inverse = jnp.where(is_sound, 1 / overlap, 0)
-        share = inverse * total(step * vector)
-        scale = jnp.where(is_sound & (scale == 0), overlap / size, scale)
-        return (vector - share * bend, scale), (inverse, share)
+        (q, gamma), (s, y) = carry, (jnp.where(is_free, part, 0) for part in pair)
+        sy, yy = total(s * y), total(y**2 / metric)
+        is_curved = sy > 1e-6 * jnp.sqrt(yy * total(s**2 * metric))
+        rho = jnp.where(is_curved, 1 / sy, 0)
+        alpha = rho * total(s * q)
+        return (q - alpha * y, jnp.where(is_curved & (gamma == 0), sy / yy, gamma)), (rho, alpha)
 
-    def oldest_first(vector: Array, inputs: Any) -> tuple[Array, None]:
-        step, bend, inverse, share = inputs
-        return vector + jnp.where(is_free, step, 0) * (share - inverse * total(bend * vector)), None
+    def oldest_first(r: Array, inputs: Any) -> tuple[Array, None]:
+        s, y, rho, alpha = inputs
+        return r + jnp.where(is_free, s, 0) * (alpha - rho * total(y * r)), None
 
     start = (jnp.where(is_free, gradient, 0), jnp.zeros_like(gradient[0, 0]))
-    (vector, scale), weights = jax.lax.scan(newest_first, start, (steps, bends))
-    vector = jnp.where(scale > 0, scale, 1) * vector / metric
-    return jax.lax.scan(oldest_first, vector, (steps, bends, *weights), reverse=True)[0]
+    (q, gamma), weights = jax.lax.scan(newest_first, start, (s, y))
+    r = jnp.where(gamma > 0, gamma, 1) * q / metric
+    return jax.lax.scan(oldest_first, r, (s, y, *weights), reverse=True)[0]
+
+
+class _Ascent(NamedTuple):
+    """The solver's state.
+
+    Attributes:
+        optimizer_state: Optax's own, for each lane.
+        money: The profit that counts as a loss of -1.
+    """
+
+    optimizer_state: Any
+    money: Array
 
 
 class OptaxAscent(Solver):
@@ -100,36 +113,36 @@ class OptaxAscent(Solver):
 
     optimizer: Any
     name: ClassVar[str] = "direct (optax)"
+    explores: ClassVar[bool] = False
 
-    def slope(self, grid: Grid, point: Point, floors: Floors | None) -> Slope:
-        return _slope_through_solve(grid, point, floors)
-
-    def init(self, grid: Grid, point: Point) -> tuple[Any, Array]:
+    def init(self, grid: Grid, point: Point) -> _Ascent:
         state = per_lane(self.optimizer.init, (point.control - grid.lower) / grid.width)
-        return state, jnp.where(point.turnover > 0, point.turnover, 1)
+        return _Ascent(state, jnp.where(point.turnover > 0, point.turnover, 1))
 
-    def step(
-        self, grid: Grid, iterate: Iterate, memory: tuple[Any, Array]
-    ) -> tuple[Point, tuple[Any, Array], Array]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> tuple[Point, _Ascent, Array]:
         import optax  # Slow to import, and only this solver needs it.
 
-        def update(
-            problem: Problem, floors: Any, money: Array, share: Array, slope: Array, state: Any
-        ) -> Any:
-            def loss(share: Array) -> Array:
-                own = Grid(add_lane(problem), grid.substeps)
-                control = own.clip(own.lower + add_lane(share) * own.width)
-                return -merit(add_lane(floors), own.forward(control))[0] / money
+        def update(case: Any, state: _Ascent, share: Array, value: Array, slope: Array) -> Any:
+            problem, emptied, lagrangian = add_lane(case)
 
+            # An optimiser with a line search evaluates the loss for itself.
+            def loss_and_slope(share: Array) -> tuple[Array, Array]:
+                own = Grid(problem, emptied, grid.steps)
+                point = own.forward(own.clip(own.lower + add_lane(share) * own.width))
+                slope = (own.backward(point, lagrangian).gradient * own.width)[..., 0]
+                slope = jnp.where((share < 0) | (share > 1), 0, slope)
+                return -merit(point, lagrangian)[0] / state.money, -slope / state.money
+
+            loss = jax.custom_vjp(lambda share: loss_and_slope(share)[0])
+            loss.defvjp(loss_and_slope, lambda slope, weight: (weight * slope,))
             is_pinned = ((share <= 0) & (slope > 0)) | ((share >= 1) & (slope < 0))
             slope = jnp.where(is_pinned, 0, slope)
             return optax.with_extra_args_support(self.optimizer).update(
-                slope, state, share, value=loss(share), grad=slope, value_fn=loss
+                slope, state.optimizer_state, share, value=value, grad=slope, value_fn=loss
             )
 
-        state, money = memory
-        share = (iterate.point.control - grid.lower) / grid.width
-        slope = -iterate.slope.gradient * grid.width / money
-        change, state = per_lane(update, grid.problem, iterate.floors, money, share, slope, state)
-        point = grid.forward(grid.clip(iterate.point.control + change * grid.width))
-        return point, (state, money), jnp.zeros(grid.lanes, jnp.int32)
+        control, case = iterate.point.control, (grid.problem, grid.emptied, iterate.lagrangian)
+        loss = (-iterate.merit / state.money, -iterate.adjoint.gradient * grid.width / state.money)
+        change, learned = per_lane(update, case, state, (control - grid.lower) / grid.width, *loss)
+        point = grid.forward(grid.clip(control + change * grid.width))
+        return point, state._replace(optimizer_state=learned), jnp.zeros(grid.lanes, jnp.int32)

@@ -3,158 +3,206 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxfish.core.lanes import lane_count, widen
+from jaxfish.control.constraints import Constraints
+from jaxfish.control.lagrangian import AugmentedLagrangian
+from jaxfish.core.lanes import lane_count, total, widen
 from jaxfish.core.runtime import epsilon
 from jaxfish.models.problem import Problem
-from jaxfish.simulate.steppers import discounted_field, discounted_terminal_value, fixed_step
+from jaxfish.simulate.extinction import Depletion
+from jaxfish.simulate.fields import discounted_field, discounted_terminal_value
+from jaxfish.simulate.integrators import Integrator
+from jaxfish.simulate.steppers import fixed_step
+
+
+class Steps(eqx.Module):
+    """How each interval is integrated.
+
+    Attributes:
+        count: The fixed steps in an interval. As an array, it can change without compiling.
+        room: The most that `count` can be without compiling again.
+        integrator: The Diffrax solver, or None for RK4.
+    """
+
+    count: Any
+    room: int = eqx.field(static=True)
+    integrator: Integrator | None = eqx.field(static=True)
 
 
 class Point(NamedTuple):
     """A policy and what follows from it."""
 
     control: Float[Array, "intervals controls lanes"]
-    path: Float[Array, "intervals substeps states lanes"]  # at the start of each step
-    reached: Float[Array, "intervals states lanes"]  # at the end of each interval
+    state: Float[Array, "times states lanes"]
+    slack: Any  # [time, constraint, lane], or None without constraints
     profit: Float[Array, " lanes"]
     turnover: Float[Array, " lanes"]  # the sum of each interval's |profit|: the scale of money
 
-    @property
-    def state(self) -> Array:
-        return jnp.concatenate([self.path[:1, 0], self.reached])
 
-
-class Slope(NamedTuple):
-    """The derivatives of what is being maximised, in the states and in the controls."""
+class Adjoint(NamedTuple):
+    """The derivatives of the merit, in the states and in the controls."""
 
     costate: Float[Array, "times states lanes"]
     gradient: Float[Array, "intervals controls lanes"]
 
 
-class Grid:
-    """A problem with a constant control on each interval, crossed in `substeps` RK4 steps."""
+class Crossing(NamedTuple):
+    """An interval, and the derivatives of its Hamiltonian: profit + costate . end state."""
 
-    def __init__(self, problem: Problem, substeps: int) -> None:
-        self.problem, self.substeps = problem, substeps
+    end: Array
+    profit: Array
+    by_state: Array
+    by_control: Array
+
+
+def merit(point: Point, lagrangian: AugmentedLagrangian | None) -> Array:
+    """What the solvers maximise. Minus infinity for a policy under which the model blows up."""
+    value = point.profit
+    if lagrangian is not None and point.slack is not None:
+        value = value - lagrangian.penalty(point.slack)
+    return jnp.where(jnp.isfinite(value + total(point.state[-1])), value, -jnp.inf)
+
+
+class Grid:
+    """A problem with a constant control on each interval."""
+
+    def __init__(self, problem: Problem, emptied: Depletion | None, steps: Steps) -> None:
+        self.problem, self.emptied, self.steps = problem, emptied, steps
         self.lanes = lane_count(problem)
         self.field = discounted_field(problem)
         self.terminal_value = discounted_terminal_value(problem)
+        self.constraints = Constraints.of(problem, emptied)
         self.span = problem.horizon / problem.intervals
-        self.starts = jnp.arange(float(problem.intervals))[:, None] * self.span
+        self.times = jnp.arange(problem.intervals + 1.0)[:, None] * self.span
         self.lower, self.upper = problem.lower, problem.upper
+        if emptied is not None:  # A stock that is not there, and never will be, cannot be fished.
+            is_absent = (problem.initial == 0) & ~emptied.has_inflow
+            is_void = jnp.any(emptied.drained_by & is_absent[:, None], axis=0)
+            self.upper = jnp.where(is_void, self.lower, self.upper)
         self.width = jnp.where(self.upper > self.lower, self.upper - self.lower, 1)
         # Floored, since solvers divide by it to treat late intervals like early ones.
-        self.weight = jnp.maximum(jnp.exp(-problem.discount * self.starts), epsilon())[:, None]
+        self.weight = jnp.maximum(jnp.exp(-problem.discount * self.times[:-1]), epsilon())[:, None]
 
     def clip(self, control: Array) -> Array:
         return jnp.clip(control, self.lower, self.upper)
 
-    def on_offer(self, control: Array, gradient: Array) -> Array:
+    def frank_wolfe_gap(self, control: Array, gradient: Array) -> Array:
         """What each control would gain, at its present slope, by moving to its better bound."""
         return gradient * (jnp.where(gradient > 0, self.upper, self.lower) - control)
 
-    def inside(self, control: Array) -> Array:
-        """Where to take derivatives: a hair off the bounds, at which sqrt(u) has none."""
-        hair = epsilon() * self.width
-        inward = jnp.where(control <= self.lower, hair, jnp.where(control >= self.upper, -hair, 0))
+    def interior(self, control: Array) -> Array:
+        """Where to take derivatives: a rounding error off the bounds, at which sqrt(u) has none."""
+        offset = epsilon() * self.width
+        inward = jnp.where(control <= self.lower, offset, (control >= self.upper) * -offset)
         return control + jax.lax.stop_gradient(inward)
 
-    def cross(self, t: Array, state: Array, control: Array, substeps: int) -> tuple[Any, Array]:
-        """One interval: (end state, profit), and the state at the start of each step."""
-        span = self.span / substeps
+    def _step(self, t: Array, count: Any, index: Any, state: Array, control: Array) -> Any:
+        span = self.span / count
+        step = (t + index * span, span, state, control)
+        return fixed_step(self.steps.integrator, self.field, *step)[:2]
 
-        def step(carry: tuple[Array, Array], offset: Array) -> tuple[Any, Array]:
-            end, profit, _ = fixed_step(self.field, t + offset * span, span, carry[0], control)
-            return (end, carry[1] + profit), carry[0]
+    def cross(self, t: Array, state: Array, control: Array, count: Any) -> tuple[Array, Array]:
+        """One interval in `count` steps: its end state and its profit."""
 
-        start = (state, jnp.zeros_like(state[0]))
-        if substeps == 1:
-            return step(start, jnp.zeros(()))[0], state[None]
-        recomputed = jax.checkpoint(step, prevent_cse=False)
-        return jax.lax.scan(recomputed, start, jnp.arange(float(substeps)))
+        def step(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            end, profit = self._step(t, count, index, carry[0], control)
+            return end, carry[1] + profit
 
-    def forward(self, plan: Any, policy: Callable[[Any, Array], Array] | None = None) -> Point:
+        return jax.lax.fori_loop(0, count, step, (state, jnp.zeros_like(state[0])))
+
+    def cross_back(
+        self, t: Array, state: Array, control: Array, costate: Array, count: Any
+    ) -> Crossing:
+        """Reverse-mode differentiation of `cross`. Its steps are taken again and not stored, so
+        memory does not grow with their number."""
+
+        def forward(index: Any, starts: Array) -> Array:
+            return starts.at[index + 1].set(self._step(t, count, index, starts[index], control)[0])
+
+        def backward(done: Any, later: Crossing) -> Crossing:
+            index = count - 1 - done
+            (end, profit), pull_back = jax.vjp(
+                lambda x, u: self._step(t, count, index, x, u), starts[index], control
+            )
+            by_state, by_control = pull_back((later.by_state, jnp.ones_like(profit)))
+            end = jnp.where(done == 0, end, later.end)
+            return Crossing(end, later.profit + profit, by_state, later.by_control + by_control)
+
+        starts = jnp.broadcast_to(state, (self.steps.room, *state.shape))
+        starts = jax.lax.fori_loop(0, count - 1, forward, starts)
+        last = Crossing(state, jnp.zeros_like(state[0]), costate, jnp.zeros_like(control))
+        return jax.lax.fori_loop(0, count, backward, last)
+
+    def forward(
+        self, plan: Any, policy: Callable[[Any, Array], Array] | None = None, refinement: int = 1
+    ) -> Point:
         """Sweep the state forward under the controls `plan`, or under `policy(plan[k], state)`."""
 
         def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
             (state, profit, turnover), (t, row) = carry, inputs
             control = widen(row if policy is None else policy(row, state), self.lanes)
-            (end, earned), path = self.cross(t, state, control, self.substeps)
-            return (end, profit + earned, turnover + jnp.abs(earned)), (control, path, end)
+            end, earned = self.cross(t, state, control, refinement * self.steps.count)
+            return (end, profit + earned, turnover + jnp.abs(earned)), (control, end)
 
-        zero = jnp.zeros(self.lanes)
-        start = (widen(self.problem.initial, self.lanes), zero, zero)
-        (final, profit, turnover), (control, path, reached) = jax.lax.scan(
-            interval, start, (self.starts, plan)
+        initial, zero = widen(self.problem.initial, self.lanes), jnp.zeros(self.lanes)
+        (final, profit, turnover), (control, ends) = jax.lax.scan(
+            interval, (initial, zero, zero), (self.times[:-1], plan)
         )
-        left = self.terminal_value(final)
-        return Point(control, path, reached, profit + left, turnover + jnp.abs(left))
+        state, left = jnp.concatenate([initial[None], ends]), self.terminal_value(final)
+        slack = self.constraints and self.constraints.slack(state, control)
+        return Point(control, state, slack, profit + left, turnover + jnp.abs(left))
 
-    def backward(self, point: Point, force: Array | None) -> Slope:
-        """Sweep the costate backward through the Hamiltonian H = profit + costate . next state.
-
-        `force` is the floors' push on each state at the end of each interval.
-        """
-        span = self.span / self.substeps
+    def backward(self, point: Point, lagrangian: AugmentedLagrangian | None) -> Adjoint:
+        """Sweep the costate backward: it is the slope in the state of each Hamiltonian in turn."""
+        control = self.interior(point.control)
+        prices = None if lagrangian is None else lagrangian.price(point.slack)
 
         def interval(costate: Array, inputs: Any) -> tuple[Array, Any]:
-            t, path, control, push = inputs
+            t, state, control, price = inputs
+            found = self.cross_back(t, state, control, costate, self.steps.count)
+            by_state, by_control = self.constraint_slopes(t, state, control, lambda _: price)
+            earlier = found.by_state + by_state
+            return earlier, (earlier, found.by_control + by_control)
 
-            def step(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, None]:
-                offset, state = inputs
-                _, pull_back = jax.vjp(
-                    lambda x, u: fixed_step(self.field, t + offset * span, span, x, u)[:2],
-                    state,
-                    control,
-                )
-                by_state, by_control = pull_back((carry[0], jnp.ones(self.lanes)))
-                return (by_state, carry[1] + by_control), None
-
-            costate = costate if push is None else costate + push
-            (earlier, gradient), _ = jax.lax.scan(
-                step,
-                (costate, jnp.zeros_like(control)),
-                (jnp.arange(float(self.substeps)), path),
-                reverse=True,
-            )
-            return earlier, (costate, gradient)
-
-        first, (later, gradient) = jax.lax.scan(
-            interval,
-            self.terminal_slope(point.reached[-1]),
-            (self.starts, point.path, self.inside(point.control), force),
-            reverse=True,
+        final_price = None if prices is None else prices[-1]
+        last = self.terminal_slope(point.state[-1], control[-1], lambda _: final_price)
+        stages = (
+            self.times[:-1],
+            point.state[:-1],
+            control,
+            None if prices is None else prices[:-1],
         )
-        return Slope(jnp.concatenate([first[None], later]), gradient)
+        _, (costate, gradient) = jax.lax.scan(interval, last, stages, reverse=True)
+        return Adjoint(jnp.concatenate([costate, last[None]]), gradient)
 
-    def terminal_slope(self, final: Array) -> Array:
-        return jax.grad(lambda state: jnp.sum(self.terminal_value(state)))(final)
+    def constraint_slopes(
+        self, t: Array, state: Array, control: Array, price: Callable[[Array], Any]
+    ) -> tuple[Any, Any]:
+        """The slopes of price . constraints at one time. `price` is given their values."""
+        if (constraints := self.constraints) is None:
+            return 0.0, 0.0
+        values, pull_back = jax.vjp(lambda x, u: constraints.function(t, x, u), state, control)
+        return pull_back(widen(price(values), self.lanes))
 
-    def control_curvature(self, point: Point, slope: Slope) -> Array:
-        """The Hamiltonian's second derivative in each control, summed over each interval."""
+    def terminal_slope(self, final: Array, control: Array, price: Callable[[Array], Any]) -> Array:
+        """The transversality condition: the costate at the horizon."""
+        slope = jax.grad(lambda state: jnp.sum(self.terminal_value(state)))(final)
+        return slope + self.constraint_slopes(self.times[-1], final, control, price)[0]
+
+    def control_curvature(self, point: Point, adjoint: Adjoint, direction: Array) -> Array:
+        """Each interval's Hessian of the Hamiltonian in the controls, times `direction`."""
 
         def interval(t: Array, state: Array, control: Array, costate: Array) -> Array:
             def hamiltonian(control: Array) -> Array:
                 change, profit = self.field(t + self.span / 2, state, control)
                 return jnp.sum(profit) + jnp.sum(costate * change)
 
-            def along(direction: Array) -> Array:
-                bend = jax.jvp(jax.grad(hamiltonian), (control,), (direction,))[1]
-                return jnp.sum(direction * bend, axis=0)
+            return jax.jvp(jax.grad(hamiltonian), (control,), (widen(direction, self.lanes),))[1]
 
-            return jax.vmap(along)(unit_directions(control))
-
-        middle = (point.path[:, 0] + point.reached) / 2
-        costate = (slope.costate[:-1] + slope.costate[1:]) / 2
-        return self.span * jax.vmap(interval)(
-            self.starts, middle, self.inside(point.control), costate
-        )
-
-
-def unit_directions(vector: Array) -> Array:
-    """One lane-wise unit vector for each component of `vector`."""
-    size, lanes = vector.shape
-    return jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, lanes))
+        state, costate = ((path[:-1] + path[1:]) / 2 for path in (point.state, adjoint.costate))
+        control = self.interior(point.control)
+        return self.span * jax.vmap(interval)(self.times[:-1], state, control, costate)

@@ -1,104 +1,124 @@
-"""Differential dynamic programming with box constraints: Newton steps at linear cost."""
+"""Differential dynamic programming with bounds (Tassa, Mansard and Todorov 2014): Newton steps at
+a cost that is linear in the grid."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.control import riccati
+from jaxfish.control.algebra import apply, box_maximum, diagonal_matrix, transpose
 from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
 from jaxfish.core.lanes import total
 from jaxfish.core.status import Status, first_status
+from jaxfish.simulate.integrators import is_implicit
+from jaxfish.simulate.stiffness import steps_for_stability
 
 _LEAST_DAMPING = 0.1
 _MOST_DAMPING = 1e10
+
+
+class _State(NamedTuple):
+    """The solver's state.
+
+    Attributes:
+        damping: Levenberg's term, added to the curvature in the controls after a poor step.
+        substeps: The integration steps with which the curvature is taken.
+    """
+
+    damping: Array
+    substeps: Array
 
 
 class Newton(Solver):
     """A Riccati sweep gives each interval a step and a feedback gain; a line search applies them.
 
     The gradient is exact, which fixes the answer. The curvature only steers the way there, so it
-    is taken with a quarter of the integration steps.
+    is taken with a quarter of the integration steps, if those are stable.
     """
 
     name: ClassVar[str] = "newton"
     tolerance: ClassVar[float] = 1e-8
-    tolerance_at_floors: ClassVar[float] = tolerance
+    constrained_tolerance: ClassVar[float] = tolerance
     max_iterations: ClassVar[int] = 500
     patience: ClassVar[int] = 40
-    least_softness: ClassVar[float] = 1e-3
+    least_smoothing: ClassVar[float] = 1e-3
+    step_sensitivity: ClassVar[float] = 1e4
 
-    def init(self, grid: Grid, point: Point) -> Array:
-        return jnp.zeros(grid.lanes)
+    def init(self, grid: Grid, point: Point) -> _State:
+        count, needed = grid.steps.count, jnp.ones(grid.lanes)
+        if not is_implicit(grid.steps.integrator):
+            at = (grid.times[0], grid.span, point.state[0], point.control[0])
+            needed = steps_for_stability(grid.field, *at)
+        substeps = jnp.clip(needed, count // 4, count).astype(jnp.int32)
+        return _State(jnp.zeros(grid.lanes), substeps)
 
-    def step(self, grid: Grid, iterate: Iterate, memory: Array) -> tuple[Point, Array, Array]:
-        steps, gains, promised = _sweep_back(grid, iterate, damping=memory)
-        plan = (iterate.point.control, iterate.point.path[:, 0], steps, gains)
+    def step(self, grid: Grid, iterate: Iterate, state: _State) -> tuple[Point, _State, Array]:
+        steps, gains, predicted = _riccati_sweep(grid, iterate, state)
+        plan = (iterate.point.control, iterate.point.state[:-1], steps, gains)
 
         def attempt(length: Array) -> tuple[Point, Array]:
             def policy(row: Any, state: Array) -> Array:
                 control, expected, step, gain = row
-                moved = grid.clip(control + length * step + riccati.apply(gain, state - expected))
+                moved = grid.clip(control + length * step + apply(gain, state - expected))
                 return jnp.where(length > 0, moved, control)
 
-            return grid.forward(plan, policy), 1e-3 * length * jnp.maximum(promised, 0)
+            return grid.forward(plan, policy), 1e-3 * length * jnp.maximum(predicted, 0)
 
-        point, length, has_moved = backtrack(iterate, attempt, halvings=4)
-        raised = jnp.maximum(jnp.where(has_moved, 4, 30) * memory, _LEAST_DAMPING)
-        eased = jnp.where(memory > _LEAST_DAMPING, memory / 5, 0)
-        damping = jnp.where(length == 1, eased, jnp.where(length == 0.5, memory, raised))
-        return point, damping, first_status((damping > _MOST_DAMPING, Status.STALLED))
+        point, length = backtrack(grid, iterate, attempt, halvings=4)
+        old = state.damping
+        raised = jnp.maximum(jnp.where(length > 0, 4, 30) * old, _LEAST_DAMPING)
+        eased = jnp.where(old > _LEAST_DAMPING, old / 5, 0)
+        damping = jnp.where(length == 1, eased, jnp.where(length == 0.5, old, raised))
+        status = first_status((damping > _MOST_DAMPING, Status.STALLED))
+        return point, state._replace(damping=damping), status
 
 
-def _sweep_back(grid: Grid, iterate: Iterate, damping: Array) -> tuple[Array, Array, Array]:
-    """Each interval's step and gain, and the first-order gain in merit that they promise."""
-    point, slope, floors = iterate.point, iterate.slope, iterate.floors
-    count = point.reached.shape[1]
+def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, Array, Array]:
+    """Each interval's step and gain, and the first-order gain in merit that they predict."""
+    point, adjoint, lagrangian = iterate.point, iterate.adjoint, iterate.lagrangian
+    count, substeps = point.state.shape[1], jnp.max(state.substeps)
     # A curvature at which the typical unused slope would move a control across its whole range.
-    offered = jnp.sum(grid.on_offer(point.control, slope.gradient), axis=0)
-    typical = offered / jnp.sum(grid.weight, axis=0) / grid.width**2
-    walls = None if floors is None else floors.curvature(point.reached)
+    gap = jnp.sum(grid.frank_wolfe_gap(point.control, adjoint.gradient), axis=0)
+    damping = state.damping * gap / jnp.sum(grid.weight, axis=0) / grid.width**2
+
+    def price_at(index: Any) -> riccati.Price:
+        def price(values: Array) -> Array:
+            assert lagrangian is not None and grid.constraints is not None
+            return lagrangian.at(index).price(values - grid.constraints.level[index])
+
+        return price
 
     def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
         # The value's slope is the costate plus `shift`, which the later steps bring about.
-        shift, bend, promised = carry
-        t, weight, state, control, costate, gradient, wall = inputs
-        if wall is not None:
-            bend = bend - riccati.diagonal_matrix(wall)
-        jacobian, hessian = riccati.expand(
-            grid, max(1, grid.substeps // 4), t, state, grid.inside(control), costate + shift, bend
-        )
-        pull = riccati.apply(jacobian, shift)
-        gradient = gradient + pull[count:]
-        step, gain = riccati.box_maximum(
-            riccati.diagonal_matrix(damping * weight * typical) - hessian[count:, count:],
+        shift, value_hessian, predicted = carry
+        index, t, weight, state, control, costate, gradient = inputs
+        model = riccati.expand(
+            grid, substeps, t, state, grid.interior(control), price_at(index),
+            costate + shift, value_hessian,
+        )  # fmt: skip
+        by_shift = apply(model.jacobian, shift)
+        gradient = gradient + by_shift[count:]
+        step, gain = box_maximum(
+            diagonal_matrix(weight * damping) - model.uu,
             gradient,
-            hessian[count:, :count],
+            transpose(model.xu),
             grid.lower - control,
             grid.upper - control,
             least=jnp.maximum(0.1 * jnp.abs(gradient) / grid.width, jnp.finfo(t.dtype).tiny ** 0.5),
         )
-        cross = hessian[:count, count:]
-        bend = hessian[:count, :count] + riccati.product(cross, gain)
-        shift = pull[:count] + riccati.apply(cross, step)
-        carry = (shift, (bend + bend.swapaxes(0, 1)) / 2, promised + total(gradient * step))
-        return carry, (step, gain)
+        shift = by_shift[:count] + apply(model.xu, step)
+        return (shift, model.value_hessian(gain), predicted + total(gradient * step)), (step, gain)
 
-    final = point.reached[-1]
-    (_, _, promised), (steps, gains) = jax.lax.scan(
+    final = point.state[-1]
+    final_hessian = riccati.terminal_hessian(grid, final, point.control[-1], price_at(-1))
+    stages = (jnp.arange(len(point.control)), grid.times[:-1], grid.weight, point.state[:-1])
+    (_, _, predicted), (steps, gains) = jax.lax.scan(
         interval,
-        (jnp.zeros_like(final), riccati.terminal_curvature(grid, final), jnp.zeros(grid.lanes)),
-        (
-            grid.starts,
-            grid.weight,
-            point.path[:, 0],
-            point.control,
-            slope.costate[1:],
-            slope.gradient,
-            walls,
-        ),
+        (jnp.zeros_like(final), final_hessian, jnp.zeros(grid.lanes)),
+        (*stages, point.control, adjoint.costate[1:], adjoint.gradient),
         reverse=True,
     )
-    return steps, gains, promised
+    return steps, gains, predicted

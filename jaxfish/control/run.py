@@ -1,6 +1,5 @@
 """`optimize`: the door to every solver."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,30 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.control import driver
 from jaxfish.control.derivatives import conditions, response
 from jaxfish.control.direct import OptaxAscent, QuasiNewton
-from jaxfish.control.driver import INTEGRATION_TOLERANCE, Optimum, Settings, solve
+from jaxfish.control.driver import Settings
+from jaxfish.control.grid import Grid, Steps
 from jaxfish.control.newton import Newton
+from jaxfish.control.search import SUBSTEPS, Search
 from jaxfish.control.solution import Solution
 from jaxfish.control.solver import Solver
+from jaxfish.control.starts import (
+    Start,
+    best_start,
+    default_start,
+    random_starts,
+    structured_starts,
+)
 from jaxfish.control.sweep import Sweep, TextbookSweep
+from jaxfish.control.verification import Optimum, verify
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.core.lanes import add_lane, drop_lane, over_lanes
+from jaxfish.core.failures import isolating_failure
+from jaxfish.core.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
 from jaxfish.core.runtime import require_precision
 from jaxfish.core.status import Status, first_status, is_traced
+from jaxfish.core.text import elapsed_time
 from jaxfish.models.problem import Problem, as_policy, is_valid, require_problem
-from jaxfish.simulate.extinction import drains, exhaustible
-from jaxfish.simulate.run import MAX_SUBSTEPS, grid_times
+from jaxfish.simulate.extinction import depletion
+from jaxfish.simulate.integrators import as_integrator, is_difference_scheme
+from jaxfish.simulate.run import MAX_SUBSTEPS
 
 LANES = 32
-SUBSTEPS = 4
+# A new method is a subclass of `Solver` in a file of its own, and an entry here.
 _SOLVERS: dict[str, Any] = {"newton": Newton, "fbs": Sweep, "direct": QuasiNewton}
-# The constant policies tried as a start, as shares of each control's range.
-START_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
-_MAX_STEPS_IN_ALL = 2_000_000
-_STUCK = (Status.NOT_CONVERGED, Status.STALLED)
-# Newton's curvature takes longer steps than the profit does, and can be spoiled well before it.
-_CURVATURE_ERROR = 1e4
 
 
 def optimize(
@@ -47,6 +54,9 @@ def optimize(
     substeps: int | None = None,
     relaxation: float | None = None,
     optimizer: Any = None,
+    integrator: Any = None,
+    explore: bool | None = None,
+    progress: bool = True,
 ) -> Solution:
     """Find the policy that maximises the problem's discounted profit within bounds and floors.
 
@@ -56,49 +66,62 @@ def optimize(
     Args:
         problem: What to solve.
         method: "newton", "fbs" (Pontryagin's sweep) or "direct" (gradient ascent).
-        start: A policy or an earlier `Solution` to start from. Default: the best of a few
-            constant policies.
-        starts: How many starts to run as one batch; the best converged result is returned.
+        start: A policy or an earlier `Solution` to start from. Default, and in place of a start
+            whose path blows up or breaks the constraints: the best of a few constant policies.
+        starts: How many starts to run; the best converged result is returned.
         seed: For the starts after the first, which are random.
         tolerance: The residual that counts as converged. Default: 1e-6. Newton goes on to
             1e-8 for as long as it gains; the others stop at 5e-5 once a stock is near a floor.
         max_iterations: Default: 500 for newton, else 20,000.
-        substeps: RK4 steps in each interval. Default: 4, and more if a finer integration
+        substeps: Fixed steps in each interval. Default: 4, and more if a finer integration
             disagrees. Inside `jit`, `vmap` or `grad` the status reports that instead.
         relaxation: With "fbs", run the textbook sweep with this fixed weight on the new control.
         optimizer: With "direct", an Optax optimiser in place of the bounded quasi-Newton method.
+        integrator: A Diffrax solver or its name, such as `diffrax.Kvaerno5()` for a stiff model.
+            Default: RK4.
+        explore: Also start closed, at full effort, and by rebuilding first, in case there are
+            several local optima. Default: yes, unless `start`, `relaxation` or `optimizer` is
+            given, or the call is inside `jit`, `vmap` or `grad`.
+        progress: Show the iteration and residual on standard error, once a solve has proved long.
     """
     require_problem(problem)
-    settings = _settings(
-        _solver(method, relaxation, optimizer), tolerance, max_iterations, substeps
-    )
+    solver, integrator = _solver(method, relaxation, optimizer), as_integrator(integrator)
+    settings = _settings(solver, tolerance, max_iterations)
+    if substeps is not None:
+        substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
     if start is not None:
         start = _resampled(start, problem) if isinstance(start, Solution) else start
         start = as_policy("start", start, problem)
-    solution = _optimize(problem, start, settings, starts, seed)
-    while substeps is None and not is_traced(solution):
-        error = float(solution.integration_error)
-        if method == "newton" and max_iterations is None and int(solution.status) in _STUCK:
-            error *= _CURVATURE_ERROR
-        finer = _finer(settings.substeps, error)
-        is_affordable = settings.substeps < 256 and finer * problem.intervals <= _MAX_STEPS_IN_ALL
-        if not (is_affordable and may_be_too_coarse(solution.status, error)):
-            break
-        settings = settings._replace(substeps=finer)
-        solution = _optimize(problem, start, settings, starts, seed)
-    return solution
+    is_compiled = is_traced((problem, start, _any_array()))
+    if explore is None:
+        explore = solver.explores and start is None and not is_compiled
 
-
-def may_be_too_coarse(status: Any, error: Any = np.inf) -> Any:
-    """Whether a step that was too long may be what spoiled each member."""
-    is_suspect = np.isin(status, [Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK])
-    return is_suspect | (np.isin(status, _STUCK) & (np.asarray(error) > 1e-3))
-
-
-def _finer(substeps: int, error: float) -> int:
-    factor = (2 * error / INTEGRATION_TOLERANCE) ** 0.25 if np.isfinite(error) else 8
-    return substeps * int(2 ** np.ceil(np.log2(np.clip(factor, 2, 8))))
+    shape = (problem.intervals, problem.lower.size)
+    first = default_start(shape, start)
+    named = structured_starts(shape) if explore else {}
+    others = [*named.values(), *random_starts(shape, starts - 1, seed)]
+    is_exact = is_difference_scheme(integrator, substeps)
+    profits: Any
+    if is_compiled:
+        substeps = substeps or SUBSTEPS
+        steps = Steps(substeps, substeps, integrator)
+        optimum, profits = _best_in_batch(problem, [first, *others], steps, settings, is_exact)
+    else:
+        with elapsed_time(f"Compiling and solving by {solver.name}", progress) as report:
+            search = Search(problem, settings, integrator, substeps, report)
+            optimum, profits = search.best_of(first, others)
+        substeps = search.substeps
+    return Solution(
+        time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
+        **optimum._asdict(),
+        start_objectives=profits,
+        problem=problem,
+        method=solver.name,
+        substeps=substeps,
+        _integrator=integrator,
+        _is_exact=is_exact,
+    )
 
 
 def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
@@ -115,20 +138,22 @@ def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
     return _SOLVERS[method]()
 
 
-def _settings(
-    solver: Solver, tolerance: float | None, limit: int | None, substeps: int | None
-) -> Settings:
+def _settings(solver: Solver, tolerance: float | None, limit: int | None) -> Settings:
     require_precision("tolerance", solver.tolerance if tolerance is None else tolerance)
     limit = solver.max_iterations if limit is None else limit
-    substeps = SUBSTEPS if substeps is None else substeps
     return Settings(
         solver=solver,
-        substeps=whole_number("substeps", substeps, 1, MAX_SUBSTEPS),
         tolerance=tolerance or solver.tolerance,
-        tolerance_at_floors=tolerance or solver.tolerance_at_floors,
-        last_tolerance=tolerance or Solver.tolerance,
+        constrained_tolerance=tolerance or solver.constrained_tolerance,
+        acceptable=tolerance or Solver.tolerance,
         max_iterations=whole_number("max_iterations", limit, 0, 10**8),
     )
+
+
+@jax.jit
+def _any_array() -> Array:
+    """It is a tracer inside `jit`, even where the problem is a constant."""
+    return jnp.zeros(())
 
 
 def _resampled(solution: Solution, problem: Problem) -> Array:
@@ -138,59 +163,38 @@ def _resampled(solution: Solution, problem: Problem) -> Array:
 
 
 @eqx.filter_jit
-def _optimize(problem: Problem, start: Any, settings: Settings, starts: int, seed: int) -> Solution:
-    drained, posed = None, problem
-    if any(fragile := exhaustible(problem)):
-        drained_by = drains(problem) & np.array(fragile)[:, None]
-        is_absent = problem.initial == 0
-        drained = jnp.any(drained_by, axis=1) & ~is_absent
-        # A stock that is not there cannot be fished.
-        is_void = jnp.any(drained_by & is_absent[:, None], axis=0)
-        posed = eqx.tree_at(
-            lambda p: p.upper, problem, jnp.where(is_void, problem.lower, problem.upper)
-        )
-
-    candidates = _candidates(posed, start, starts, seed)
-    if starts == 1:
-        optimum = _optimum(posed, candidates[0], drained, settings)
+def _best_in_batch(problem: Problem, starts: list[Start], *how: Any) -> tuple[Optimum, Array]:
+    """The best optimum and the profit from each start, as one program for `vmap` and `grad`."""
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
+    if len(starts) == 1:
+        optima = jax.tree.map(lambda leaf: leaf[None], _optimum(problem, starts[0], *how))
     else:
-        optima = jax.vmap(lambda own: _optimum(posed, own, drained, settings))(candidates)
-        best = jnp.argmax(jnp.where(optima.status == 0, optima.objective, -jnp.inf))
-        optimum = jax.tree.map(lambda leaf: leaf[best], optima)
-    status = first_status((~is_valid(problem), Status.INVALID_INPUT), (True, optimum.status))
-    return Solution(
-        time=grid_times(problem),
-        **optimum._replace(status=status)._asdict(),
-        problem=problem,
-        method=settings.solver.name,
-        substeps=settings.substeps,
-    )
+        optima = jax.vmap(lambda start: _optimum(problem, start, *how))(stacked)
+    profits = jax.lax.stop_gradient(jnp.where(optima.status == 0, optima.objective, jnp.nan))
+    best = jnp.argmax(jnp.nan_to_num(profits, nan=-jnp.inf))
+    return jax.tree.map(lambda leaf: leaf[best], optima), profits
 
 
-def _candidates(problem: Problem, start: Any, starts: int, seed: int) -> Array:
-    """[start, candidate, interval, control]: each start is the best of its candidates."""
-    shape = (problem.intervals, problem.lower.size)
-    # Later starts switch between random levels a few times, scaled down as far as they need.
-    blocks = np.random.default_rng(seed).uniform(0, 1.6, (starts, 1, 5, shape[1]))
-    patterns = blocks[:, :, np.arange(shape[0]) * 5 // shape[0]]
-    patterns[0] = 1
-    shares = jnp.asarray(patterns) * START_SHARES[:, None, None]
-    candidates = problem.lower + shares * (problem.upper - problem.lower)
-    if start is None:
-        return candidates
-    given = jnp.broadcast_to(start, shape)
-    return given[None, None] if starts == 1 else candidates.at[0].set(given)
+def _solve(
+    problem: Problem, emptied: Any, start: Start, steps: Steps, settings: Settings, is_exact: bool
+) -> Optimum:
+    """Lane-wise."""
+    initial = widen(problem.initial, lane_count((problem, start)))
+    grid = Grid(eqx.tree_at(lambda each: each.initial, problem, initial), emptied, steps)
+    state = driver.begin(grid, settings.solver, best_start(grid, start)[0])
+    return verify(grid, driver.run(grid, settings, state), is_exact)
 
 
 @eqx.filter_custom_jvp
-def _optimum(problem: Problem, candidates: Array, drained: Any, settings: Settings) -> Optimum:
-    run = functools.partial(solve, settings=settings)
-    return over_lanes(run, problem, candidates, drained, chunk=LANES)
+def _optimum(problem: Problem, start: Start, *how: Any) -> Optimum:
+    optimum = over_lanes(_solve, problem, depletion(problem), start, *how, chunk=LANES)
+    status = first_status((~is_valid(problem), Status.INVALID_INPUT), (True, optimum.status))
+    return optimum._replace(status=status)
 
 
 @_optimum.def_jvp
 def _differentiate_optimum(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
-    problem, _, drained, settings = primals
+    problem, _, steps, _, is_exact = primals
     optimum = _optimum(*primals)
     still = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, leaf.dtype if eqx.is_inexact_array(leaf) else jax.float0),
@@ -198,15 +202,22 @@ def _differentiate_optimum(primals: Any, tangents: Any) -> tuple[Optimum, Optimu
     )
     if not jax.tree.leaves(tangents[0]):
         return optimum, still
+    emptied, at = add_lane((depletion(problem), optimum))
+    count = steps.count * (1 if is_exact else 2)  # as on the path that is reported
+    grid = Grid(add_lane(problem), emptied, steps)
 
-    at = (*add_lane((problem, drained, optimum)), settings.substeps)
-    terms, change = eqx.filter_jvp(
-        lambda moved: conditions(add_lane(moved), *at), (problem,), (tangents[0],)
-    )
-    # Terms that no moving parameter enters come back as None.
-    change = jax.tree.map(
-        lambda value, slope: jnp.zeros_like(value) if slope is None else slope, terms, change
-    )
-    trust = jnp.where(optimum.status == 0, 1, jnp.nan)
-    changes = [trust * field for field in drop_lane(response(change, *at))]
+    def terms_of(moved: Problem) -> Any:
+        return conditions(
+            Grid(add_lane(moved), emptied, Steps(count, count, steps.integrator)), grid, at
+        )
+
+    def push(direction: Problem) -> Any:
+        terms, change = eqx.filter_jvp(terms_of, (problem,), (direction,))
+        # Terms that no moving parameter enters come back as None.
+        change = jax.tree.map(
+            lambda value, slope: jnp.zeros_like(value) if slope is None else slope, terms, change
+        )
+        return drop_lane(response(change, grid, at))
+
+    changes = isolating_failure(push, tangents[0], optimum.status != 0)
     return optimum, Optimum(*changes, *still[len(changes) :])

@@ -1,31 +1,26 @@
 """The result of every solver."""
 
-from typing import NamedTuple
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.control.arcs import Arc, find_arcs
+from jaxfish.control.history import History
+from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
 from jaxfish.models.problem import Problem
-from jaxfish.simulate.trajectory import profit_line, state_table
+from jaxfish.simulate.extinction import depletion
+from jaxfish.simulate.trajectory import profit_line, state_table, step_notes
 
 _MAX_PRINTED_ARCS = 24
 _UNSTABLE = (
     "The path may be unstable, as when a fixed catch holds a stock low for a long time: "
     "a shorter horizon or a higher floor helps."
 )
-
-
-class History(NamedTuple):
-    """The course of a solve, thinned after about a hundred iterations and padded with NaN."""
-
-    iteration: Array
-    objective: Array
-    residual: Array
 
 
 class Solution(Result):
@@ -43,10 +38,11 @@ class Solution(Result):
         integration_error: The relative change in profit when the integration step is halved.
         is_linear: Whether the Hamiltonian is linear in each control.
         history: Profit and residual by iteration.
+        start_objectives: The profit of the optimum that each start led to; NaN if to none.
         status: A `Status` code.
         problem: What was solved.
         method: The solver's name.
-        substeps: The solver's RK4 steps in each interval.
+        substeps: The solver's fixed steps in each interval.
     """
 
     time: Float[Array, " times"]
@@ -60,10 +56,13 @@ class Solution(Result):
     integration_error: Float[Array, ""]
     is_linear: Array
     history: History
+    start_objectives: Array
     status: Array
     problem: Problem
     method: str = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+    _integrator: Any = eqx.field(static=True)
+    _is_exact: bool = eqx.field(static=True)
 
     @property
     def arcs(self) -> list[Arc]:
@@ -75,17 +74,15 @@ class Solution(Result):
     def _notes(self) -> list[str]:
         if int(self.status) == Status.INFEASIBLE:
             return self._unmet_floors()
+        fixed = self.substeps if self._is_exact else None
+        notes = step_notes(self.problem, self._integrator, fixed, self.status, self.state)
         if not self.ok:
             is_unstable = np.any(self.multiplier > 0) and not self.integration_error < 1e-4
-            return [_UNSTABLE] if is_unstable else []
-        state, time = np.asarray(self.state), np.asarray(self.time)
-        is_spent = (np.asarray(self.multiplier) > 0) & (state < 1e-5 * state[0])
-        notes = [
-            f"{name} is fished to the brink of extinction by time {number(time[spent.argmax()])}; "
-            "set a floor to keep it."
-            for name, spent in zip(self.problem.model.states, is_spent.T, strict=True)
-            if spent.any()
-        ]
+            return notes or ([_UNSTABLE] if is_unstable else [])
+        if self._is_exact:
+            notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
+        notes += self._other_optima() + self._exhausted_stocks()
+        time = np.asarray(self.time)
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
         if float(self.problem.discount) * time[-1] > visible > 0:
             notes.append(
@@ -93,6 +90,35 @@ class Solution(Result):
                 "little at stake that the policy there is only loosely determined."
             )
         return notes
+
+    def _other_optima(self) -> list[str]:
+        profits, others = np.sort(np.asarray(self.start_objectives))[::-1], [float(self.objective)]
+        for profit in profits[~np.isnan(profits)]:
+            if others[-1] - profit > SAME_OPTIMUM * max(abs(others[0]), abs(profit)):
+                others.append(profit)
+        if len(others) == 1:
+            return []
+        return [
+            "The starts disagree: this is the best local optimum found, and others earn "
+            f"{', '.join(number(profit, 6) for profit in others[1:4])}. More starts may find a "
+            "better one."
+        ]
+
+    def _exhausted_stocks(self) -> list[str]:
+        state, time, model = np.asarray(self.state), np.asarray(self.time), self.problem.model
+        is_spent = (np.asarray(self.multiplier) > 0) & (state < 1e-5 * state[0])
+        if not is_spent.any() or (emptied := depletion(self.problem)) is None:
+            return []
+        return [
+            f"{name} is fished to the brink of extinction by time {number(time[spent.argmax()])}; "
+            "set a floor to keep it."
+            if name in model.stocks and is_drained
+            else f"{name} is held at zero at time {number(time[spent.argmax()])}."
+            for name, spent, is_drained in zip(
+                model.states, is_spent.T, np.any(emptied.drained_by, axis=1), strict=True
+            )
+            if spent.any()
+        ]
 
     def _unmet_floors(self) -> list[str]:
         state, time, floor = np.asarray(self.state), np.asarray(self.time), self.problem.floor
@@ -108,7 +134,12 @@ class Solution(Result):
             stakes, worst = np.sum(self.multiplier * shortfall, axis=0), shortfall.argmax(axis=0)
         if not stakes.max() > 0:
             _, lost = np.nonzero((state == 0) & (state[0] > 0))
-            return [f"Fishing takes {names[index]} to zero." for index in lost[:1]]
+            return [
+                f"Fishing takes {name} to zero."
+                if name in self.problem.model.stocks
+                else f"{name} cannot be kept at zero or above."
+                for name in np.array(names)[lost[:1]]
+            ]
         notes = []
         for index in np.flatnonzero(stakes >= 0.01 * stakes.max()):
             at = worst[index], index

@@ -2,7 +2,7 @@
 
 Inside the solvers every array has one extra, final axis: the *lanes*, one for each member of a
 batch. An array that all members share has a single lane. `over_lanes` hides this from callers,
-and `kernel` hides it from models.
+and `core.kernel` hides it from models.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,8 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
-
-from jaxfish.core.scalarize import Graph, NotScalarError
 
 Tree = TypeVar("Tree")
 
@@ -41,6 +38,11 @@ def widen(tree: Tree, lanes: int) -> Tree:
     return _map_arrays(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), tree)
 
 
+def frozen(tree: Tree) -> Tree:
+    """The same values, through which no derivative passes."""
+    return _map_arrays(jax.lax.stop_gradient, tree)
+
+
 def select(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Lane by lane, one tree or the other."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
@@ -58,8 +60,17 @@ def largest(array: Array) -> Array:
 
 def per_lane(function: Callable[..., Tree], *arguments: Any) -> Tree:
     """Apply a function written for one member to every lane, by plain vmap."""
-    arrays, static = eqx.partition(widen(arguments, lane_count(arguments)), eqx.is_array)
-    return jax.vmap(lambda one: function(*eqx.combine(one, static)), -1, -1)(arrays)
+    own, shared = eqx.partition(arguments, lambda leaf: eqx.is_array(leaf) and leaf.shape[-1] > 1)
+    shared = drop_lane(shared)
+    if not jax.tree.leaves(own):
+        return add_lane(function(*shared))
+    return jax.vmap(lambda one: function(*eqx.combine(one, shared)), -1, -1)(own)
+
+
+def unit_directions(vector: Array) -> Array:
+    """One lane-wise unit vector for each component of `vector`."""
+    size, lanes = vector.shape
+    return jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, lanes))
 
 
 def over_lanes(function: Callable[..., Tree], *arguments: Any, chunk: int) -> Tree:
@@ -113,56 +124,3 @@ def _in_chunks(run: Callable[[Any], Tree], arrays: Any, chunk: int) -> Tree:
 
     results = jax.lax.map(lambda part: run(eqx.combine(part, shared)), jax.tree.map(cut, own))
     return jax.tree.map(join, results)
-
-
-def kernel(
-    function: Callable[..., Any], parameters: Any, *shapes: tuple[int, ...]
-) -> Callable[..., Any]:
-    """The lane-wise form of `function(parameters, *arguments)`, with the parameters bound.
-
-    `shapes` are those of one member's arguments. What depends on the parameters alone is
-    computed here, once, and not at each call.
-    """
-    arrays, static = eqx.partition(parameters, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-
-    def of_leaves(leaves: list[Array], *arguments: Array) -> Any:
-        return function(eqx.combine(jax.tree.unflatten(structure, leaves), static), *arguments)
-
-    closed_jaxpr, results = jax.make_jaxpr(of_leaves, return_shape=True)(
-        [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves],
-        *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes),
-    )
-    graph = Graph()
-    try:
-        fixed = [graph.input(leaf.shape[:-1], varying=False) for leaf in leaves]
-        varying = [graph.input(shape, varying=True) for shape in shapes]
-        outputs = graph.trace(closed_jaxpr, fixed + varying)
-    except NotScalarError:
-        return jax.jit(lambda *arguments: per_lane(function, parameters, *arguments))
-
-    targets = [int(node) for output in outputs for node in output.flat]
-    known = _bind(fixed, leaves)
-    graph.evaluate(known, targets, varying=False)
-
-    @jax.jit
-    def call(*arguments: Array) -> Any:
-        values = known | _bind(varying, arguments)
-        graph.evaluate(values, targets, varying=True)
-        lanes = lane_count((leaves, arguments))
-
-        def gather(ids: np.ndarray) -> Array:
-            rows = [jnp.broadcast_to(values[int(node)], (lanes,)) for node in ids.flat]
-            return jnp.stack(rows).reshape(*ids.shape, lanes) if ids.ndim else rows[0]
-
-        return jax.tree.unflatten(jax.tree.structure(results), [gather(ids) for ids in outputs])
-
-    return call
-
-
-def _bind(inputs: list[np.ndarray], arrays: Any) -> dict[int, Any]:
-    return {
-        int(node): row
-        for ids, array in zip(inputs, arrays, strict=True)
-        for node, row in zip(ids.flat, jnp.unstack(array.reshape(-1, array.shape[-1])), strict=True)
-    }

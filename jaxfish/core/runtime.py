@@ -1,20 +1,14 @@
 """The one call that changes JAX's global settings."""
 
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 
 from jaxfish.core.errors import InputError
-
-# XLA compiles a loop that touches fewer bytes than this into a single function, instead of
-# dispatching each of its operations. Our loops are long and their bodies tiny.
-_FUSED_LOOP_BYTES = 2**26
-_CPU_FLAGS = {
-    "--xla_backend_extra_options": f"xla_cpu_small_while_loop_byte_threshold={_FUSED_LOOP_BYTES}",
-    "--xla_cpu_prefer_vector_width": "512",
-}
+from jaxfish.core.xla_flags import with_our_flags
 
 
 def configure(
@@ -34,9 +28,7 @@ def configure(
         distributed: Join the other processes of a job through `jax.distributed`.
     """
     jax.config.update("jax_enable_x64", float64)
-    flags = os.environ.get("XLA_FLAGS", "")
-    added = [f"{flag}={value}" for flag, value in _CPU_FLAGS.items() if flag not in flags]
-    os.environ["XLA_FLAGS"] = " ".join([flags, *added]).strip()
+    os.environ["XLA_FLAGS"] = with_our_flags(os.environ.get("XLA_FLAGS", ""))
     _use_cores(cores)
     jax.config.update("jax_enable_compilation_cache", cache is not False)
     if cache is not False:
@@ -62,12 +54,16 @@ def _use_cores(cores: int | None) -> None:
 def _use_cache(folder: Path | None) -> None:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = folder or Path(jax.config.values["jax_compilation_cache_dir"] or Path(home, "jaxfish"))
+    least_seconds = 0.1
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return  # A read-only home costs compile time, not results.
+        # A folder that cannot be written is only read: no program is slow enough to be stored.
+        least_seconds = float("inf")
+    jax.config.update("jax_enable_compilation_cache", os.path.isdir(folder))
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least_seconds)
 
 
 def _join_job() -> None:

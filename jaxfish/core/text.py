@@ -1,9 +1,10 @@
 """Plain-text tables and progress bars."""
 
+import collections
 import contextlib
 import sys
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,25 +37,28 @@ def _pace() -> dict[str, float]:
 
 
 @contextlib.contextmanager
-def elapsed_time(description: str) -> Iterator[None]:
-    """A clock on standard error, for long work inside one compiled call, which cannot report."""
-    clock = tqdm(
-        desc=description, bar_format="{desc}: {elapsed}", miniters=0, leave=False, **_pace()
-    )
-    has_ended = threading.Event()
+def elapsed_time(description: str, show: bool = True) -> Iterator[Callable[[str], None]]:
+    """A clock on standard error, for long work. It yields a function that adds a remark to it."""
+    has_ended, remarks = threading.Event(), collections.deque([""], maxlen=1)
 
     def tick() -> None:
-        while not has_ended.wait(1):
-            clock.update(0)
+        if has_ended.wait(1):
+            return
+        layout = "{desc}: {elapsed}{postfix}"
+        with tqdm(desc=description, bar_format=layout, miniters=0, leave=False, **_pace()) as clock:
+            while not has_ended.wait(0.5):
+                clock.set_postfix_str(remarks[0], refresh=False)
+                clock.update(0)
 
     ticker = threading.Thread(target=tick, daemon=True)
-    ticker.start()
+    if show:
+        ticker.start()
     try:
-        yield
+        yield remarks.append
     finally:
         has_ended.set()
-        ticker.join()
-        clock.close()
+        if show:
+            ticker.join()
 
 
 def rounded(value: float, digits: int = 3) -> str:

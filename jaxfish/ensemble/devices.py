@@ -19,29 +19,51 @@ _ACCELERATOR_FACTOR = 512
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
 
 
+def _traced_chunk(task: Task, static: Problem, arrays: Any, members: Any, chunk: int) -> Any:
+    """The jaxpr of a task for `chunk` members, and the shapes of its outputs."""
+    chunked = {
+        name: jax.ShapeDtypeStruct((chunk, *leaf.shape[3:]), leaf.dtype)
+        for name, leaf in members.items()
+    }
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
+    return jax.make_jaxpr(_for_a_chunk(task, static), return_shape=True)(shapes, chunked)
+
+
+@functools.lru_cache(maxsize=64)
+def _for_a_chunk(task: Task, static: Problem) -> Callable[..., Members]:
+    def compute(arrays: Problem, values: Members) -> Any:
+        return task(eqx.combine(arrays, static).set(**values))
+
+    return jax.jit(jax.vmap(compute, (None, 0)))
+
+
 def kernel(task: Task, static: Problem, mesh: Mesh) -> Callable[..., Members]:
     """(problem's arrays, members as [device, chunk, member], chunks in use) -> outputs, alike.
 
     The count of chunks is a value and not a shape, so one program serves ensembles of any size.
     """
 
-    def on_device(arrays: Problem, members: Members, used: jax.Array) -> Members:
-        problem = eqx.combine(arrays, static)
-        compute = jax.vmap(lambda values: task(problem.set(**values)))
-        room = next(iter(members.values())).shape[:2]
-        shapes = jax.eval_shape(compute, jax.tree.map(lambda leaf: leaf[0, 0], members))
+    def run(arrays: Problem, members: Members, used: jax.Array) -> Members:
+        _, chunks, chunk = next(iter(members.values())).shape[:3]
+        # Traced here, since Lineax's checks of shape fail under a mesh.
+        traced, shapes = _traced_chunk(task, static, arrays, members, chunk)
 
-        def fill(index: jax.Array, outputs: Members) -> Members:
-            found = compute(jax.tree.map(lambda leaf: leaf[0, index], members))
-            return jax.tree.map(lambda whole, part: whole.at[0, index].set(part), outputs, found)
+        def on_device(arrays: Problem, members: Members, used: jax.Array) -> Members:
+            def fill(index: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
+                own = jax.tree.leaves((arrays, jax.tree.map(lambda leaf: leaf[0, index], members)))
+                found = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *own)
+                return [a.at[0, index].set(b) for a, b in zip(outputs, found, strict=True)]
 
-        blank = jax.tree.map(lambda leaf: jnp.zeros(room + leaf.shape, leaf.dtype), shapes)
-        return jax.lax.fori_loop(0, used, fill, blank)
+            blank = [jnp.zeros((1, chunks, *each.shape), each.dtype) for each in traced.out_avals]
+            outputs = jax.lax.fori_loop(0, used, fill, blank)
+            return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    # Diffrax's loops do not pass the check on values that vary across devices.
-    return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(_ALL, _EACH, _ALL), out_specs=_EACH, check_vma=False
-    )
+        # Diffrax's loops do not pass the check on values that vary across devices.
+        return jax.shard_map(
+            on_device, mesh=mesh, in_specs=(_ALL, _EACH, _ALL), out_specs=_EACH, check_vma=False
+        )(arrays, members, used)
+
+    return run
 
 
 class Program:
@@ -50,7 +72,8 @@ class Program:
     def __init__(
         self, task: Task, problem: Problem, members: Members, chunk: int | None, budget: float
     ) -> None:
-        self._arrays, static = eqx.partition(problem, eqx.is_array)
+        arrays, static = eqx.partition(problem, eqx.is_array)
+        self._arrays = jax.tree.map(_as_jax_takes_it, arrays)
         self._mesh = Mesh(jax.local_devices(), ("devices",))
         self._dtype = jnp.result_type(float)
         is_cpu = jax.default_backend() == "cpu"
@@ -58,7 +81,7 @@ class Program:
             share = 2 ** int(np.ceil(np.log2(max(count(members) / self._mesh.size, 8))))
             chunk = min(task.chunk * (1 if is_cpu else _ACCELERATOR_FACTOR), share)
         shapes = (
-            tuple(leaf.shape for leaf in jax.tree.leaves(self._arrays)),
+            tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(self._arrays)),
             tuple((name, values.shape[1:]) for name, values in members.items()),
         )
         self._room, self._compiled = _compile(
@@ -97,9 +120,15 @@ class Program:
             joined = np.concatenate([np.asarray(shard.data)[0, :used] for shard in shards])
             return joined.reshape(-1, *joined.shape[2:])[:size]
 
-        arrays = jax.tree.map(lambda leaf: np.asarray(leaf, self._dtype), self._arrays)
-        outputs = self._compiled(arrays, jax.tree.map(spread, members), np.int32(used))
+        outputs = self._compiled(self._arrays, jax.tree.map(spread, members), np.int32(used))
         return jax.tree.map(collect, outputs)
+
+
+def _as_jax_takes_it(leaf: Any) -> Any:
+    """In the precision in force. Booleans, integers and random keys keep their kind."""
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
 
 
 @functools.lru_cache(maxsize=64)
@@ -118,12 +147,13 @@ def _compile(
     def abstract(shape: tuple[int, ...], spec: PartitionSpec, dtype: Any = dtype) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(mesh, spec))
 
-    arrays = structure.unflatten([abstract(shape, _ALL) for shape in shapes[0]])
-    one = {name: abstract(shape, _ALL) for name, shape in shapes[1]}
-    outputs = jax.eval_shape(lambda a, v: task(eqx.combine(a, static).set(**v)), arrays, one)
-    # A batch is held on the device, on the host and while it is reduced.
-    member_bytes = 4 * 8 * sum(leaf.size for leaf in jax.tree.leaves((one, outputs)))
+    arrays = structure.unflatten([abstract(shape, _ALL, own) for shape, own in shapes[0]])
     devices, chunks, chunk = room
+    one = {name: jax.ShapeDtypeStruct((1, 1, 1, *shape), dtype) for name, shape in shapes[1]}
+    outputs = _traced_chunk(task, static, arrays, one, chunk)[1]
+    # A batch is held on the device, on the host and while it is reduced.
+    numbers = sum(leaf.size for leaf in jax.tree.leaves(outputs)) / chunk
+    member_bytes = 4 * 8 * (numbers + sum(leaf.size for leaf in one.values()))
     while True:
         most = max(1, int(budget / 2 / member_bytes / devices))
         chunk = min(chunk, most)

@@ -1,12 +1,19 @@
 """A task's outputs for any members, with as many integration steps as they need."""
 
+import functools
+
 import numpy as np
 
-from jaxfish.control.run import SUBSTEPS, may_be_too_coarse, optimize
+from jaxfish.control.run import optimize
+from jaxfish.control.search import SUBSTEPS, may_be_too_coarse
+from jaxfish.core.errors import InputError
 from jaxfish.ensemble.design import Members, count, take
 from jaxfish.ensemble.devices import Program
 from jaxfish.ensemble.tasks import Optimization, Simulation, Task
 from jaxfish.models.problem import Problem
+from jaxfish.simulate.integrators import is_implicit, name_of, order_of, refinement
+from jaxfish.simulate.rk4 import RK4
+from jaxfish.simulate.stiffness import MOST_EXPLICIT_SUBSTEPS, stable_substeps
 
 _TOLERANCE = 1e-6
 _PILOT_SIZE = 128
@@ -28,6 +35,7 @@ class Evaluator:
         self, task: Task, problem: Problem, members: Members, chunk: int | None, budget: float
     ) -> None:
         self._compile = lambda task: Program(task, problem, members, chunk, budget)
+        self._problem, self._integrator = problem, task.integrator or RK4()
         self._refines = isinstance(task, Simulation | Optimization) and task.substeps is None
         if self._refines and isinstance(task, Simulation):
             task = task.with_substeps(self._enough_substeps(task, pilot(members, _PILOT_SIZE)))
@@ -37,7 +45,8 @@ class Evaluator:
 
     def __call__(self, members: Members) -> Members:
         outputs = self.program(members)
-        for factor in _REFINEMENTS if self._refines and outputs["status"].any() else ():
+        may_improve = self._refines and outputs["status"].any() and not self._is_stiff
+        for factor in _REFINEMENTS if may_improve else ():
             again = np.flatnonzero(may_be_too_coarse(outputs["status"]))
             if again.size:
                 finer = self._compile(self.task.with_substeps(factor * (self.task.substeps or 1)))
@@ -48,17 +57,29 @@ class Evaluator:
             outputs[name][has_failed] = np.nan
         return outputs
 
+    @functools.cached_property
+    def _stable_substeps(self) -> int:
+        return 1 if is_implicit(self._integrator) else stable_substeps(self._problem)
+
+    @property
+    def _is_stiff(self) -> bool:
+        return self._stable_substeps > MOST_EXPLICIT_SUBSTEPS
+
     def _enough_substeps(self, task: Task, sample: Members) -> int:
-        substeps = 1
+        substeps, order = 1, order_of(self._integrator)
+        if order < 3:
+            raise InputError(f"an ensemble needs substeps to go with {name_of(self._integrator)}")
         while substeps < _MOST_PILOT_SUBSTEPS:
             coarse, fine = (self._compile(task.with_substeps(n * substeps))(sample) for n in (1, 2))
             tolerance = max(_TOLERANCE, 200 * max(np.finfo(v.dtype).eps for v in _floats(fine)))
             error = _typical_error(coarse, fine)
             if error <= tolerance:
                 return substeps
-            if error < 1e-2:  # close enough for fourth order to predict the rest
-                return substeps * int(2 ** np.ceil(np.log2(1.5 * error / tolerance) / 4))
-            substeps *= 4
+            if error < 1e-2:  # close enough for the order to predict the rest
+                return substeps * refinement(self._integrator, 1.5 * error / tolerance, most=64)
+            if self._is_stiff:
+                return substeps
+            substeps = max(4 * substeps, self._stable_substeps)
         return substeps
 
 

@@ -11,6 +11,7 @@ from jaxfish.ensemble.bands import Band
 from jaxfish.ensemble.tasks import as_columns
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem
+from jaxfish.simulate.trajectory import step_notes
 
 if TYPE_CHECKING:
     import pandas
@@ -28,7 +29,7 @@ class Ensemble(Result):
         problem: What the members vary from.
         task, design, seed: As asked for.
         distributions: Those that were drawn from, as (name, distribution) pairs.
-        substeps: RK4 steps in each interval; doubtful members were given more.
+        substeps: Fixed steps in each interval; doubtful members were given more.
     """
 
     parameters: dict[str, np.ndarray]
@@ -42,6 +43,7 @@ class Ensemble(Result):
     seed: int = eqx.field(static=True)
     distributions: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
+    _integrator: Any = eqx.field(static=True, default=None)
 
     @property
     def risk(self) -> dict[str, float]:
@@ -54,15 +56,18 @@ class Ensemble(Result):
     @property
     def message(self) -> str:
         failed = int(np.count_nonzero(self.status))
+        notes = []
+        if self.substeps is not None:
+            notes = step_notes(self.problem, self._integrator, self.substeps, worst_status(self))
         if not failed:
-            return f"All {self.status.size:,} members converged."
+            return " ".join([f"All {self.status.size:,} members converged.", *notes])
         causes = " ".join(
             f"{count:,} {label}: {Status[label.upper()].message}"
             for label, count in count_statuses(self.status[~self.ok]).items()
         )
         return (
             f"{failed:,} of {self.status.size:,} members failed. They are left out of means and "
-            f"quantiles, and count as falling below a floor. {causes}"
+            f"quantiles, and count as falling below a floor. {' '.join([causes, *notes])}"
         )
 
     def to_frame(self) -> "pandas.DataFrame":

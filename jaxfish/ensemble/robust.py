@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control.floors import floor_levels, floor_scale
-from jaxfish.control.run import START_SHARES
+from jaxfish.control.constraints import floor_levels, floor_scale
+from jaxfish.control.starts import START_SHARES
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.runtime import require_precision
 from jaxfish.core.status import Result, Status
@@ -20,7 +20,8 @@ from jaxfish.ensemble.design import Factors, Members, in_lanes, take
 from jaxfish.ensemble.result import Ensemble, worst_status
 from jaxfish.ensemble.run import ensemble
 from jaxfish.models.problem import Problem, is_valid, require_problem
-from jaxfish.simulate.run import integrate_lanes
+from jaxfish.simulate.integrators import Integrator, as_integrator
+from jaxfish.simulate.run import Plan, integrate_lanes
 
 _LARGER = 16  # how many times the sample the cap is set on, and the policy judged on
 _SUBSTEPS = (1, 4, 16, 64)
@@ -81,6 +82,7 @@ class RobustSolution(Result):
 
 @dataclasses.dataclass(frozen=True)
 class _Outcome:
+    integrator: Integrator | None
     substeps: int
 
     def __call__(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, Array]:
@@ -91,9 +93,9 @@ class _Outcome:
         problem, members = sample
         lanes = in_lanes(problem, members)
         lanes = eqx.tree_at(lambda each: each.control, lanes, policy[..., None])
-        path, is_coarse = integrate_lanes(problem, lanes, self.substeps)
-        level = floor_levels(lanes, None)
-        if level is None:
+        path = integrate_lanes(problem, lanes, Plan(self.integrator, self.substeps))
+        level, is_coarse = floor_levels(lanes), path.status != 0
+        if lanes.floor is None and lanes.final_floor is None:
             return path.objective, jnp.ones((1, 1)), is_coarse
         has_floor = jnp.isfinite(level)
         margin = (path.state[1:] - jnp.where(has_floor, level, 0)) / floor_scale(lanes, level)
@@ -112,6 +114,7 @@ def optimize_robust(
     size: int = 256,
     seed: int = 0,
     progress: bool = True,
+    integrator: Any = None,
 ) -> RobustSolution:
     """Find the one policy that does best over an ensemble, and judge it on fresh draws.
 
@@ -123,6 +126,7 @@ def optimize_robust(
         size: The members that the policy is tuned on. It is judged on 16 times as many.
         seed: For the draws.
         progress: Count iterations on standard error once the run has taken a few seconds.
+        integrator: A Diffrax solver or its name. Default: RK4.
     """
     require_problem(problem)
     require_precision("the robust optimiser's tolerance", 1e-10)
@@ -149,7 +153,7 @@ def optimize_robust(
     weight = np.maximum(np.exp(-problem.discount * times), 1e-8)
     with progress_bar(0, "robust", " iterations", progress) as bar:
         for substeps in _SUBSTEPS:
-            outcome = _Outcome(substeps)
+            outcome = _Outcome(as_integrator(integrator), substeps)
             found = maximise_capped(
                 outcome, samples, starts, (lower, upper),
                 tail=float(tail), cap=cap and guarded(cap, independent),
@@ -163,6 +167,7 @@ def optimize_robust(
     fresh = ensemble(
         problem.set(control=found.policy), judging,
         size=_LARGER * size, seed=seed + 1, design="random", progress=progress,
+        integrator=integrator,
     )  # fmt: skip
     share = fresh.risk.get("any", np.nan)
     breaks_cap = cap is not None and share > cap + 3 * standard_error(cap, independent)
@@ -209,7 +214,7 @@ def _are_valid(problem: Problem, members: Members) -> Array:
 def _is_coarse(outcome: _Outcome, policy: Any, sample: tuple[Problem, Members]) -> Array:
     """Whether halving the step moves the profits, or the margins that count toward the risk."""
     profit, margin, is_rough = outcome.with_doubt(policy, sample)
-    fine_profit, fine_margin = _Outcome(2 * outcome.substeps)(policy, sample)
+    fine_profit, fine_margin = _Outcome(outcome.integrator, 2 * outcome.substeps)(policy, sample)
     money = jnp.mean(jnp.abs(fine_profit))
     error = jnp.mean(jnp.abs(profit - fine_profit)) / jnp.where(money == 0, 1, money)
     slip = jnp.mean(jnp.abs(jnp.min(margin, axis=0) - jnp.min(fine_margin, axis=0)))

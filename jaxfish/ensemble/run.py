@@ -15,6 +15,7 @@ from jaxfish.ensemble.bands import Bins, Tally, exact_band, tally
 from jaxfish.ensemble.checkpoint import Arrays, Checkpoint, digest
 from jaxfish.ensemble.design import Factors, Members, count, take
 from jaxfish.ensemble.evaluator import Evaluator, pilot
+from jaxfish.ensemble.hosts import exchange
 from jaxfish.ensemble.result import Ensemble
 from jaxfish.ensemble.tasks import make_task
 from jaxfish.models.problem import Problem, named_values, position, require_problem
@@ -58,7 +59,8 @@ def ensemble(
         memory: Megabytes for the batch in hand. Members' own values and results come on top.
         chunk: Members computed together on a device. Default: tuned to the task and device.
         progress: Show a bar on standard error once the run has taken a few seconds.
-        options: For the task's verb, such as `substeps`. Give `optimize` its method as `solver`.
+        options: For the task's verb, such as `substeps` and `integrator`.
+            Give `optimize` its method as `solver`.
     """
     require_problem(problem)
     if is_traced(problem):
@@ -91,7 +93,11 @@ def ensemble(
             found |= {f"{name}.{field}": value for field, value in sums._asdict().items()}
         return found
 
-    batch = min(evaluate.program.capacity, -(-total // jax.process_count()))
+    # Hosts may differ in their devices, but must cut the members into the same batches.
+    capacities = exchange({"capacity": np.array([evaluate.program.capacity], np.int32)})
+    batch = min(
+        -(-total // jax.process_count()), *(int(each["capacity"][0]) for each in capacities)
+    )
     store = None
     if checkpoint is not None:
         store = _open_checkpoint(checkpoint, problem, members, evaluate, batch)
@@ -126,6 +132,7 @@ def ensemble(
         seed=int(seed),
         distributions=tuple(factors.distributions.items()),
         substeps=evaluate.task.substeps,
+        _integrator=chosen.integrator,
     )
 
 
@@ -143,26 +150,8 @@ def _batches(
             found = compute(spans[index])
             if store is not None:
                 store.save(index, found)
-        shares = [found] if processes == 1 else _exchange(found)
+        shares = exchange(found)
         yield from zip(spans[first : first + processes], shares, strict=False)
-
-
-def _exchange(own: Arrays) -> list[Arrays]:
-    """Every process's arrays, which may differ in length."""
-    from jax.experimental.multihost_utils import process_allgather
-
-    lengths = process_allgather({name: np.int32(len(values)) for name, values in own.items()})
-    padded = {
-        name: np.pad(
-            values, [(0, lengths[name].max() - len(values))] + [(0, 0)] * (values.ndim - 1)
-        )
-        for name, values in own.items()
-    }
-    gathered = process_allgather(padded)
-    return [
-        {name: gathered[name][process, : lengths[name][process]] for name in own}
-        for process in range(jax.process_count())
-    ]
 
 
 def _open_checkpoint(

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control.run import SUBSTEPS, optimize
+from jaxfish.control.run import optimize
+from jaxfish.control.search import SUBSTEPS
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem, is_valid
-from jaxfish.simulate.run import MAX_SUBSTEPS, integrate
+from jaxfish.simulate.integrators import Integrator, as_integrator
+from jaxfish.simulate.run import MAX_SUBSTEPS, Plan, integrate
 
 _MAX_BAND_TIMES = 500
 # "solver" stands for `method`, a name that `sensitivity` has for its own.
 _OPTIONS_OF_OPTIMIZE = (
     *("solver", "starts", "tolerance", "max_iterations", "substeps", "relaxation", "optimizer"),
+    *("integrator", "explore"),
 )
 _OF_STATES = ("state", "final_state", "lowest_state", "extinction_time", "stable_state", "costate")
 _OF_CONTROLS = ("control", "mean_control", "first_control", "tax")
@@ -53,6 +56,10 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def compute(self, problem: Problem) -> dict[str, Any]: ...
+
+    @property
+    def integrator(self) -> Integrator | None:
+        return as_integrator(dict(self.options).get("integrator"))
 
     def wants(self, *names: str) -> bool:
         return self.outputs is None or not set(names).isdisjoint(self.outputs)
@@ -99,9 +106,8 @@ class Simulation(Task):
 
     def compute(self, problem: Problem) -> dict[str, Any]:
         keep_state = self.wants("lowest_state", "state")
-        path = integrate(
-            problem, self.substeps or 1, keep_state=keep_state, keep_profit=self.wants("objective")
-        )
+        plan = Plan(self.integrator, self.substeps or 1, None, keep_state, self.wants("objective"))
+        path = integrate(problem, plan)
         return path._asdict() | (_from_path(problem, path.state) if keep_state else {})
 
 
@@ -201,10 +207,13 @@ def make_task(task: Any, outputs: str | Sequence[str] | None, options: dict[str,
         return Own(chosen, tuple(options.items()), function=task)
     if task not in _TASKS:
         raise unknown("task", task, _TASKS)
-    known = {"simulate": ("substeps",), "optimize": _OPTIONS_OF_OPTIMIZE}
+    known = {"simulate": ("substeps", "integrator"), "optimize": _OPTIONS_OF_OPTIMIZE}
     for option in options:
         if option not in known.get(task, options):
             raise unknown(f"option of {task}:", option, known[task])
+    options = {name: value for name, value in options.items() if name != "integrator"} | (
+        {"integrator": solver} if (solver := as_integrator(options.get("integrator"))) else {}
+    )
     substeps = options.get("substeps")
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.lanes import add_lane
 from jaxfish.fit.likelihood import Prediction, Process
-from jaxfish.fit.steps import march, subdivide
 from jaxfish.models.problem import Problem, signed_mask
+from jaxfish.simulate.fields import discounted_field
+from jaxfish.simulate.integrators import Integrator, is_difference_scheme
+from jaxfish.simulate.march import march, subdivide
 
 
 class ObservedModel(Process):
@@ -34,6 +37,7 @@ class ObservedModel(Process):
     times: tuple[float, ...] = eqx.field(static=True)
     jumps: tuple[float, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+    integrator: Integrator | None = eqx.field(static=True)
 
     @property
     def reserved_names(self) -> tuple[str, ...]:
@@ -42,16 +46,13 @@ class ObservedModel(Process):
     def predict(self, values: dict[str, Array]) -> Prediction:
         problem = self.problem(values)
         model = problem.model
-
-        def field(t: Array, state: Array, control: Array) -> tuple[Array, Array]:
-            return model.dynamics(t, state, control), jnp.zeros(())
-
         longest = self.times[-1] / (len(self.times) - 1) / self.substeps
         grid = subdivide(np.union1d(self.times, self.jumps), longest)
         least = jnp.where(signed_mask(model), -jnp.inf, 0)
         controls = self.controls(problem, (grid[:-1] + grid[1:]) / 2)
-        path, _ = march(field, jnp.asarray(problem.initial), jnp.asarray(grid), controls, least)
-        path = path[np.searchsorted(grid, self.times)].T
+        lanes: Any = add_lane((problem.initial, grid, controls, least, self.integrator))
+        path, _ = march(discounted_field(add_lane(problem)), *lanes)
+        path = path[np.searchsorted(grid, self.times), :, 0].T
 
         observed, is_signed = path[np.array(self.states)], self.spread[:, None] > 0
         expected = jnp.where(
@@ -66,7 +67,9 @@ class ObservedModel(Process):
         """The policy at each of `times`."""
         return jnp.atleast_2d(problem.control)[np.searchsorted(self.jumps, times, side="right")]
 
-    def refined(self) -> Self:
+    def refined(self) -> Self | None:
+        if is_difference_scheme(self.integrator, self.substeps):
+            return None
         return dataclasses.replace(self, substeps=4 * self.substeps)
 
     def problem(self, values: dict[str, Any]) -> Problem:

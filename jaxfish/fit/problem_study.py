@@ -17,6 +17,7 @@ from jaxfish.fit.space import Constraints, Range, Space, make_space
 from jaxfish.fit.study import Study, make_study, spread_points
 from jaxfish.models.parameters import slots
 from jaxfish.models.problem import Problem, elements, position, signed_mask
+from jaxfish.simulate.integrators import Integrator
 
 MAX_PARAMETERS = 30
 _MAX_GIGABYTES = 1
@@ -33,6 +34,7 @@ def problem_study(
     substeps: int,
     starts: int,
     seed: int,
+    integrator: Integrator | None,
 ) -> Study:
     model = problem.model
     times, series = observations(data, model)
@@ -57,6 +59,7 @@ def problem_study(
         times=tuple((times - times[0]).tolist()),
         jumps=_jumps(problem, times[-1] - times[0]),
         substeps=substeps,
+        integrator=integrator,
     )
     _require_room(process)
     gap = np.full(len(times), np.nan)

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.fit.likelihood import Prediction, Process
-from jaxfish.fit.steps import march, subdivide
 from jaxfish.models import Ecology, Effort, Fishery, FoodWeb, Market, PellaTomlinson
 from jaxfish.models.ecology import exprel
 from jaxfish.models.problem import Problem
+from jaxfish.simulate.fields import Field
+from jaxfish.simulate.march import march, subdivide
 
 # A trial stock supplies the whole catch up to this fishing rate, or in annual steps down to this
 # share of survivors. Past that it supplies less and less, so it never reaches zero, and the
@@ -93,7 +94,7 @@ class SurplusProduction(Process):
         years, steps = len(pressure), len(within) - 1
         grid = np.append(np.arange(years)[:, None] + within[:-1], years)
         path, taken = march(
-            field, start[None], jnp.asarray(grid), jnp.repeat(pressure, steps), _EMPTY
+            Field(field), start[None], jnp.asarray(grid), jnp.repeat(pressure, steps), _EMPTY
         )
         path = path[:, 0]
         surveyed = [path[np.argmin(abs(within - when)) :: steps][:years] for when in self.timing]

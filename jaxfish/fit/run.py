@@ -16,6 +16,7 @@ from jaxfish.fit.search import TOLERANCE
 from jaxfish.fit.space import Constraints
 from jaxfish.fit.stock_study import stock_study, with_stock_starts
 from jaxfish.models.problem import Problem, require_problem
+from jaxfish.simulate.integrators import as_integrator
 
 
 def fit(
@@ -34,6 +35,7 @@ def fit(
     starts: int = 64,
     seed: int = 0,
     substeps: int = 8,
+    integrator: Any = None,
 ) -> Fit:
     """Maximise the likelihood of log observed = log (q state) + normal error, times any priors.
 
@@ -52,7 +54,8 @@ def fit(
         priors: A `LogNormal`, `Normal` or `Uniform` by name.
         starts: How many starts to search from.
         seed: For the starts.
-        substeps: RK4 steps between observations. More are taken if these prove too few.
+        substeps: Steps between observations. More are taken if these prove too few.
+        integrator: For a `Problem`, a Diffrax solver or its name. Default: RK4.
     """
     require_precision("the fit's tolerance", TOLERANCE**2)
     starts = whole_number("starts", starts, 1, 4096)
@@ -71,6 +74,8 @@ def fit(
                 f"the {model} model needs a CatchData, not {type(data).__name__}; "
                 "use jaxfish.read_catches(source)"
             )
+        if integrator is not None:
+            raise InputError("integrator is for the fit of a Problem")
         if estimate or relative:
             raise InputError(
                 "estimate and relative are for a Problem; here, use fixed to hold some"
@@ -82,6 +87,16 @@ def fit(
         for name, value in options.items():
             if value != (fit.__kwdefaults__ or {})[name]:
                 raise InputError(f"{name} is for surplus-production models, not for a Problem")
-        study = problem_study(data, model, estimate, relative, constraints, substeps, starts, seed)
+        study = problem_study(
+            data,
+            model,
+            estimate,
+            relative,
+            constraints,
+            substeps,
+            starts,
+            seed,
+            as_integrator(integrator),
+        )
     found = find_estimate(study)
     return Fit(jnp.asarray(int(found.best.status), jnp.int32), data, found)

@@ -14,6 +14,7 @@ from scipy.optimize import least_squares
 from jaxfish.fit.observed_model import ObservedModel
 from jaxfish.fit.space import Space
 from jaxfish.models.problem import signed_mask
+from jaxfish.models.tracing import differentiable
 
 
 def match_slopes(
@@ -37,7 +38,9 @@ def match_slopes(
     def misfit(position: Array) -> tuple[Array, Array]:
         problem = process.problem(space.values(position))
         controls = process.controls(problem, times)
-        rates = jax.vmap(problem.model.dynamics)(jnp.asarray(times), jnp.asarray(states), controls)
+        rates = jax.vmap(differentiable(problem.model).dynamics)(
+            jnp.asarray(times), jnp.asarray(states), controls
+        )
         rates = rates / units
         gaps = jnp.ravel((rates[1:] + rates[:-1]) / 2 - slopes) / typical
         return gaps, gaps

@@ -16,6 +16,7 @@ from jaxfish.ensemble.sensitivity import Sensitivity
 from jaxfish.ensemble.tasks import band_times, component_names
 from jaxfish.io.scenario import Scenario, scenario_text
 from jaxfish.models.problem import Problem
+from jaxfish.simulate.integrators import name_of
 from jaxfish.simulate.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -79,6 +80,9 @@ def to_xarray(result: Any) -> "xarray.Dataset":
         "scenario": scenario_text(Scenario(result.problem, uncertainty=uncertainty)),
         "status_codes": ", ".join(f"{status.value}: {status.label}" for status in Status),
         **settings,
+        **(
+            {"integrator": name_of(used)} if (used := getattr(members, "_integrator", None)) else {}
+        ),
         **{f"{name}_version": version for name, version in versions().items()},
     }
     names = {"state_name": list(model.states), "control_name": list(model.controls)}

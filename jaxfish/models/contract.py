@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class Model(eqx.Module):
         """Profit per unit time, before discounting."""
 
     def terminal_value(self, state: Array) -> Array:
-        """The worth of the state left at the horizon, before discounting."""
+        """The worth of the state left at the horizon, at that time: the verbs discount it."""
         return jnp.zeros(())
 
     def catch(self, t: Array, state: Array, control: Array) -> Array:
@@ -65,6 +66,24 @@ class Model(eqx.Module):
     def bound_names(self) -> tuple[str, str]:
         """What an arc on the lower and on the upper bound is called."""
         return ("closed", "full effort")
+
+
+def _delegate(name: str) -> Any:
+    return property(lambda self: getattr(self.model, name))
+
+
+class Wrapper(Model):
+    """A model that changes another's equations, and keeps its names and units."""
+
+    model: eqx.AbstractVar[Model]
+
+    states = _delegate("states")
+    controls = _delegate("controls")
+    units = _delegate("units")
+    signed = _delegate("signed")
+    stocks = _delegate("stocks")
+    control_symbol = _delegate("control_symbol")
+    bound_names = _delegate("bound_names")
 
 
 def labelled(model: Model, name: str) -> str:

@@ -49,8 +49,12 @@ class Slot(NamedTuple):
         return finite & (self.value >= 0) if self.range == "non-negative" else finite
 
 
+def _is_real_array(node: Any) -> bool:
+    return eqx.is_array(node) and bool(jnp.issubdtype(node.dtype, jnp.floating))
+
+
 def _walk(node: Any, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
-    if eqx.is_inexact_array(node):
+    if _is_real_array(node):
         yield Slot(path, node, allowed)
     elif isinstance(node, eqx.Module):
         for field in dataclasses.fields(node):
@@ -128,12 +132,15 @@ def _amount(shape: tuple[int, ...]) -> str:
 
 
 def with_array_parameters(model: Any) -> Any:
-    """The model with its numbers and lists of numbers as arrays, so that they can be varied."""
+    """The model with its numbers and lists of numbers as arrays, so that they can be varied.
+
+    Arrays of booleans, integers or keys are not parameters, and stay as they are.
+    """
 
     def is_numeric(node: Any) -> bool:
         if isinstance(node, list | tuple):
-            return bool(node) and all(is_numeric(item) or eqx.is_array(item) for item in node)
-        return eqx.is_inexact_array(node) or (
+            return bool(node) and all(map(is_numeric, node))
+        return _is_real_array(node) or (
             isinstance(node, numbers.Real) and not isinstance(node, bool)
         )
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import traceback
 from typing import Any, Self
 
 import equinox as eqx
@@ -24,6 +23,7 @@ from jaxfish.models.parameters import (
     with_array_parameters,
     with_shape,
 )
+from jaxfish.models.tracing import check_model
 
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
@@ -91,7 +91,7 @@ class Problem(eqx.Module):
         for holds, complaint in self._rules():
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(complaint)
-        _check_model(self.model)
+        check_model(self.model)
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -193,6 +193,13 @@ def signed_mask(model: Model) -> np.ndarray:
     return np.array([name in model.signed for name in model.states])
 
 
+def state_scale(state: Array) -> Array:
+    """A positive size for each state, borrowed from the others where it is zero."""
+    size = jax.lax.stop_gradient(jnp.abs(state))
+    biggest = jnp.max(size, axis=0)
+    return jnp.where(size > 0, size, jnp.where(biggest > 0, biggest, 1))
+
+
 def as_policy(name: str, value: Any, problem: Problem) -> Any:
     """One value for each control, or a row of them for each interval."""
     array, count = as_floats(name, value), len(problem.model.controls)
@@ -219,40 +226,3 @@ def _put(array: Any, index: tuple[int, ...], name: str, value: Any) -> Any:
     chosen[index] = True
     xp: Any = jnp if is_traced((array, value)) else np
     return xp.where(chosen, with_shape(name, value, ()), array)
-
-
-def _check_model(model: Model) -> None:
-    arrays, static = eqx.partition(model, eqx.is_array)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
-    leaves, structure = jax.tree.flatten(eqx.combine(shapes, static))
-    _check_model_shapes(structure, tuple(leaves))
-
-
-@functools.lru_cache(maxsize=256)
-def _check_model_shapes(structure: Any, leaves: tuple[Any, ...]) -> None:
-    model = structure.unflatten(leaves)
-    for kind in ("states", "controls"):
-        names = getattr(model, kind)
-        if isinstance(names, str) or not names or len(set(names)) != len(names):
-            raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
-    state, control = (
-        jax.ShapeDtypeStruct((len(names),), jnp.result_type(float))
-        for names in (model.states, model.controls)
-    )
-    t = jax.ShapeDtypeStruct((), state.dtype)
-    for method, arguments, wanted in (
-        ("dynamics", (t, state, control), state.shape),
-        ("profit", (t, state, control), ()),
-        ("terminal_value", (state,), ()),
-    ):
-        try:
-            result = eqx.filter_eval_shape(getattr(model, method), *arguments)
-        except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            line = "".join([f" at line {at.lineno}" for at in frames if at.name == method][-1:])
-            cause = f"{type(error).__name__}: {error}".splitlines()[0]
-            raise InputError(
-                f"the model's {method} cannot be traced by JAX{line}: {cause}"
-            ) from error
-        if isinstance(result, list | tuple) or np.shape(result) != wanted:
-            raise InputError(f"the model's {method} must return an array of shape {wanted}")

@@ -8,15 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, Wrapper
 from jaxfish.models.parameters import positive, slots, with_array_parameters, with_shape
 
 
-def _delegate(name: str) -> Any:
-    return property(lambda self: getattr(self.model, name))
-
-
-class Seasonal(Model):
+class Seasonal(Wrapper):
     """value(t) = value (1 + amplitude sin(2 pi (t - phase) / period)), for any model's parameters.
 
     `Seasonal(model, r={"amplitude": 0.3, "period": 12})` adds the parameters `r_amplitude`,
@@ -43,14 +39,6 @@ class Seasonal(Model):
                 key = f"{name}_{term}"
                 terms[term][key] = with_shape(key, value, known[name].value.shape)
         self.amplitudes, self.periods, self.phases = terms.values()
-
-    states = _delegate("states")
-    controls = _delegate("controls")
-    units = _delegate("units")
-    signed = _delegate("signed")
-    stocks = _delegate("stocks")
-    control_symbol = _delegate("control_symbol")
-    bound_names = _delegate("bound_names")
 
     def _at(self, t: Array) -> Model:
         model, known = self.model, slots(self.model)

@@ -1,68 +1,61 @@
-"""Stocks that can be driven through zero: which they are, and stopping them there."""
+"""States that can be driven through zero: what drains them, and holding them there."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_all, unvmap_any
 from jaxtyping import Array
 
-from jaxfish.core.lanes import select
+from jaxfish.core.lanes import frozen, select
 from jaxfish.core.runtime import epsilon
-from jaxfish.core.scalarize import Graph, NotScalarError
-from jaxfish.models.problem import Problem, signed_mask
-from jaxfish.simulate.steppers import Field
+from jaxfish.models.problem import Problem, state_scale
+from jaxfish.models.signs import exhaustible
+from jaxfish.models.tracing import differentiable
+from jaxfish.simulate.fields import Field
 
 # (field, t, span, state, control) -> (state, profit, whether the step cannot be trusted)
 Stepper = Callable[[Field, Array, Array, Array, Array], tuple[Array, Array, Array]]
 _TRIALS_PER_STOCK = 12
+_MOST_STOCKS_IN_A_STEP = 16
 
 
-def exhaustible(problem: Problem) -> tuple[bool, ...]:
-    """Which states might cross zero: those whose rate is not provably zero when they are."""
-    arrays, static = eqx.partition(problem.model, eqx.is_array)
-    closed_jaxpr = jax.make_jaxpr(
-        lambda arrays, *rest: eqx.combine(arrays, static).dynamics(*rest)
-    )(arrays, problem.horizon, problem.initial, problem.lower)
+class Depletion(NamedTuple):
+    """What happens to each state when it is empty.
 
-    def might_cross(index: int) -> bool:
-        graph = Graph()
-        try:
-            inputs = [graph.input(aval.shape, varying=True) for aval in closed_jaxpr.in_avals]
-            inputs[-2][index] = graph.constant(np.zeros((), closed_jaxpr.in_avals[-2].dtype))
-            return not graph.is_zero(graph.trace(closed_jaxpr, inputs)[0][index])
-        except NotScalarError:
-            return True
+    Attributes:
+        may_cross: Whether the equations might take it below zero.
+        drained_by: [i, j] is true if control j would go on taking from state i.
+        has_inflow: Whether the state rises again, with every control at its lower bound.
+    """
 
-    signed = signed_mask(problem.model)
-    return tuple(not signed[index] and might_cross(index) for index in range(signed.size))
+    may_cross: Array
+    drained_by: Array
+    has_inflow: Array
 
 
-def drains(problem: Problem) -> Array:
-    """[i, j] is true if control j would go on taking from stock i once that is empty."""
-    problem = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, problem
-    )
-    control = (problem.lower + problem.upper) / 2
+def depletion(problem: Problem) -> Depletion | None:
+    """None if the equations themselves keep every state at zero or above."""
+    may_cross = np.array(exhaustible(problem.model))
+    if not may_cross.any():
+        return None
+    problem = frozen(problem)
+    model, middle = differentiable(problem.model), (problem.lower + problem.upper) / 2
 
-    def row(t: Array, is_empty: Array) -> Array:
-        state = jnp.where(is_empty, 0, problem.initial)
-        slopes = jax.jacfwd(lambda control: problem.model.dynamics(t, state, control))(control)
-        return jnp.any(is_empty[:, None] & (slopes < 0), axis=0)
+    def probe(t: Array, is_empty: Array) -> tuple[Array, Array]:
+        def rate(control: Array) -> Array:
+            state = jnp.where(is_empty, 0, state_scale(problem.initial))
+            return jnp.sum(jnp.where(is_empty, model.dynamics(t, state, control), 0.0))
+
+        return jax.grad(rate)(middle) < 0, rate(jnp.asarray(problem.lower)) > 0
 
     # Unevenly spread times, so that a closed season cannot hide a fishery.
     times = problem.horizon * jnp.asarray(np.arange(1, 8) * (5**0.5 - 1) / 2 % 1)
-    each_stock = jnp.eye(problem.initial.size, dtype=bool)
-    return jax.vmap(lambda t: jax.vmap(row, (None, 0))(t, each_stock))(times).any(axis=0)
-
-
-def state_scale(state: Array) -> Array:
-    """A positive size for each state, borrowed from the others where it is zero."""
-    size = jax.lax.stop_gradient(jnp.abs(state))
-    biggest = jnp.max(size, axis=0)
-    return jnp.where(size > 0, size, jnp.where(biggest > 0, biggest, 1))
+    each_state = jnp.eye(may_cross.size, dtype=bool)
+    drains, flows = jax.vmap(lambda t: jax.vmap(probe, (None, 0))(t, each_state))(times)
+    return Depletion(jnp.asarray(may_cross), drains.any(0) & may_cross[:, None], flows.any(0))
 
 
 class _Search(NamedTuple):
@@ -75,29 +68,39 @@ class _Search(NamedTuple):
     done: Array
 
 
+def _held_at_zero(
+    field: Field, may_cross: Array, is_zero: Array, is_closed: Array, t: Array, x: Array, u: Array
+) -> tuple[Array, Array]:
+    # Below zero the path continues in a straight line, which Newton retraces exactly.
+    change, profit = field(t, jnp.where(may_cross & (x < 0), 0, x), u)
+    return jnp.where(is_closed | (is_zero & (x <= 0) & (change < 0)), 0, change), profit
+
+
 def advance_to_extinction(
     stepper: Stepper, field: Field, problem: Problem, fragile: np.ndarray, drained_by: Array
 ) -> Callable[..., tuple[Array, Array, Array, Array]]:
-    """Wrap a lane-wise stepper, so that a stock which reaches zero stays there, unfished.
+    """Wrap a lane-wise stepper, so that a state which reaches zero stays there, unfished, for as
+    long as its rate would take it lower.
 
     The result maps (t, span, state, control, extinct_at) to (state, profit, untrusted,
-    extinct_at), where `extinct_at` is infinite for living stocks.
+    extinct_at), where `extinct_at` is infinite for states above zero.
     """
     fragile = fragile[:, None]
     scale = state_scale(problem.initial)
     tolerance = epsilon() ** 0.6
+    trials = _TRIALS_PER_STOCK * min(int(fragile.sum()), _MOST_STOCKS_IN_A_STEP)
 
     def surviving(extinct_at: Array, control: Array) -> tuple[Field, Array]:
-        is_extinct = jnp.isfinite(extinct_at)
-
-        def rates(t: Array, state: Array, control: Array) -> tuple[Array, Array]:
-            # Below zero the path continues in a straight line, which Newton retraces exactly.
-            change, profit = field(t, jnp.where(fragile & (state < 0), 0, state), control)
-            return jnp.where(is_extinct, 0, change), profit
-
-        return rates, jnp.where(jnp.any(drained_by & is_extinct[:, None], axis=0), 0, control)
+        is_zero = jnp.isfinite(extinct_at)
+        is_closed = is_zero & jnp.any(drained_by, axis=1)
+        rates = Field(_held_at_zero, field, jnp.asarray(fragile), is_zero, is_closed)
+        return rates, jnp.where(jnp.any(drained_by & is_zero[:, None], axis=0), 0, control)
 
     def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
+        # Immigrants or new investment can bring a state back.
+        is_back = (state > 0) | (field(t + tolerance * span, state, control)[0] > 0)
+        extinct_at = jnp.where(is_back, jnp.inf, extinct_at)
+
         def refine(search: _Search) -> _Search:
             rates, taken = surviving(search.extinct_at, control)
             now, remaining = t + search.elapsed, span - search.elapsed
@@ -128,16 +131,19 @@ def advance_to_extinction(
 
         def locate_zeros() -> tuple[Array, Array, Array, Array]:
             def trial(search: _Search, _: None) -> tuple[_Search, None]:
-                return jax.lax.cond(jnp.all(search.done), lambda same: same, refine, search), None
+                return jax.lax.cond(
+                    unvmap_all(search.done.all()), lambda same: same, refine, search
+                ), None
 
             zero = jnp.zeros_like(state[0])
             start = _Search(zero, zero + span, state, zero, extinct_at, zero > 0, zero > 0)
-            found, _ = jax.lax.scan(trial, start, length=_TRIALS_PER_STOCK * int(fragile.sum()))
+            found, _ = jax.lax.scan(trial, start, length=trials)
             return found.state, found.profit, found.untrusted | ~found.done, found.extinct_at
 
         rates, taken = surviving(extinct_at, control)
         end, profit, untrusted = stepper(rates, t, span, state, taken)
-        has_crossed = jnp.any(fragile & (end < 0))
+        # Under vmap this stays a branch, which the whole batch takes or skips.
+        has_crossed = unvmap_any(jnp.any(fragile & (end < 0)))
         return jax.lax.cond(has_crossed, locate_zeros, lambda: (end, profit, untrusted, extinct_at))
 
     return advance

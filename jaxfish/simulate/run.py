@@ -1,6 +1,7 @@
 """`simulate`: a problem's path under a given policy."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,24 +11,26 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import whole_number
-from jaxfish.core.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
-from jaxfish.core.runtime import epsilon, require_precision
-from jaxfish.core.status import Status, first_status
-from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask
-from jaxfish.simulate.extinction import advance_to_extinction, drains, exhaustible, state_scale
-from jaxfish.simulate.steppers import (
-    Field,
-    adaptive_span,
-    discounted_field,
-    discounted_terminal_value,
-    fixed_step,
+from jaxfish.core.failures import isolating_failure
+from jaxfish.core.lanes import add_lane, drop_lane, frozen, lane_count, over_lanes, widen
+from jaxfish.core.runtime import require_precision
+from jaxfish.core.status import Status, first_status, is_traced
+from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask, state_scale
+from jaxfish.models.signs import exhaustible, is_multiplicative
+from jaxfish.simulate.extinction import Depletion, advance_to_extinction, depletion
+from jaxfish.simulate.fields import Field, discounted_field, discounted_terminal_value
+from jaxfish.simulate.integrators import (
+    Integrator,
+    as_integrator,
+    is_difference_scheme,
+    step_error_limit,
 )
-from jaxfish.simulate.trajectory import Trajectory
+from jaxfish.simulate.rk4 import RK4
+from jaxfish.simulate.steppers import adaptive_span, default_tolerance, fixed_step
+from jaxfish.simulate.trajectory import Trajectory, bound_warnings
 
 MAX_SUBSTEPS = 4096
 LANES = 128
-# An RK4 step whose second-order error estimate passes this share of the state is too long.
-_ROUGHNESS = 5e-3
 
 
 class Path(NamedTuple):
@@ -40,16 +43,23 @@ class Path(NamedTuple):
     status: Array
 
 
-class _Plan(NamedTuple):
-    substeps: int | None
-    rtol: float
-    fragile: tuple[bool, ...]
-    keep_state: bool
-    keep_profit: bool
+class Plan(NamedTuple):
+    """How to integrate: with fixed `substeps`, or else adaptively to `rtol`; and what to keep."""
+
+    integrator: Integrator | None = None
+    substeps: int | None = None
+    rtol: float | None = None
+    keep_state: bool = True
+    keep_profit: bool = True
 
 
 def simulate(
-    problem: Problem, control: Any = None, *, substeps: int | None = None, rtol: float | None = None
+    problem: Problem,
+    control: Any = None,
+    *,
+    substeps: int | None = None,
+    rtol: float | None = None,
+    integrator: Any = None,
 ) -> Trajectory:
     """Integrate the problem under a policy that is constant on each interval.
 
@@ -59,9 +69,12 @@ def simulate(
     Args:
         problem: What to simulate.
         control: One value for each control, or a row for each interval. Default: the problem's.
-        substeps: Fixed RK4 steps in each interval: the fast choice for batches, and the one that
-            also allows forward-mode derivatives. Default: adaptive Tsit5 steps.
-        rtol: The relative tolerance of adaptive steps. Default: 1e-10, or 1e-5 in float32.
+        substeps: Fixed steps in each interval: the fast choice for batches, and the one that
+            also allows forward-mode derivatives. Default: adaptive steps.
+        rtol: The relative tolerance of adaptive steps. Default: 1e-10; 1e-5 in float32, and
+            looser for an integrator of order 3 or less.
+        integrator: A Diffrax solver or its name, such as `diffrax.Kvaerno5()` for a stiff model.
+            Default: Tsit5 for adaptive steps, and RK4 for fixed ones.
     """
     require_problem(problem)
     if control is not None:
@@ -70,12 +83,15 @@ def simulate(
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     if rtol is not None:
         require_precision("rtol", rtol)
-    return _simulate(problem, substeps, rtol)
+    if not is_traced((problem.control, problem.lower, problem.upper)):
+        for text in bound_warnings(problem):
+            warnings.warn(text, stacklevel=2)
+    return _simulate(problem, Plan(as_integrator(integrator), substeps, rtol))
 
 
 @eqx.filter_jit
-def _simulate(problem: Problem, substeps: int | None, rtol: float | None) -> Trajectory:
-    path = integrate(problem, substeps, rtol=rtol)
+def _simulate(problem: Problem, plan: Plan) -> Trajectory:
+    path = integrate(problem, plan)
     return Trajectory(
         time=grid_times(problem),
         state=path.state,
@@ -84,6 +100,8 @@ def _simulate(problem: Problem, substeps: int | None, rtol: float | None) -> Tra
         extinction_time=path.extinction_time,
         status=path.status,
         problem=problem,
+        _integrator=plan.integrator,
+        _substeps=plan.substeps,
     )
 
 
@@ -91,80 +109,108 @@ def grid_times(problem: Problem) -> Array:
     return problem.horizon * jnp.arange(problem.intervals + 1.0) / problem.intervals
 
 
-def integrate(
-    problem: Problem,
-    substeps: int | None,
-    *,
-    rtol: float | None = None,
-    keep_state: bool = True,
-    keep_profit: bool = True,
-) -> Path:
+def integrate(problem: Problem, plan: Plan) -> Path:
     """`simulate` without its checks, able to skip the outputs that a large ensemble leaves out."""
-    rtol = rtol or max(1e-10, 80 * epsilon())
-    plan = _Plan(substeps, rtol, exhaustible(problem), keep_state, keep_profit)
-    drained_by = drains(problem) if any(plan.fragile) else None
-    run = _in_one_lane if substeps is None else _in_many_lanes
-    path, untrusted = run((problem, drained_by), plan)
+    if plan.substeps is not None:
+        return _integrate(problem, plan)
+    # Adaptive steps have reverse-mode derivatives alone, which `vmap` must be told.
+    reals, rest = eqx.partition(problem, eqx.is_inexact_array)
+    return _integrate_reversibly(reals, rest, plan)
 
+
+@eqx.filter_custom_vjp
+def _integrate_reversibly(reals: Problem, rest: Problem, plan: Plan) -> Path:
+    return _integrate(eqx.combine(reals, rest), plan)
+
+
+@_integrate_reversibly.def_fwd
+def _forward(_: Any, reals: Problem, rest: Problem, plan: Plan) -> tuple[Path, Any]:
+    path, pull_back = jax.vjp(lambda reals: _integrate(eqx.combine(reals, rest), plan), reals)
+    return path, (pull_back, path)
+
+
+@_integrate_reversibly.def_bwd
+def _backward(saved: Any, weights: Path, *_: Any) -> Problem:
+    pull_back, path = saved
+    blank = jax.tree.map(jnp.zeros_like, path)._replace(status=np.zeros((), jax.float0))
+    return pull_back(eqx.combine(weights, blank))[0]
+
+
+@eqx.filter_custom_jvp
+def _integrate(problem: Problem, plan: Plan) -> Path:
+    if plan.substeps is None:
+        path = _in_one_lane(problem, plan)
+    else:
+        march = functools.partial(_march, plan=plan, signs=_signs(problem))
+        path = over_lanes(march, problem, depletion(problem), chunk=LANES)
     is_finite = jnp.all(jnp.isfinite(path.final_state))
-    if keep_profit:
+    if plan.keep_profit:
         is_finite &= jnp.isfinite(path.objective)
-    lowest = jnp.min(path.state, axis=0) if keep_state else path.final_state
+    lowest = jnp.min(path.state, axis=0) if plan.keep_state else path.final_state
     status = first_status(
         (~is_valid(problem), Status.INVALID_INPUT),
         (~is_finite, Status.NON_FINITE),
-        (untrusted, Status.INACCURATE),
+        (path.status != 0, path.status),
         (jnp.any((lowest < 0) & ~signed_mask(problem.model)), Status.NEGATIVE_STOCK),
     )
     return path._replace(status=status)
 
 
-def integrate_lanes(nominal: Problem, members: Problem, substeps: int) -> tuple[Path, Array]:
-    """Lane-wise and differentiable: the paths of `members`, which vary from `nominal`, and
-    whether each was too coarse."""
-    plan = _Plan(substeps, 0.0, exhaustible(nominal), keep_state=True, keep_profit=True)
-    return _march(members, add_lane(drains(nominal)) if any(plan.fragile) else None, plan)
-
-
-def _in_one_lane(inputs: Any, plan: _Plan) -> tuple[Path, Array]:
-    members, drained = add_lane(inputs)
-    return drop_lane(_march(members, drained, plan))
-
-
-@eqx.filter_custom_jvp
-def _in_many_lanes(inputs: Any, plan: _Plan) -> tuple[Path, Array]:
-    return over_lanes(functools.partial(_march, plan=plan), *inputs, chunk=LANES)
-
-
-@_in_many_lanes.def_jvp
-def _differentiate_one_lane(primals: Any, tangents: Any) -> Any:
+@_integrate.def_jvp
+def _differentiate(primals: Any, tangents: Any) -> tuple[Path, Path]:
     # JAX cannot reverse a custom batching rule, so derivatives take the plain route.
-    (inputs, plan), (directions, _) = primals, tangents
-    return eqx.filter_jvp(functools.partial(_in_one_lane, plan=plan), (inputs,), (directions,))
+    problem, plan = primals
+    status, paths = _integrate(frozen(problem), plan).status, []
+
+    def push(direction: Problem) -> Path:
+        path, change = eqx.filter_jvp(lambda p: _in_one_lane(p, plan), (problem,), (direction,))
+        paths.append(path._replace(status=status))
+        return change
+
+    # Fixed steps that are too long still have a derivative. Adaptive ones that gave up have none.
+    has_failed = (status != 0) & ((status != int(Status.INACCURATE)) | (plan.substeps is None))
+    change = isolating_failure(push, tangents[0], has_failed)
+    return paths[0], change
 
 
-def _march(problem: Problem, drained_by: Any, plan: _Plan) -> tuple[Path, Array]:
-    field = discounted_field(problem)
+def integrate_lanes(nominal: Problem, members: Problem, plan: Plan) -> Path:
+    """Lane-wise and differentiable: the paths of `members`, which vary from `nominal`. Their
+    status says only whether the steps were too long."""
+    return _march(members, add_lane(depletion(nominal)), plan, _signs(nominal))
+
+
+def _signs(problem: Problem) -> Any:
+    return exhaustible(problem.model), is_multiplicative(problem.model)
+
+
+def _in_one_lane(problem: Problem, plan: Plan) -> Path:
+    return drop_lane(integrate_lanes(problem, add_lane(problem), plan))
+
+
+def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) -> Path:
+    field, integrator = discounted_field(problem), plan.integrator
     substeps = plan.substeps or 1
     span = problem.horizon / (problem.intervals * substeps)
-    fragile = np.array(plan.fragile)
-    crosses_zero = (fragile | signed_mask(problem.model))[:, None]
+    fragile, crosses_zero = np.array(signs[0]), ~np.array(signs[1])[:, None]
     # A state that cannot reach zero matters however small it is, since it may recover.
     scale = jnp.where(crosses_zero, state_scale(problem.initial), 0)
 
     def stepper(field: Field, t: Array, span: Array, state: Array, control: Array) -> Any:
         if plan.substeps is None:
-            return adaptive_span(field, t, span, state, control, plan.rtol, scale)
-        end, profit, error = fixed_step(field, t, span, state, control)
+            rtol = plan.rtol or default_tolerance(integrator)
+            return adaptive_span(integrator, field, t, span, state, control, rtol, scale)
+        end, profit, error = fixed_step(integrator, field, t, span, state, control)
+        if error is None or is_difference_scheme(integrator, substeps):
+            return end, profit, jnp.zeros(profit.shape, bool)
         size = jnp.abs(state) + scale if crosses_zero.any() else state
-        is_rough = jnp.unstack(jnp.abs(error) > _ROUGHNESS * size)
-        return end, profit, functools.reduce(jnp.logical_or, is_rough)
+        is_rough = jnp.abs(error) > step_error_limit(integrator or RK4()) * size
+        return end, profit, functools.reduce(jnp.logical_or, jnp.unstack(is_rough))
 
     def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
         return *stepper(field, t, span, state, control), extinct_at
 
-    if fragile.any():
-        advance = advance_to_extinction(stepper, field, problem, fragile, drained_by)
+    if emptied is not None:
+        advance = advance_to_extinction(stepper, field, problem, fragile, emptied.drained_by)
 
     def interval(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
         index, row = inputs
@@ -189,11 +235,10 @@ def _march(problem: Problem, drained_by: Any, plan: _Plan) -> tuple[Path, Array]
         (initial, zero, zero > 0, jnp.full_like(initial, jnp.inf)),
         (jnp.arange(float(problem.intervals)), schedule),
     )
-    path = Path(
+    return Path(
         state=jnp.concatenate([initial[None], states]) if plan.keep_state else None,
         final_state=final,
         objective=earned + discounted_terminal_value(problem)(final) if plan.keep_profit else None,
-        extinction_time=extinct_at,
-        status=jnp.zeros(zero.shape, jnp.int32),
+        extinction_time=jnp.where(final > 0, jnp.inf, extinct_at),
+        status=first_status((untrusted, Status.INACCURATE)),
     )
-    return path, untrusted

@@ -3,136 +3,114 @@
 Everything here is lane-wise. The integrated quantity is the pair (state, discounted profit).
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix as optx
 from jaxtyping import Array
 
-from jaxfish.core.lanes import kernel
+from jaxfish.core.lanes import add_lane, drop_lane, per_lane
 from jaxfish.core.runtime import epsilon
-from jaxfish.models.contract import Model
-from jaxfish.models.problem import Problem
+from jaxfish.simulate.fields import Field, time_within
+from jaxfish.simulate.implicit import butcher_tableau, implicit_step, terms_for, with_newton
+from jaxfish.simulate.integrators import Integrator, is_implicit, order_of
+from jaxfish.simulate.rk4 import RK4
 
-Field = Callable[[Array, Array, Array], tuple[Array, Array]]
 _MAX_ADAPTIVE_STEPS = 4096
 
 
-def discounted_field(problem: Problem) -> Field:
-    """(t, state, control) -> (rate of change of the state, discounted profit rate)."""
+class _SpanTerm(diffrax.ODETerm):
+    """An equation whose clock runs from 0 to 1 across a span, which may differ by lane."""
 
-    def rates(parameters: tuple[Model, Array], t: Array, state: Array, control: Array) -> Any:
-        model, discount = parameters
-        profit = jnp.exp(-discount * t) * model.profit(t, state, control)
-        return model.dynamics(t, state, control), profit
+    span: Array
 
-    shapes = [(len(names),) for names in (problem.model.states, problem.model.controls)]
-    return kernel(rates, (problem.model, problem.discount), (), *shapes)
-
-
-def discounted_terminal_value(problem: Problem) -> Callable[[Array], Array]:
-    def value(parameters: tuple[Model, Array], state: Array) -> Array:
-        model, weight = parameters
-        return weight * model.terminal_value(state)
-
-    weight = jnp.exp(-problem.discount * problem.horizon)
-    return kernel(value, (problem.model, weight), (len(problem.model.states),))
-
-
-class RK4(diffrax.AbstractSolver):
-    """The classical Runge-Kutta method, written out so that a step compiles to straight code.
-
-    Its error estimate is the gap to a second-order rule: free, and enough to spot a step that
-    is too long for the dynamics.
-    """
-
-    term_structure: ClassVar[Any] = diffrax.ODETerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vector_field(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> Any:
-        dt = terms.contr(t0, t1)
-
-        def stage(span: Array, slope: Any) -> Any:
-            return self.func(
-                terms, t0 + span, jax.tree.map(lambda y, k: y + span * k, y0, slope), args
-            )
-
-        k1 = self.func(terms, t0, y0, args)
-        k2 = stage(dt / 2, k1)
-        k3 = stage(dt / 2, k2)
-        k4 = stage(dt, k3)
-        slopes = (k1, k2, k3, k4)
-        y1 = jax.tree.map(lambda y, a, b, c, d: y + dt / 6 * (a + d + 2 * (b + c)), y0, *slopes)
-        error = jax.tree.map(lambda a, b, c, d: dt / 6 * (a + d - (b + c)), *slopes)
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-
-
-def _term(field: Field) -> diffrax.ODETerm:
-    def rates(t: Any, y: Any, control: Any) -> Any:
-        return field(t, y[0], control)
-
-    return diffrax.ODETerm(rates)
-
-
-def _inside(t: Array, span: Array, elapsed: Any) -> Array:
-    """t + elapsed, a hair inside the span, so that a season that ends on its edge is not mixed up
-    with the next."""
-    hair = epsilon() ** 0.55
-    return t + hair * span + (1 - 2 * hair) * elapsed
+    def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
+        return (t1 - t0) * self.span
 
 
 def fixed_step(
-    field: Field, t: Array, span: Array, state: Array, control: Any
-) -> tuple[Array, Array, Array]:
-    """One RK4 step: the new state, the profit earned and the state's error estimate.
+    integrator: Integrator | None, field: Field, t: Array, span: Array, state: Array, control: Any
+) -> tuple[Array, Array, Array | None]:
+    """One step, by default of RK4: the new state, the profit earned and the error estimate.
 
     This uses Diffrax's stepping interface: `diffeqsolve` has one clock, and lanes need their own.
     """
-    term = _term(lambda elapsed, state, control: field(_inside(t, span, elapsed), state, control))
-    start = (state, jnp.zeros_like(state[0]))
-    (state, profit), (error, _), *_ = RK4().step(term, 0.0, span, start, control, None, False)
-    return state, profit, error
+    solver, step = integrator or RK4(), (field, t, span, state, control)
+    if not is_implicit(solver):
+        return _step(solver, *step)
+    if butcher_tableau(solver) is not None:
+        return implicit_step(solver, *step)
+    solver = with_newton(solver, epsilon() ** 0.6)
+    return per_lane(lambda *one: drop_lane(_step(solver, *add_lane(one))), *step)
+
+
+def _step(solver: Any, field: Field, t: Array, span: Array, state: Array, control: Any) -> Any:
+    def rates(share: Any, y: Any, control: Any) -> Any:
+        return field(time_within(t, span, share), y[0], control)
+
+    step = (
+        _SpanTerm(rates, span),
+        *np.arange(2, dtype=state.dtype),
+        (state, jnp.zeros_like(state[0])),
+        control,
+    )
+    (state, profit), error, _, _, result = solver.step(*step, solver.init(*step), False)
+    if is_implicit(solver):
+        state = jnp.where(result == diffrax.RESULTS.successful, state, jnp.nan)
+    return state, profit, None if error is None else error[0]
+
+
+def default_tolerance(integrator: Integrator | None) -> float:
+    """A relative tolerance that adaptive steps of this order can meet in reasonable time."""
+    order = 5 if integrator is None else order_of(integrator)
+    return max({1: 1e-6, 2: 1e-6, 3: 1e-8}.get(order, 1e-10), 80 * epsilon())
 
 
 def adaptive_span(
-    field: Field, t: Array, span: Array, state: Array, control: Array, rtol: float, scale: Array
+    integrator: Integrator | None,
+    field: Field,
+    t: Array,
+    span: Array,
+    state: Array,
+    control: Array,
+    rtol: float,
+    scale: Array,
 ) -> tuple[Array, Array, Array]:
-    """Tsit5 across a span, in one lane: the new state, the profit earned and whether it failed.
+    """A span in one lane, by default with Tsit5: the new state, the profit, and whether it failed.
 
     `scale` is the size of each state below which its error is measured absolutely.
     """
 
-    def rates(progress: Any, y: Array, args: None) -> Array:
-        change, profit = field(_inside(t, span, progress * span), y[:-1], control)
+    def rates(share: Any, y: Array, args: None) -> Array:
+        change, profit = field(time_within(t, span, share), y[:-1], control)
         return span * jnp.concatenate([change, profit[None]])
 
     # Revenue and cost can cancel to rounding noise, so size the profit off that balance too.
     money = span * sum(jnp.abs(field(t, factor * state, control)[1]) for factor in (1.0, 1.1))
     money = jnp.where(jnp.isfinite(money), money, 0)
     atol = rtol * jnp.concatenate([scale, money[None]]) + jnp.finfo(state.dtype).tiny ** 0.9
+    start = jnp.concatenate([state, jnp.zeros_like(state[:1])])
+    atol, size = jax.lax.stop_gradient((atol, jnp.abs(start)))
+    solver: Any = integrator or diffrax.Tsit5()
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        # The stages are solved for slopes, which vanish at rest, so size those by the state.
+        chord = diffrax.VeryChord(rtol=rtol, atol=atol + rtol * size, norm=optx.max_norm)
+        solver = eqx.tree_at(lambda each: each.root_finder, solver, chord)
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        solver = diffrax.HalfSolver(solver)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(rates),
-        diffrax.Tsit5(),
+        terms_for(solver, diffrax.ODETerm(rates)),
+        solver,
         t0=0.0,
         t1=1.0,
         dt0=1.0,
-        y0=jnp.concatenate([state, jnp.zeros_like(state[:1])]),
+        y0=start,
         stepsize_controller=diffrax.PIDController(
-            rtol=rtol, atol=jax.lax.stop_gradient(atol), norm=optx.max_norm
+            rtol=rtol, atol=atol, norm=optx.max_norm, dtmin=epsilon() / 100, force_dtmin=False
         ),
         max_steps=_MAX_ADAPTIVE_STEPS,
         throw=False,

@@ -1,12 +1,19 @@
 """The result of a simulation."""
 
+from typing import Any
+
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.core.status import Result
+from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import Model, labelled
 from jaxfish.models.problem import Problem
+from jaxfish.simulate.integrators import Integrator, is_difference_scheme, is_implicit, name_of
+from jaxfish.simulate.stiffness import stiffness_notes
+
+STEP_FAILURES = (Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK)
 
 
 class Trajectory(Result):
@@ -29,14 +36,19 @@ class Trajectory(Result):
     extinction_time: Float[Array, " states"]
     status: Array
     problem: Problem
+    _integrator: Integrator | None = eqx.field(static=True)
+    _substeps: int | None = eqx.field(static=True)
 
     def _notes(self) -> list[str]:
-        problem, time, notes = self.problem, np.asarray(self.time), []
+        problem, time = self.problem, np.asarray(self.time)
+        notes = step_notes(problem, self._integrator, self._substeps, self.status, self.state)
+        notes += [f"Warning: {text}" for text in bound_warnings(problem)]
         for index, name in enumerate(problem.model.states):
             path = np.asarray(self.state)[:, index]
-            is_empty = (path < 1e-9 * path[0]) & (name not in problem.model.signed)
+            is_empty = (path < 1e-9 * path[0]) & (name in problem.model.stocks)
             if np.isfinite(extinct := self.extinction_time[index]):
-                notes.append(f"{name} is extinct from time {number(extinct)}.")
+                fate = "extinct" if name in problem.model.stocks else "zero"
+                notes.append(f"{name} is {fate} from time {number(extinct)}.")
             elif not self.ok and is_empty.any():
                 notes.append(
                     f"The likely cause is that {name} is emptied by time "
@@ -59,6 +71,34 @@ class Trajectory(Result):
                 state_table(self.problem.model, self.state),
             ]
         )
+
+
+def bound_warnings(problem: Problem) -> list[str]:
+    """A sentence for each control that the problem's policy takes outside its bounds."""
+    control, low, high = map(np.atleast_2d, (problem.control, problem.lower, problem.upper))
+    excess = np.maximum(low - control, control - high) - 1e-9 * (high - low)
+    return [
+        f"{problem.model.controls[i]} reaches {number(control[excess[:, i].argmax(), i])}, outside "
+        f"its bounds of {number(low[0, i])} to {number(high[0, i])}."
+        for i in np.flatnonzero(excess.max(axis=0) > 0)[:5]
+    ]
+
+
+def step_notes(
+    problem: Problem,
+    integrator: Integrator | None,
+    substeps: int | None,
+    status: Any,
+    path: Any = None,
+) -> list[str]:
+    """What to say of the integration: that the model is stiff, or that its error is unchecked."""
+    if integrator is not None and is_difference_scheme(integrator, substeps):
+        return [
+            f"These are the numbers of {name_of(integrator)} with substeps = {substeps}, which "
+            "can be far from those of the differential equation."
+        ]
+    is_suspect = int(status) in STEP_FAILURES and not is_implicit(integrator)
+    return stiffness_notes(problem, path) if is_suspect else []
 
 
 def profit_line(model: Model, objective: Array) -> str:

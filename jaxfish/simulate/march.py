@@ -1,4 +1,4 @@
-"""Fixed RK4 steps that land on every time at which something is observed or changes."""
+"""Fixed steps on any grid of times, such as one that lands on every observation."""
 
 from typing import Any
 
@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.simulate.steppers import Field, fixed_step
+from jaxfish.simulate.fields import Field
+from jaxfish.simulate.integrators import Integrator
+from jaxfish.simulate.steppers import fixed_step
 
 
 def subdivide(marks: np.ndarray, longest: float) -> np.ndarray:
@@ -18,15 +20,25 @@ def subdivide(marks: np.ndarray, longest: float) -> np.ndarray:
 
 
 def march(
-    field: Field, initial: Array, grid: Array, controls: Array, least: Array | float
+    field: Field,
+    initial: Array,
+    grid: Array,
+    controls: Any,
+    least: Array | float = -np.inf,
+    integrator: Integrator | None = None,
 ) -> tuple[Array, Array]:
-    """The state at each grid time, held to `least` or above, and each step's integrated output."""
+    """The state at each grid time, held to `least` or above, and each step's integrated output.
+
+    Lane-wise, except that RK4 also takes one member with no lane.
+    """
 
     def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         t, span, control = inputs
-        state, output, _ = fixed_step(field, t, span, state, control)
+        state, output, _ = fixed_step(integrator, field, t, span, state, control)
         state = jnp.where(state < least, least, state)
         return state, (state, output)
 
-    _, (states, outputs) = jax.lax.scan(step, initial, (grid[:-1], jnp.diff(grid), controls))
+    _, (states, outputs) = jax.lax.scan(
+        step, initial, (grid[:-1], jnp.diff(grid, axis=0), controls)
+    )
     return jnp.concatenate([initial[None], states]), outputs

@@ -1,0 +1,88 @@
+"""Matrix algebra in each lane, and the box-constrained quadratic maximum that solvers need.
+
+For a few states it is written out by columns, since a call of LAPACK for each lane would cost far
+more than its arithmetic. Lineax has no member-last layout, and Optimistix no bounds.
+"""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+_MOST_ACTIVE_SETS = 8
+
+
+def product(left: Array, right: Array) -> Array:
+    terms = (left[:, inner, None] * right[inner] for inner in range(right.shape[0]))
+    return functools.reduce(operator.add, terms)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return product(matrix, vector[:, None])[:, 0]
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.stack([matrix[index, index] for index in range(matrix.shape[0])])
+
+
+def diagonal_matrix(vector: Array) -> Array:
+    return jnp.where(np.eye(vector.shape[0], dtype=bool)[..., None], vector, 0)
+
+
+def solve_free(concavity: Array, columns: Array, is_free: Array, least: Array) -> Array:
+    """Solve concavity @ X = columns in the free rows, with X zero in the others.
+
+    A pivot below `least` is flipped and raised, so that the step always leads uphill.
+    """
+    count = concavity.shape[0]
+    matrix = jnp.where(is_free & is_free[:, None], concavity, 0)
+    rows = jnp.concatenate([matrix, jnp.where(is_free[:, None], columns, 0)], axis=1)
+    for index in range(count):
+        column, rest = rows[:, 0], rows[:, 1:]
+        pivot = jnp.where(is_free[index], jnp.maximum(jnp.abs(column[index]), least[index]), 1)
+        row = rest[index] * (1 / pivot)
+        is_pivot = (np.arange(count) == index)[:, None, None]
+        rows = jnp.where(is_pivot, row, rest - column[:, None] * row)
+    return rows
+
+
+def box_maximum(
+    concavity: Array, gradient: Array, coupling: Array, low: Array, high: Array, least: Array
+) -> tuple[Array, Array]:
+    """Maximise gradient . d - d . concavity . d / 2 for low <= d <= high.
+
+    This is the primal-dual active set method of Hintermuller, Ito and Kunisch (2002). Returns d,
+    and how it changes with the state, whose cross derivative is `coupling`.
+    """
+    own = jnp.maximum(jnp.abs(diagonal(concavity)), least)
+
+    def active_set(target: Array) -> Array:
+        return (target >= high) * 1 - (target <= low)
+
+    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        target, _, _, rounds = carry
+        is_free = (target > low) & (target < high)
+        fixed = jnp.where(is_free, 0, jnp.clip(target, low, high))
+        columns = jnp.concatenate([(gradient - apply(concavity, fixed))[:, None], coupling], axis=1)
+        solution = solve_free(concavity, columns, is_free, least)
+        step = fixed + solution[:, 0]
+        # A control leaves its bound if the slope there now points back inside the box.
+        new = jnp.where(is_free, step, step + (gradient - apply(concavity, step)) / own)
+        has_changed = jnp.any(active_set(new) != active_set(target))
+        return new, solution.at[:, 0].set(step), has_changed, rounds + 1
+
+    blank = jnp.zeros_like(jnp.concatenate([gradient[:, None], coupling], axis=1))
+    _, solution, _, _ = jax.lax.while_loop(
+        lambda carry: carry[2] & (carry[3] < _MOST_ACTIVE_SETS),
+        improve,
+        (gradient / own, blank, jnp.array(True), 0),
+    )
+    return jnp.clip(solution[:, 0], low, high), solution[:, 1:]

@@ -1,0 +1,37 @@
+"""The course of a solve, in a fixed amount of memory. Lane-wise."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+_SLOTS = 192
+
+
+class History(NamedTuple):
+    """The course of a solve, thinned after about a hundred iterations and padded with NaN."""
+
+    iteration: Array
+    objective: Array
+    residual: Array
+
+    @classmethod
+    def blank(cls, lanes: int) -> "History":
+        return cls(*[jnp.full((_SLOTS, lanes), jnp.nan)] * 3)
+
+    def recording(
+        self, is_running: Array, iteration: Array, limit: Any, objective: Array, residual: Array
+    ) -> "History":
+        """Keep every early iteration, and later ones ever more thinly."""
+        dense = _SLOTS // 2
+        share = jnp.log(jnp.maximum(iteration, dense) / dense) / jnp.log(
+            jnp.maximum(limit, _SLOTS) / dense
+        )
+        slot = jnp.minimum(iteration, (dense + (dense - 1) * share).astype(jnp.int32))
+        slot = jnp.where(limit < _SLOTS, iteration, slot)
+        return History(
+            *(
+                column.at[slot].set(jnp.where(is_running, row, column[slot]))
+                for column, row in zip(self, (iteration, objective, residual), strict=True)
+            )
+        )

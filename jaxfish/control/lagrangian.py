@@ -1,0 +1,69 @@
+"""The augmented Lagrangian that holds every constraint, for every solver. Lane-wise.
+
+It is the penalty-barrier method of multipliers of Ben-Tal and Zibulevsky (1997): logarithmic
+where an inequality holds, and quadratic past it. A plain quadratic penalty sees a floor only once
+it is broken, and by then an overfished stock is collapsing, where no solver can work.
+
+A constraint's *slack* is positive where it holds, and infinite where it does not apply.
+Optimistix has no constrained methods.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.lanes import total
+
+
+class AugmentedLagrangian(NamedTuple):
+    """What stays fixed while the solver maximises profit less `penalty`.
+
+    Attributes:
+        multiplier: The estimate of each constraint's shadow price. Zero leaves it out.
+        width: The slack over which each barrier acts, before `smoothing`.
+        smoothing: The penalty parameter: a smaller one makes every barrier sharper.
+        last_error: How far from optimal the multipliers were at their last update.
+    """
+
+    multiplier: Array
+    width: Array
+    smoothing: Array
+    last_error: Array
+
+    @classmethod
+    def starting_from(cls, multiplier: Array, width: Array) -> "AugmentedLagrangian":
+        one = jnp.ones(multiplier.shape[-1])
+        return cls(multiplier, jnp.broadcast_to(width, multiplier.shape), one, jnp.inf * one)
+
+    def at(self, time: Any) -> "AugmentedLagrangian":
+        """For the constraints at one grid time."""
+        return self._replace(multiplier=self.multiplier[time], width=self.width[time])
+
+    def _violation(self, slack: Array) -> tuple[Array, Array]:
+        """In units of the barrier's width; and the same, capped where the logarithm ends."""
+        violation = -jnp.where(self.multiplier != 0, slack, 0) / (self.smoothing * self.width)
+        return violation, jnp.minimum(violation, -0.5)
+
+    def penalty(self, slack: Array) -> Array:
+        v, inside = self._violation(slack)
+        shape = jnp.where(v > -0.5, v + v**2 / 2, -jnp.log(-2 * inside) / 4 - 3 / 8)
+        return self.smoothing * total(self.multiplier * self.width * shape)
+
+    def price(self, slack: Array) -> Array:
+        """The penalty's fall for each unit of slack: the next estimate of the multipliers."""
+        v, inside = self._violation(slack)
+        return self.multiplier * jnp.where(v >= -0.5, 1 + v, -1 / (4 * inside))
+
+    def complementarity(self, slack: Array) -> Array:
+        """The sum of price times slack, which bounds the profit that is still at stake."""
+        return total(jnp.abs(self.price(slack) * jnp.where(self.multiplier != 0, slack, 0)))
+
+    def updated(self, slack: Array, error: Array, least_smoothing: float) -> "AugmentedLagrangian":
+        """The multiplier update, with a sharper barrier while that is safe or needed."""
+        should_sharpen = (self.smoothing > least_smoothing) | (error > 0.5 * self.last_error)
+        return self._replace(
+            multiplier=jnp.maximum(self.price(slack), self.multiplier / 5),
+            smoothing=jnp.where(should_sharpen, 0.5, 1) * self.smoothing,
+            last_error=error,
+        )

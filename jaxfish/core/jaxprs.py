@@ -1,0 +1,106 @@
+"""Reading and rerunning a traced function, where JAX alone would round it or fail to derive it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# Operations that are smooth everywhere, and those that only move values about.
+SMOOTH = {
+    *("add", "sub", "mul", "neg", "square", "copy", "stop_gradient", "atan", "cos", "cosh", "erf"),
+    *("exp", "expm1", "logistic", "sin", "sinh", "tanh", "dot_general", "reduce_sum", "cumsum"),
+    *("broadcast_in_dim", "concatenate", "iota", "jit", "pad", "reshape", "rev", "slice", "split"),
+    *("squeeze", "stack", "tile", "transpose", "unstack"),
+}
+
+
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a jaxpr, and of the jaxprs inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
+def exact_quotient(top: Array, bottom: Array) -> Array:
+    """top / bottom, correctly rounded.
+
+    XLA multiplies by the reciprocal of a divisor that a batch shares, which makes 49/49 less than
+    1. It cannot do that to a divisor that seems to depend on the numerator.
+    """
+    return top / jnp.where(jnp.isnan(top), top, bottom)
+
+
+def run_with_exact_quotients(closed_jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
+    """Evaluate a jaxpr. Quotients that feed anything but smooth operations are made exact."""
+    return _run(closed_jaxpr, arguments, feeds_a_jump=False)
+
+
+def _run(closed_jaxpr: Any, arguments: Sequence[Any], feeds_a_jump: bool) -> list[Any]:
+    jaxpr = closed_jaxpr.jaxpr
+    exact = {id(atom) for atom in jaxpr.outvars} if feeds_a_jump else set()
+    for equation in reversed(jaxpr.eqns):
+        if not all(map(_is_smooth, [equation, *_inner(equation)])) or _feeds(equation, exact):
+            exact.update(map(id, equation.invars))
+    values = dict(zip(jaxpr.constvars, closed_jaxpr.consts, strict=True))
+    values |= zip(jaxpr.invars, arguments, strict=True)
+
+    def read(atom: Any) -> Any:
+        return atom.val if hasattr(atom, "val") else values[atom]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+        is_exact = _feeds(equation, exact)
+        if name == "jit":
+            results = _run(equation.params["jaxpr"], operands, is_exact)
+        elif name == "div" and is_exact and jnp.issubdtype(equation.outvars[0].aval.dtype, float):
+            results = [exact_quotient(*operands)]
+        else:
+            primitive = equation.primitive
+            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+            results = results if primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _inner(equation: Any) -> list[Any]:
+    jaxprs = jax.extend.core.jaxprs_in_params(equation.params)
+    return [each for jaxpr in jaxprs for each in equations_in(jaxpr)]
+
+
+def _feeds(equation: Any, variables: set[int]) -> bool:
+    return any(id(variable) in variables for variable in equation.outvars)
+
+
+def _is_smooth(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "convert_element_type":
+        return bool(jnp.issubdtype(equation.params["new_dtype"], jnp.floating))
+    return name in (*SMOOTH, "div", "integer_pow")
+
+
+def by_jacobian(function: Callable[..., Any], jacobian: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(reals, others)`, with derivatives in `reals` of every mode and order.
+
+    A `custom_vjp` has reverse-mode derivatives alone, and a `while_loop` forward-mode ones alone,
+    but the solvers need both. `jacobian` is `jax.jacrev` or `jax.jacfwd`, whichever works.
+    """
+
+    @jax.custom_jvp
+    def wrapped(reals: list[Array], others: Any) -> Any:
+        return function(reals, others)
+
+    @wrapped.defjvp
+    def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        value, slopes = wrapped(*primals), by_jacobian(jacobian(function), jacobian)(*primals)
+
+        def change(_: Array, blocks: list[Array]) -> Any:
+            pairs = zip(blocks, tangents[0], strict=True)
+            return sum(jnp.tensordot(block, step, jnp.ndim(step)) for block, step in pairs)
+
+        return value, jax.tree.map(change, value, slopes)
+
+    return wrapped

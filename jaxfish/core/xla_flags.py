@@ -1,0 +1,50 @@
+"""The XLA flags that make loops over small models fast on a CPU."""
+
+import contextlib
+import mmap
+import re
+from pathlib import Path
+
+import jaxlib.version
+
+_EXTRA_OPTIONS, _VECTOR_WIDTH = "xla_backend_extra_options", "xla_cpu_prefer_vector_width"
+# XLA compiles a loop that touches fewer bytes than this into a single function, instead of
+# dispatching each of its operations. Our loops are long and their bodies tiny.
+_FUSED_LOOPS, _FUSED_LOOP_BYTES = "xla_cpu_small_while_loop_byte_threshold", 2**26
+_LAST_TESTED = (0, 12)
+
+
+def with_our_flags(flags: str) -> str:
+    """A user's XLA_FLAGS with ours added. Theirs win where both set the same thing."""
+    if flags.strip() and not flags.lstrip().startswith("-"):
+        return flags  # It names a file of flags.
+    if _VECTOR_WIDTH not in flags and is_known(_VECTOR_WIDTH):
+        flags += f" --{_VECTOR_WIDTH}=512"
+    if _FUSED_LOOPS not in flags and is_known(_EXTRA_OPTIONS):
+        ours = f"{_FUSED_LOOPS}={_FUSED_LOOP_BYTES}"
+        flags, found = re.subn(
+            rf"""(--{_EXTRA_OPTIONS}=["']?)([^\s"']*)""",
+            lambda match: match[1] + ",".join(filter(None, [ours, match[2]])),
+            flags,
+        )
+        flags += "" if found else f" --{_EXTRA_OPTIONS}={ours}"
+    return flags.strip()
+
+
+def is_known(flag: str) -> bool:
+    """XLA aborts on a flag that it does not know, and has no list to ask. So in a release later
+    than those tested, look for the flag's name in the library itself."""
+    return jaxlib.version.__version_info__[:2] <= _LAST_TESTED or is_in_library(flag)
+
+
+def is_in_library(flag: str) -> bool:
+    for path in Path(jaxlib.version.__file__).parent.iterdir():
+        if path.suffix in (".so", ".dylib", ".dll", ".pyd"):
+            with (
+                contextlib.suppress(OSError, ValueError),
+                path.open("rb") as file,
+                mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
+            ):
+                if content.find(f"{flag}\0".encode()) >= 0:
+                    return True
+    return False

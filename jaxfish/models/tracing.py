@@ -1,0 +1,124 @@
+"""What tracing a model shows: whether it keeps the contract, and how it can be differentiated."""
+
+import functools
+import traceback
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.core.jaxprs import by_jacobian, equations_in
+from jaxfish.models.contract import Model, Wrapper
+
+Fact = TypeVar("Fact")
+_WHOLE_NUMBERS = (
+    "; whole numbers among the fields become floats, so give an index as an integer array, "
+    "or declare it with equinox.field(static=True)"
+)
+
+
+def by_structure(function: Callable[[Model], Fact]) -> Callable[[Model], Fact]:
+    """Remember a fact that depends on a model's class and shapes, but not on its values.
+
+    `function` is given the model with each array replaced by its shape.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def remembered(structure: Any, leaves: tuple[Any, ...], precision: Any) -> Fact:
+        def blank(leaf: Any) -> Any:
+            return jax.ShapeDtypeStruct(*leaf[:2]) if isinstance(leaf, tuple) else leaf
+
+        return function(structure.unflatten(map(blank, leaves)))
+
+    @functools.wraps(function)
+    def lookup(model: Model) -> Fact:
+        leaves, structure = jax.tree.flatten(model)
+        shapes = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+        return remembered(structure, shapes, jax.config.values["jax_enable_x64"])
+
+    return lookup
+
+
+def trace(model: Model, function: Callable[[Model, Array, Array, Array], Any]) -> tuple[Any, Any]:
+    """The jaxpr of `function(model, t, state, control)`, and the shape of its result."""
+    arrays, static = eqx.partition(
+        model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    )
+    shapes = (), (len(model.states),), (len(model.controls),)
+    return jax.make_jaxpr(
+        lambda arrays, *point: function(eqx.combine(arrays, static), *point), return_shape=True
+    )(arrays, *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes))
+
+
+def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> Any:
+    return getattr(model, method)(*([state] if method == "terminal_value" else [t, state, control]))
+
+
+@by_structure
+def check_model(model: Model) -> frozenset[str]:
+    """Raise unless the model keeps the contract. Returns the names of the primitives it uses."""
+    for kind in ("states", "controls"):
+        names = getattr(model, kind)
+        if isinstance(names, str) or not names or len(set(names)) != len(names):
+            raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
+    used: set[str] = set()
+    for method, wanted in {
+        "dynamics": (len(model.states),),
+        "profit": (),
+        "terminal_value": (),
+    }.items():
+        try:
+            traced, result = trace(model, functools.partial(_call, method))
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            line = "".join([f" at line {at.lineno}" for at in frames if at.name == method][-1:])
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            hint = _WHOLE_NUMBERS if "integer" in cause or "__index__" in cause else ""
+            raise InputError(
+                f"the model's {method} cannot be traced by JAX{line}: {cause}{hint}"
+            ) from error
+        if isinstance(result, list | tuple) or np.shape(result) != wanted:
+            raise InputError(f"the model's {method} must return an array of shape {wanted}")
+        used.update(equation.primitive.name for equation in equations_in(traced.jaxpr))
+    return frozenset(used)
+
+
+def differentiable(model: Model) -> Model:
+    """The model, with derivatives in forward and reverse mode even if JAX gives it only one."""
+    used = check_model(model) if model.controls else frozenset()
+    if "custom_vjp_call" in used:
+        return _ByJacobian(model, jax.jacrev)
+    return _ByJacobian(model, jax.jacfwd) if "while" in used else model
+
+
+class _ByJacobian(Wrapper):
+    model: Model
+    jacobian: Callable[..., Any] = eqx.field(static=True)
+
+    def _apply(self, method: str, *arguments: Array) -> Array:
+        arrays, rest = eqx.partition((self.model, arguments), eqx.is_inexact_array)
+        others, rest = eqx.partition(rest, eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def function(leaves: list[Array], others: Any) -> Array:
+            model, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), others, rest)
+            return jnp.asarray(getattr(model, method)(*arguments), float)
+
+        return by_jacobian(function, self.jacobian)(leaves, others)
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        return self._apply("dynamics", t, state, control)
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self._apply("profit", t, state, control)
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        return self._apply("catch", t, state, control)
+
+    def terminal_value(self, state: Array) -> Array:
+        return self._apply("terminal_value", state)

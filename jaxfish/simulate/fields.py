@@ -1,0 +1,42 @@
+"""A problem's equations in the lane-wise form that the steppers take."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.kernel import Kernel, kernel
+from jaxfish.core.runtime import epsilon
+from jaxfish.models.contract import Model
+from jaxfish.models.problem import Problem
+from jaxfish.models.tracing import differentiable
+
+# (t, state, control) -> (the state's rate of change, a rate to integrate such as profit).
+# It is a pytree of lane-wise arrays, so that an implicit solver can take one lane at a time.
+Field = Kernel
+
+
+def discounted_field(problem: Problem) -> Field:
+    def rates(parameters: tuple[Model, Array], t: Array, state: Array, control: Array) -> Any:
+        model, discount = differentiable(parameters[0]), parameters[1]
+        profit = jnp.exp(-discount * t) * model.profit(t, state, control)
+        return jnp.asarray(model.dynamics(t, state, control), float), profit
+
+    shapes = [(len(names),) for names in (problem.model.states, problem.model.controls)]
+    return kernel(rates, (problem.model, problem.discount), (), *shapes)
+
+
+def discounted_terminal_value(problem: Problem) -> Kernel:
+    def value(parameters: tuple[Model, Array], state: Array) -> Array:
+        model, weight = parameters
+        return weight * differentiable(model).terminal_value(state)
+
+    weight = jnp.exp(-problem.discount * problem.horizon)
+    return kernel(value, (problem.model, weight), (len(problem.model.states),))
+
+
+def time_within(t: Array, span: Array, share: Any) -> Array:
+    """t + share * span, kept a few rounding errors inside the span, so that a season that ends on
+    its edge is not mixed up with the next."""
+    margin = jnp.minimum(64 * epsilon() * (t + span), span / 1000)
+    return t + margin + share * (span - 2 * margin)

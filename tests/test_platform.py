@@ -1,0 +1,45 @@
+"""`configure` beside a user's own settings."""
+
+import os
+import subprocess
+import sys
+
+import jaxlib.version
+import pytest
+
+from jaxfish.core import xla_flags
+from jaxfish.core.xla_flags import with_our_flags
+
+FUSED = "xla_cpu_small_while_loop_byte_threshold"
+
+
+@pytest.mark.parametrize("theirs", ["xla_mine=1", '"xla_mine=1,xla_other"', ""])
+def test_a_users_extra_options_are_merged_with_ours(theirs):
+    flags = with_our_flags(f"--xla_dump_to=/x --xla_backend_extra_options={theirs}")
+    (options,) = [flag for flag in flags.split() if "extra_options" in flag]
+    assert FUSED in options and theirs.strip('"') in options
+    assert "--xla_dump_to=/x" in flags and with_our_flags(flags) == flags
+
+
+def test_a_users_own_values_and_flag_files_are_left_alone():
+    theirs = f"--xla_backend_extra_options={FUSED}=5 --xla_cpu_prefer_vector_width=256"
+    assert with_our_flags(theirs) == theirs
+    assert with_our_flags("flags.txt") == "flags.txt"
+
+
+def test_a_later_release_gets_only_the_flags_that_it_knows(monkeypatch):
+    monkeypatch.setattr(jaxlib.version, "__version_info__", (1, 0, 0))
+    monkeypatch.setattr(xla_flags, "_VECTOR_WIDTH", "xla_cpu_a_flag_that_was_removed")
+    assert with_our_flags("") == f"--xla_backend_extra_options={FUSED}={2**26}"
+
+
+@pytest.mark.parametrize("kind", ["cannot be made", "cannot be written"])
+def test_a_useless_cache_folder_costs_only_the_cache(kind, tmp_path):
+    # Permissions do not bind root, but nobody can write in /proc.
+    (tmp_path / "file").touch()
+    folder = tmp_path / "file/cache" if kind == "cannot be made" else "/proc"
+    run = subprocess.run(
+        [sys.executable, "-m", "jaxfish", "simulate", "lake-albert-effort", "--substeps", "1"],
+        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder)}, capture_output=True, text=True,
+    )  # fmt: skip
+    assert (run.returncode, run.stderr) == (0, "")
