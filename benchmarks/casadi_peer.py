@@ -1,6 +1,8 @@
-"""CasADi with IPOPT: multiple shooting, expanded to SX, built once and reused. No JAX here."""
+"""CasADi with IPOPT or Fatrop: multiple shooting, built once and reused. No JAX here."""
 
+import subprocess
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import casadi
@@ -9,11 +11,16 @@ from equations import Equations
 
 # The constant policies from which jaxfish picks its start, as shares of each control's range.
 _START_SHARES = (0.001, 0.02, 0.1, 0.3, 0.6)
-_QUIET = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "ipopt.print_level": 0,
-    "ipopt.sb": "yes",
+_QUIET = {"print_time": False, "show_eval_warnings": False}
+_DEFAULTS = {
+    "ipopt": {
+        "tol": 1e-8,
+        "bound_relax_factor": 0,
+        "max_iter": 1000,
+        "print_level": 0,
+        "sb": "yes",
+    },
+    "fatrop": {"tol": 1e-8, "max_iter": 1000, "print_level": 0},
 }
 
 
@@ -51,11 +58,16 @@ class Answer(NamedTuple):
 
 
 class Shooting:
-    """One solver for every instance of one model on one grid."""
+    """One solver for every instance of one model on one grid.
+
+    The problem is expanded to SX. With `compiled` it is instead generated as C in that folder,
+    as a loop over one interval's function, or taken from there. `options` go to the solver.
+    """
 
     def __init__(
-        self, equations: Equations, terminal: Any, like: Instance, substeps: int, **ipopt: Any
-    ) -> None:
+        self, equations: Equations, terminal: Any, like: Instance, substeps: int,
+        solver: str = "ipopt", compiled: Path | None = None, **options: Any,
+    ) -> None:  # fmt: skip
         states, controls, count = like.initial.size, like.lower.size, like.intervals
         vector = casadi.SX.sym("p", like.vector().size)
         scalars = iter(casadi.vertsplit(vector))
@@ -86,22 +98,31 @@ class Shooting:
         self._terminal = terminal
 
         self._scale = np.max(self._start(like)[0], axis=1)[:, None]
-        given, start = casadi.MX.sym("p", vector.numel()), casadi.MX.sym("x0", states)
-        unknowns = casadi.MX.sym("w", controls + states, count)
-        reached = casadi.diag(self._scale) @ unknowns[controls:, :]
-        ends, earned = cross.map(count)(
-            casadi.horzcat(start, reached[:, :-1]), unknowns[:controls, :], self._times, given
-        )
-        final = casadi.exp(-given[-1] * like.horizon) * terminal(reached[:, -1])
+        # Stage by stage, x0, u0, x1 and so on, as Fatrop needs. Bounds fix the first state.
+        given = casadi.MX.sym("p", vector.numel())
+        stages, last = casadi.MX.sym("w", states + controls, count), casadi.MX.sym("x", states)
+        scaled = casadi.horzcat(stages[:states, :], last)
+        path = casadi.diag(self._scale) @ scaled
+        ends, earned = cross.map(count)(path[:, :-1], stages[states:, :], self._times, given)
+        final = casadi.exp(-given[-1] * like.horizon) * terminal(path[:, -1])
         nlp = {
-            "x": casadi.vec(unknowns),
-            "p": casadi.vertcat(given, start),
+            "x": casadi.vertcat(casadi.vec(stages), last),
+            "p": given,
             "f": -casadi.sum2(earned) - final,
-            "g": casadi.vec(casadi.diag(1 / self._scale) @ (ends - reached)),
+            "g": casadi.vec(scaled[:, 1:] - casadi.diag(1 / self._scale) @ ends),
         }
-        options = {"tol": 1e-8, "bound_relax_factor": 0, "max_iter": 1000} | ipopt
-        options = {f"ipopt.{key}": value for key, value in options.items()}
-        self._solver = casadi.nlpsol("shooting", "ipopt", nlp, {"expand": True} | _QUIET | options)
+        settings = _QUIET | {solver: _DEFAULTS[solver] | options}
+        if solver == "fatrop":
+            settings |= {"structure_detection": "auto", "equality": [True] * (states * count)}
+        library = None if compiled is None else compiled / f"{solver}.so"
+        if library is None or not library.exists():
+            self._solver = casadi.nlpsol(
+                "shooting", solver, nlp, settings | {"expand": library is None}
+            )
+        if library is not None:
+            if not library.exists():
+                _compile(self._solver, library)
+            self._solver = casadi.nlpsol("shooting", solver, str(library), settings)
 
     def _start(self, case: Instance) -> tuple[np.ndarray, np.ndarray]:
         """The most profitable constant policy among those that breach the floors least."""
@@ -123,11 +144,18 @@ class Shooting:
     def prepare(self, case: Instance) -> dict[str, Any]:
         """The solver's arguments. Finding the start is left out of its time."""
         path, policy = self._start(case)
+        scale, count = self._scale[:, 0], case.intervals
+
+        def in_order(states: np.ndarray, controls: np.ndarray) -> np.ndarray:
+            states = np.vstack([case.initial, np.broadcast_to(states, (count, scale.size))]) / scale
+            controls = np.broadcast_to(controls, (count, case.lower.size))
+            return np.append(np.hstack([states[:-1], controls]), states[-1])
+
         return {
-            "x0": np.vstack([policy, path / self._scale]).ravel("F"),
-            "p": np.hstack([case.vector(), case.initial]),
-            "lbx": np.tile(np.hstack([case.lower, case.floor / self._scale[:, 0]]), case.intervals),
-            "ubx": np.tile(np.hstack([case.upper, np.inf * self._scale[:, 0]]), case.intervals),
+            "x0": in_order(path.T, policy.T),
+            "p": case.vector(),
+            "lbx": in_order(case.floor, case.lower),
+            "ubx": in_order(np.inf, case.upper),
             "lbg": 0,
             "ubg": 0,
         }
@@ -135,14 +163,27 @@ class Shooting:
     def solve(self, arguments: dict[str, Any]) -> Answer:
         objective, stats = -float(self._solver(**arguments)["f"]), self._solver.stats()
         history = [-value for value in stats.get("iterations", {}).get("obj", [])]
-        return Answer(objective, bool(stats["success"]), stats["iter_count"], history)
+        return Answer(objective, bool(stats["success"]), stats.get("iter_count", 0), history)
+
+
+def _compile(solver: Any, library: Path) -> None:
+    code = casadi.CodeGenerator(f"{library.stem}.c")
+    for function in (solver.oracle(), *map(solver.get_function, solver.get_function())):
+        code.add(function)
+    source = code.generate(f"{library.parent}/")
+    flags = ["-O2", "-march=native", "-ffp-contract=fast", "-fPIC", "-shared"]
+    subprocess.run(["cc", *flags, source, "-o", library, "-lm"], check=True)
 
 
 def timed_share(
-    equations: Equations, cases: list[Instance], substeps: int, ipopt: dict[str, Any], barrier: Any
+    equations: Equations,
+    cases: list[Instance],
+    substeps: int,
+    options: dict[str, Any],
+    barrier: Any,
 ) -> tuple[float, list[float]]:
     """One process's part of a batch: seconds from when all have built their solver, and profits."""
-    solver = Shooting(equations, lambda state: 0, cases[0], substeps, **ipopt)
+    solver = Shooting(equations, lambda state: 0, cases[0], substeps, **options)
     arguments = [solver.prepare(case) for case in cases]
     solver.solve(arguments[0])
     barrier.wait()

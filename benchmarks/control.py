@@ -1,9 +1,11 @@
-"""Optimal control: jaxfish's solvers against each other and against CasADi with IPOPT."""
+"""Optimal control: jaxfish's solvers against each other and against CasADi."""
 
 import argparse
+import functools
 import multiprocessing
 import os
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -30,37 +32,56 @@ METHODS: dict[str, dict[str, Any]] = {
     "direct": {"method": "direct"},
     "newton": {"method": "newton"},
 }
-# The fastest of these that comes within ACCURACY of the optimum is the peer.
-IPOPT_SETTINGS = [
-    {"tol": tol, "mu_strategy": strategy}
-    for strategy in ("monotone", "adaptive")
-    for tol in (1e-6, 1e-8)
-]
+# The fastest of each kind that comes within ACCURACY of the optimum is its peer.
+IPOPT = [{"tol": t, "mu_strategy": mu} for mu in ("monotone", "adaptive") for t in (1e-6, 1e-8)]
+FATROP = [{"solver": "fatrop", "tol": t, "mu_init": mu} for mu in (0.1, 1e-3) for t in (1e-6, 1e-8)]
 ACCURACY = 1e-6
-BATCH, BATCH_SAMPLE = 1024, 64
+BATCH, BATCH_SAMPLE = 1024, 128
 
 
 def gap(best: Any, value: Any) -> Any:
     return (best - value) / np.abs(best)
 
 
-def shooting(case: Case, substeps: int, **ipopt: Any) -> Shooting:
-    return Shooting(case.equations, case.terminal, Instance.of(case.problem), substeps, **ipopt)
+def shooting(case: Case, substeps: int, **options: Any) -> Shooting:
+    return Shooting(case.equations, case.terminal, Instance.of(case.problem), substeps, **options)
 
 
-def speed() -> dict[str, Any]:
-    """One solve and a batch of perturbed solves of lake-albert-effort, both warm."""
-    case = built_in("lake-albert-effort")
-    problem = case.problem
-    ours = timed(lambda: jaxfish.optimize(problem), repeats=30)
-    best, substeps, peers = float(ours.result.objective), ours.result.substeps, []
-    for settings in IPOPT_SETTINGS:
-        built = timed(lambda: shooting(case, substeps, **settings), repeats=0)  # noqa: B023
-        arguments = built.result.prepare(Instance.of(problem))
-        run = timed(lambda: built.result.solve(arguments), repeats=5)  # noqa: B023
-        if abs(gap(best, run.result.objective)) <= ACCURACY:
-            peers.append((run.warm, built.first, settings))
-    peer_seconds, build_seconds, settings = min(peers, key=lambda peer: peer[0])
+def fastest_peer(case: Case, ours: Any, choices: list[dict[str, Any]]) -> dict[str, Any]:
+    """The quickest of CasADi's settings that is as accurate as asked. Only the first builds."""
+    peers, build = [], None
+    for settings in choices:
+        built = timed(lambda: shooting(case, ours.substeps, **settings), repeats=0)  # noqa: B023
+        arguments, build = built.result.prepare(Instance.of(case.problem)), build or built.first
+        run = timed(lambda: built.result.solve(arguments), repeats=10)  # noqa: B023
+        if abs(gap(float(ours.objective), run.result.objective)) <= ACCURACY:
+            peers.append({"seconds": run.warm, "build_seconds": build, "settings": settings})
+    return min(peers, key=lambda peer: peer["seconds"])
+
+
+def speed(folder: Path) -> dict[str, Any]:
+    """Warm solves: of two scenarios, and of a batch of perturbed ones of lake-albert-effort."""
+    rows, strongest = [], {}
+    for name in ("lake-victoria-tax", "lake-albert-effort"):
+        case, compiled = built_in(name), Path(tempfile.mkdtemp(dir=folder))
+        ours = timed(functools.partial(jaxfish.optimize, case.problem, explore=False), repeats=100)
+        explored = timed(functools.partial(jaxfish.optimize, case.problem), repeats=10)
+        in_c = [settings | {"compiled": compiled} for settings in FATROP]
+        for peer, choices in (("IPOPT", IPOPT), ("Fatrop and C", in_c)):
+            strongest = fastest_peer(case, ours.result, choices)
+            rows.append(
+                {
+                    "problem": name,
+                    "peer": peer,
+                    "ratio": strongest["seconds"] / ours.warm,
+                    "seconds": ours.warm,
+                    "seconds_exploring": explored.warm,
+                    "compile_seconds": ours.compile,
+                    "peer_seconds": strongest["seconds"],
+                    "peer_build_seconds": strongest["build_seconds"],
+                }
+            )
+    problem, substeps, settings = case.problem, ours.result.substeps, strongest["settings"]
 
     rng = np.random.default_rng(0)
     draws = {name: problem.get(name) * rng.uniform(0.8, 1.2, (BATCH, 3)) for name in ("r", "K")}
@@ -80,18 +101,9 @@ def speed() -> dict[str, Any]:
     peer_each, our_each = np.mean(seconds) / BATCH_SAMPLE, batch.warm / BATCH
     shortfall = gap(np.hstack(profits), batch.result.outputs["objective"][:BATCH_SAMPLE])
     return {
-        "speedup": {
-            "casadi-single": peer_seconds / ours.warm,
-            "casadi-batch": peer_each / our_each,
-        },
-        "single": {
-            "jaxfish_seconds": ours.warm,
-            "jaxfish_compile_seconds": ours.compile,
-            "casadi_seconds": peer_seconds,
-            "casadi_build_seconds": build_seconds,
-            "ipopt_settings": str(settings),
-        },
+        "single": rows,
         "batch": {
+            "ratio": peer_each / our_each,
             "jaxfish_seconds_each": our_each,
             "jaxfish_compile_seconds": batch.compile,
             "jaxfish_converged": int(batch.result.ok.sum()),
@@ -191,7 +203,7 @@ def random_problems(count: int) -> dict[str, Any]:
     for seed in range(count):
         name = names[seed % len(names)]
         case = random_case(name, seed)
-        ours = jaxfish.optimize(case.problem)
+        ours = jaxfish.optimize(case.problem, progress=False)
         key, value = (name, ours.substeps), float(ours.objective)
         if key not in solvers:
             solvers[key] = shooting(built_in(name), ours.substeps)
@@ -248,8 +260,9 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     jaxfish.configure(cache=False)
+    scratch = tempfile.TemporaryDirectory()
     runs = {
-        "speed": speed,
+        "speed": lambda: speed(Path(scratch.name)),
         "scaling": scaling,
         "random": lambda: random_problems(given.problems),
         "methods": lambda: methods(given.out),

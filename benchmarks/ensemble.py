@@ -42,10 +42,10 @@ def peers() -> dict[str, Any]:
             return final_states(problem, draws)
 
     ways = {
-        "jaxfish": (lambda: final_states(problem, draws), 20),
+        "jaxfish": (lambda: final_states(problem, draws), 30),
         "jaxfish-float32": (in_float32, 20),
         "diffrax-vmap": (others.diffrax_vmap(problem, draws), 3),
-        "numba": (others.numba_prange(problem, draws), 10),
+        "numba": (others.numba_simd(problem, draws), 30),
         "c-simd": (others.c_simd(problem, draws), 20),
         "scipy": (others.scipy_loop(problem, sample), 1),
     }

@@ -15,7 +15,7 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-import numba
+import numba_peers
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -53,38 +53,8 @@ def scipy_loop(problem: Any, draws: dict[str, np.ndarray], rtol: float = 1e-6) -
     return lambda: np.array([final(args) for args in zip(*draws.values(), strict=True)])
 
 
-@numba.njit(fastmath=True, inline="always")
-def _rates(a: Any, net: Any, crowding: Any, x: float, y: float, z: float) -> Any:
-    return (
-        x * (net[0] - crowding[0] * x + a[0] * x + a[1] * y + a[2] * z),
-        y * (net[1] - crowding[1] * y + a[3] * x + a[4] * y + a[5] * z),
-        z * (net[2] - crowding[2] * z + a[6] * x + a[7] * y + a[8] * z),
-    )
-
-
-@numba.njit(fastmath=True, parallel=True)
-def _numba_rk4(steps: int, dt: float, a: Any, start: Any, r: Any, k: Any, effort: Any) -> Any:
-    result = np.empty_like(r)
-    for m in numba.prange(len(r)):
-        net = (r[m, 0] - effort[m, 0], r[m, 1] - effort[m, 1], r[m, 2] - effort[m, 2])
-        crowding = (r[m, 0] / k[m, 0], r[m, 1] / k[m, 1], r[m, 2] / k[m, 2])
-        x, y, z = start[0], start[1], start[2]
-        for _ in range(steps):
-            p = _rates(a, net, crowding, x, y, z)
-            q = _rates(a, net, crowding, x + dt / 2 * p[0], y + dt / 2 * p[1], z + dt / 2 * p[2])
-            u = _rates(a, net, crowding, x + dt / 2 * q[0], y + dt / 2 * q[1], z + dt / 2 * q[2])
-            v = _rates(a, net, crowding, x + dt * u[0], y + dt * u[1], z + dt * u[2])
-            x += dt / 6 * (p[0] + v[0] + 2 * (q[0] + u[0]))
-            y += dt / 6 * (p[1] + v[1] + 2 * (q[1] + u[1]))
-            z += dt / 6 * (p[2] + v[2] + 2 * (q[2] + u[2]))
-        result[m, 0], result[m, 1], result[m, 2] = x, y, z
-    return result
-
-
-def numba_prange(problem: Any, draws: dict[str, np.ndarray]) -> Run:
-    steps, a = problem.intervals, problem.get("A").ravel()
-    dt = float(problem.horizon) / steps
-    return lambda: _numba_rk4(steps, dt, a, problem.initial, *draws.values())
+def numba_simd(problem: Any, draws: dict[str, np.ndarray]) -> Run:
+    return lambda: numba_peers.final_states(*draws.values())
 
 
 def c_simd(problem: Any, draws: dict[str, np.ndarray]) -> Run | None:

@@ -1,19 +1,19 @@
-"""A 1,000-replicate bootstrap, against SciPy's optimiser over `solve_ivp`.
+"""A 1,000-replicate bootstrap, against Numba, and against SciPy over `solve_ivp`.
 
-Both refit the same resampled indices from the same start, the estimate. SciPy is timed on a
+All refit the same resampled indices from the same start, the estimate. SciPy is timed on a
 sample of them. It gets a favourable setup: least squares on the log parameters
 with q in closed form, and no more accuracy than the likelihood needs.
 """
 
 import argparse
-import json
 import time
 from typing import Any
 
+import numba_peers
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
-from timing import machine, timed
+from timing import machine, report, timed
 
 import jaxfish
 from jaxfish.fit.bootstrap import resample
@@ -42,27 +42,35 @@ def compare(replicates: int, sample: int, seed: int) -> dict[str, Any]:
     data = jaxfish.read_catches("example")
     fitting = timed(lambda: jaxfish.fit(data))
     fit = fitting.result
-    ours = timed(lambda: fit.bootstrap(replicates, seed=seed))
+    ours = timed(lambda: fit.bootstrap(replicates, seed=seed), repeats=10)
     if ours.result.failures:
         raise SystemExit(f"{ours.result.failures} replicates failed, so the rest do not line up")
 
     indices = resample(fit._estimate, replicates, np.random.default_rng(seed), 1).observed[:, 0]
     start = np.log([fit.parameters["r"], fit.parameters["K"]])
+    compiled = timed(
+        lambda: numba_peers.refit(start, data.catch.astype(float), indices), repeats=10
+    )
+    msy = np.exp(compiled.result.sum(axis=1)) / 4
     began = time.perf_counter()
     theirs = [scipy_fit(data.catch, index, start) for index in indices[:sample]]
     scipy_seconds = (time.perf_counter() - began) / len(theirs) * replicates
     return {
         "machine": machine(),
-        "replicates": replicates,
-        "scipy_sample": len(theirs),
+        "sizes": {"replicates": replicates, "scipy_sample": len(theirs)},
         "seconds": {
-            "compile": fitting.compile,
+            "compile": fitting.compile + ours.compile,
             "fit": fitting.warm,
             "bootstrap": ours.warm,
+            "numba": compiled.warm,
+            "numba_compile": compiled.compile,
             "scipy": scipy_seconds,
         },
-        "largest_nll_gap": float(np.max(np.abs(ours.result.nll[: len(theirs)] - theirs))),
-        "speedup": {"scipy": scipy_seconds / ours.warm},
+        "largest_gaps": {
+            "nll_to_scipy": float(np.max(np.abs(ours.result.nll[: len(theirs)] - theirs))),
+            "msy_to_numba": float(np.max(np.abs(ours.result.values["msy"] / msy - 1))),
+        },
+        "speedup": {"numba": compiled.warm / ours.warm, "scipy": scipy_seconds / ours.warm},
     }
 
 
@@ -73,16 +81,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     jaxfish.configure(cache=False)
-    report = compare(1000, options.sample, options.seed)
-    if options.json:
-        print(json.dumps(report))
-        return
-    seconds = report["seconds"]
-    print(
-        f"Fit from 64 starts: {seconds['fit']:.2f} s, after {seconds['compile']:.1f} s to compile"
-    )
-    print(f"1,000 replicates: {seconds['bootstrap']:.2f} s; SciPy {seconds['scipy']:.0f} s")
-    print(f"Speedup {report['speedup']['scipy']:.0f}; NLLs within {report['largest_nll_gap']:.1g}")
+    report(compare(1000, options.sample, options.seed), as_json=options.json)
 
 
 if __name__ == "__main__":

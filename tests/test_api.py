@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import enum
+import graphlib
 import inspect
 from pathlib import Path
 
@@ -73,6 +74,19 @@ def test_imports_go_one_way_and_diffrax_has_one_door():
                         assert package != "diffrax" or layer == "simulate", path
                         if package == "jaxfish" and layer not in order[-2:]:
                             assert inner[0] in order[: rank + 1], path
+
+
+def test_no_modules_import_each_other():
+    root, graph = Path(jaxfish.__file__).parent, {}
+    for path in root.rglob("[!_]*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        graph[".".join(path.relative_to(root.parent).with_suffix("").parts)] = {
+            name
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
 
 
 if __name__ == "__main__":

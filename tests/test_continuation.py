@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxfish
@@ -49,10 +50,14 @@ def test_the_tax_that_closes_a_fishery():
 
 
 def test_a_closed_branch_is_followed_once_round():
-    def circle(point):
-        return np.array([np.sum((point - 0.5) ** 2) - 0.09]), 2 * (point - 0.5)[None]
+    def onto_circle(guess, normal):
+        def conditions(z):
+            return [np.sum((z - 0.5) ** 2) - 0.09, normal @ (z - guess)]
 
-    points, is_whole = Curve(circle, np.array([True, False])).through(np.array([0.8, 0.5]))
+        return scipy.optimize.fsolve(conditions, guess)
+
+    circle = Curve(lambda z: 2 * (z - 0.5)[None], onto_circle, np.array([True, False]))
+    points, is_whole = circle.through(np.array([0.8, 0.5]))
     assert is_whole
     assert_allclose(np.linalg.norm(np.diff(points, axis=0), axis=1).sum(), 0.6 * np.pi, rtol=1e-3)
 

@@ -12,6 +12,7 @@ from own_model import Reserve
 import jaxfish
 from jaxfish import Status
 
+pytestmark = pytest.mark.core
 CASES = cases()
 METHODS = ("newton", "fbs", "direct")
 NEWTON_FIRST = ("newton", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:]))
@@ -206,3 +207,21 @@ def test_new_values_do_not_recompile(caplog):
     with jax.log_compiles():
         jax.jit(lambda x: x + 1)(1.0)
     assert "Compiling" in caplog.text
+
+
+def test_the_sweep_maximises_a_hamiltonian_whose_controls_are_coupled():
+    coupling = np.array([[2.0, 1.8, 0.0], [1.8, 2.0, 0.5], [0.0, 0.5, 1.0]])
+
+    class Crowded(jaxfish.Model):
+        states, controls = ("fish",), ("a", "b", "c")
+
+        def dynamics(self, t, state, control):
+            return -state
+
+        def profit(self, t, state, control):
+            return jnp.array([1.0, 0.5, 2.0]) @ control - control @ coupling @ control / 2
+
+    problem = jaxfish.Problem(Crowded(), initial=1, horizon=1, intervals=3)
+    best = jaxfish.optimize(problem, "fbs", relaxation=1.0)
+    assert best.ok and best.iterations == 1
+    assert_allclose(best.control, [[0.5, 0, 1]] * 3, atol=1e-12)

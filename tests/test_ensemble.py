@@ -10,6 +10,7 @@ from scipy import stats
 import jaxfish
 from jaxfish import Status, Uniform
 
+pytestmark = pytest.mark.core
 SCENARIO = jaxfish.load_scenario("lake-albert-effort")
 EFFORT, VARY = SCENARIO.problem, SCENARIO.uncertainty
 CLARK = jaxfish.load_scenario("clark").problem

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxfish
-from jaxfish.analysis.pontryagin import STARTS, best_rest
-from jaxfish.analysis.steady_state import goal_of
+from jaxfish.analysis.pontryagin import STARTS, long_run_optimum
+from jaxfish.analysis.steady_state import long_run_problem
 
 TWO_PREY = jaxfish.load_scenario("lake-victoria-two-prey").problem
 
@@ -93,8 +93,10 @@ def test_joint_msy_and_mey_are_no_worse_than_scipys():
 def test_a_yield_that_keeps_rising_with_effort_stops_at_the_bound():
     problem = jaxfish.load_scenario("lotka-volterra-fishing").problem
     # Prey rests at 1 + 0.2 u, so its catch is convex in u and has no stationary maximum.
-    goal = dataclasses.replace(goal_of(problem), on_profit=np.zeros(()), on_catch=np.eye(2)[0])
-    rest = best_rest(goal, STARTS)
+    goal = dataclasses.replace(
+        long_run_problem(problem), profit_weight=np.zeros(()), catch_weights=np.eye(2)[0]
+    )
+    rest = long_run_optimum(goal, STARTS)
     assert_allclose([*rest.state, *rest.control], [1.2, 0.6, 1])
 
 

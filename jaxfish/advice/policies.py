@@ -24,7 +24,7 @@ class Policy(enum.IntEnum):
     FEEDBACK = 3
 
 
-class Yardsticks(NamedTuple):
+class Benchmarks(NamedTuple):
     """What the manager works from: the point estimates, and the limit as a share of K."""
 
     fmsy: Any
@@ -36,15 +36,17 @@ class Yardsticks(NamedTuple):
 
 
 def act(
-    policy: Array, numbers: Numbers, year: Array, estimate: Array, sticks: Yardsticks
+    policy: Array, numbers: Numbers, year: Array, estimate: Array, benchmarks: Benchmarks
 ) -> tuple[Array, Array]:
     """The year's (fishing rate, fixed catch), given the estimate of the stock."""
     level = jnp.where(policy == int(Policy.SCHEDULE), numbers[year, 0], numbers[0, 0])
     is_rule, is_yield = policy == int(Policy.FEEDBACK), policy == int(Policy.CONSTANT_YIELD)
-    rate = sticks.fmsy * jnp.where(is_rule, rule(numbers, estimate / sticks.capacity), level)
+    rate = benchmarks.fmsy * jnp.where(
+        is_rule, rule(numbers, estimate / benchmarks.capacity), level
+    )
     # The first year's advice is one catch, so that catch is what every future must bear.
     is_catch = is_rule | is_yield | (year == 0)
-    catch = jnp.where(is_yield, level * sticks.catch, rate * estimate)
+    catch = jnp.where(is_yield, level * benchmarks.catch, rate * estimate)
     return jnp.where(is_catch, 0, rate), jnp.where(is_catch, catch, 0)
 
 

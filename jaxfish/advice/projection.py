@@ -1,7 +1,6 @@
 """The stock's possible futures under a policy. Lane-wise, and differentiable in the policy."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.advice.policies import Yardsticks, act
+from jaxfish.advice.policies import Benchmarks, act
 from jaxfish.advice.terms import Terms
 from jaxfish.core.lanes import per_lane, widen
 from jaxfish.ensemble.design import count, in_lanes, take
 from jaxfish.models.problem import Problem
 from jaxfish.simulate.fields import Field, discounted_field
-from jaxfish.simulate.steppers import fixed_step
+from jaxfish.simulate.march import march
 
 
 class Futures(NamedTuple):
-    """Draws of the stock, each with its own luck."""
+    """Draws of the stock, each with its own process and estimation errors."""
 
     problem: Problem
-    yardsticks: Yardsticks
+    benchmarks: Benchmarks
     draws: dict[str, np.ndarray]
     recruitment: Float[np.ndarray, "years members"]  # multiplies the stock at each year's end
-    misjudgement: Float[np.ndarray, "years members"]  # multiplies the estimate of the stock
+    estimation_error: Float[np.ndarray, "years members"]  # multiplies the estimate of the stock
     policy: Any = None
 
     def under(self, policy: int) -> "Futures":
@@ -36,14 +35,14 @@ class Futures(NamedTuple):
 
 def draw_futures(
     problem: Problem,
-    yardsticks: Yardsticks,
+    benchmarks: Benchmarks,
     draws: Mapping[str, np.ndarray],
     terms: Terms,
     size: int,
     rng: np.random.Generator,
     paired: bool = False,
 ) -> Futures:
-    """`paired` futures come in twos with opposite luck, so that no year is lucky on the whole."""
+    """`paired` futures come in twos with opposite errors: antithetic variates."""
     signs = np.array([1, -1] if paired else [1])
 
     def noise(sigma: float) -> np.ndarray:
@@ -51,15 +50,17 @@ def draw_futures(
         return np.exp(sigma * np.kron(signs, normal) - sigma**2 / 2)
 
     rows = np.resize(rng.permutation(count(draws)), size // signs.size)
-    luck = noise(terms.recruitment_noise), noise(terms.estimate_noise)
-    luck[1][0] = 1  # Today's estimate is the fit's, whose error is already in the draws.
+    errors = noise(terms.recruitment_noise), noise(terms.estimate_noise)
+    errors[1][0] = 1  # Today's estimate is the fit's, whose error is already in the draws.
     rows = np.tile(rows, signs.size)
-    return Futures(problem, jax.tree.map(np.asarray, yardsticks), take(draws, rows), *luck)
+    return Futures(problem, jax.tree.map(np.asarray, benchmarks), take(draws, rows), *errors)
 
 
 class Projection(NamedTuple):
     profit: Float[Array, " members"]  # discounted, within the horizon
-    legacy: Float[Array, " members"]  # the discounted rent of holding the final stock for ever
+    terminal_value: Float[
+        Array, " members"
+    ]  # the discounted rent of holding the final stock for ever
     depletion: Float[Array, "years+1 members"]
     biomass: Float[Array, "years+1 members"]
     catch: Float[Array, "years members"]
@@ -73,44 +74,43 @@ class Projector:
 
     def __call__(self, numbers: Array, futures: Futures) -> tuple[Array, Array]:
         found = self.project(numbers, futures)
-        return found.profit + found.legacy, found.depletion[1:] / futures.yardsticks.limit - 1
+        return found.profit + found.terminal_value, found.depletion[
+            1:
+        ] / futures.benchmarks.limit - 1
 
     @eqx.filter_jit
     def project(self, numbers: Any, futures: Futures) -> Projection:
-        stocks, sticks = in_lanes(futures.problem, futures.draws), futures.yardsticks
+        stocks, benchmarks = in_lanes(futures.problem, futures.draws), futures.benchmarks
         field, capacity = discounted_field(stocks), stocks.get("K")[0]
         initial = jnp.maximum(widen(stocks.initial, count(futures.draws)), 1e-9 * capacity)
 
         def rates(t: Array, state: Array, action: Any) -> tuple[Array, Array]:
             stock, (rate, catch) = state[:1], action
-            rate += _rate_to_land(catch, stock, sticks.ceiling)
+            rate += _rate_to_land(catch, stock, benchmarks.ceiling)
             change, profit = field(t, stock, rate)
             return jnp.concatenate([change, rate * stock]), profit
 
         def year(stock: Array, inputs: Any) -> tuple[Array, Any]:
-            index, recruitment, misjudgement = inputs
+            index, recruitment, estimation_error = inputs
             # The manager sees how the stock changes, and never learns by how much today's is off.
-            estimate = sticks.stock * stock / initial[0] * misjudgement
-            action = act(futures.policy, numbers, index, estimate, sticks)
+            estimate = benchmarks.stock * stock / initial[0] * estimation_error
+            action = act(futures.policy, numbers, index, estimate, benchmarks)
 
-            @functools.partial(jax.checkpoint, prevent_cse=False)
-            def step(state: Array, part: Array) -> tuple[Array, Array]:
-                t = jnp.full(1, index + part / self.substeps)
-                return fixed_step(
-                    None, Field(rates), t, jnp.full(1, 1 / self.substeps), state, action
-                )[:2]
-
-            start = jnp.stack([stock, jnp.zeros_like(stock)])
-            (stock, catch), profits = jax.lax.scan(step, start, jnp.arange(float(self.substeps)))
+            times = index + jnp.linspace(0, 1, self.substeps + 1)[:, None]
+            actions = jax.tree.map(
+                lambda a: jnp.broadcast_to(a, (self.substeps, stock.size)), action
+            )
+            path, profits = march(Field(rates), jnp.stack([stock, 0 * stock]), times, actions)
+            stock, catch = path[-1]
             return stock * recruitment, (stock * recruitment, catch, profits.sum(axis=0))
 
         years = jnp.arange(len(futures.recruitment))
         final, (ends, catch, profit) = jax.lax.scan(
-            year, initial[0], (years, futures.recruitment, futures.misjudgement)
+            year, initial[0], (years, futures.recruitment, futures.estimation_error)
         )
         biomass = jnp.concatenate([initial, ends])
-        legacy = per_lane(_legacy, stocks, final[None])
-        return Projection(profit.sum(axis=0), legacy, biomass / capacity, biomass, catch)
+        terminal_value = per_lane(_terminal_value, stocks, final[None])
+        return Projection(profit.sum(axis=0), terminal_value, biomass / capacity, biomass, catch)
 
 
 def _rate_to_land(catch: Array, stock: Array, ceiling: Array) -> Array:
@@ -121,7 +121,7 @@ def _rate_to_land(catch: Array, stock: Array, ceiling: Array) -> Array:
     return jnp.where(is_ample, catch / jnp.where(is_ample & (stock > 0), stock, 1), eased)
 
 
-def _legacy(problem: Problem, stock: Array) -> Array:
+def _terminal_value(problem: Problem, stock: Array) -> Array:
     # Its slope at the golden-rule stock is that stock's shadow price, so the horizon's end
     # tempts an optimal policy neither to empty the stock nor to hoard it.
     model, now = problem.model, problem.horizon

@@ -1,13 +1,14 @@
-"""Fit a stock, carry its uncertainty forward, and weigh the strategies."""
+"""Fit a stock, carry its uncertainty forward, and compare the strategies."""
 
 import functools
 from typing import Any
 
 import numpy as np
 
-from jaxfish.advice.policies import Yardsticks
+from jaxfish.advice.findings import is_size_known
+from jaxfish.advice.policies import Benchmarks
 from jaxfish.advice.projection import draw_futures
-from jaxfish.advice.result import Advice, is_size_known
+from jaxfish.advice.result import Advice
 from jaxfish.advice.strategies import NO_FISHING, Trial, compare
 from jaxfish.advice.terms import Terms
 from jaxfish.analysis.steady_state import steady_state
@@ -25,7 +26,7 @@ _RECENT_YEARS = 3
 _CEILING = 4  # A fleet chasing a fixed catch fishes at most this many times Fmsy or today's F.
 
 
-def weigh(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
+def evaluate_strategies(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
     fitted = fit(data, seed=terms.seed, **fit_options)
     advice = functools.partial(Advice, fit=fitted, terms=terms, fit_options=fit_options)
     nothing: dict[str, Any] = {"strategies": (), "steady_state": None}
@@ -68,7 +69,7 @@ def weigh(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
 def _trial(fitted: Fit, problem: Problem, draws: Members, terms: Terms, rounds: int) -> Trial:
     fmsy = fitted.derived["fmsy"]
     ceiling = _CEILING * fmsy * max(1, fitted.derived["f_fmsy"])
-    yardsticks = Yardsticks(
+    benchmarks = Benchmarks(
         fmsy=fmsy,
         catch=min(fitted.msy, 3 * fitted.data.catch.max()),
         stock=fitted.biomass[-1],
@@ -77,7 +78,7 @@ def _trial(fitted: Fit, problem: Problem, draws: Members, terms: Terms, rounds: 
         limit=terms.limit,
     )
     rng = np.random.default_rng([terms.seed, 1])
-    futures = functools.partial(draw_futures, problem, yardsticks, terms=terms, rng=rng)
+    futures = functools.partial(draw_futures, problem, benchmarks, terms=terms, rng=rng)
     # Short enough to be accurate for a typical draw, and stable for the fastest at the ceiling.
     typical, fastest = np.median(draws["r"]) + 2 * fmsy, np.max(draws["r"]) + ceiling
     substeps = int(np.ceil(max(2, 2 * typical, fastest / 2)))

@@ -10,8 +10,8 @@ import scipy.optimize
 from jaxfish.advice.policies import (
     BOUNDS,
     MOST_FISHING,
+    Benchmarks,
     Policy,
-    Yardsticks,
     constant,
     rule,
     starts,
@@ -20,7 +20,8 @@ from jaxfish.advice.projection import Futures, Projection, Projector
 from jaxfish.advice.terms import Terms
 from jaxfish.core.status import Status
 from jaxfish.core.text import rounded
-from jaxfish.ensemble.capped import guarded, maximise_capped, standard_error
+from jaxfish.ensemble.capped import maximise_capped
+from jaxfish.ensemble.risk import standard_error, tuning_cap
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 NO_FISHING, STATUS_QUO, FEEDBACK_RULE = "no fishing", "status quo", "feedback rule"
@@ -79,7 +80,7 @@ def compare(trial: Trial, recent_catch: float) -> tuple[Strategy, ...]:
     effort = _tune_level(trial, Policy.CONSTANT_EFFORT)
     level = float(effort[0][0, 0])
     plans = {
-        STATUS_QUO: (Policy.CONSTANT_YIELD, given(recent_catch / trial.fresh.yardsticks.catch)),
+        STATUS_QUO: (Policy.CONSTANT_YIELD, given(recent_catch / trial.fresh.benchmarks.catch)),
         NO_FISHING: (Policy.CONSTANT_EFFORT, given(0.0)),
         "constant yield": (Policy.CONSTANT_YIELD, _tune_level(trial, Policy.CONSTANT_YIELD)),
         "constant effort": (Policy.CONSTANT_EFFORT, effort),
@@ -99,7 +100,7 @@ def _tune(trial: Trial, policy: Policy, best_effort: float) -> tuple[np.ndarray,
         [futures.under(policy) for futures in trial.tuning],
         candidates,
         BOUNDS,
-        cap=guarded(terms.risk, trial.draws),
+        cap=tuning_cap(terms.risk, trial.draws),
         weight=weight,
         rounds=trial.rounds,
     )
@@ -108,7 +109,7 @@ def _tune(trial: Trial, policy: Policy, best_effort: float) -> tuple[np.ndarray,
 
 def _tune_level(trial: Trial, policy: Policy) -> tuple[np.ndarray, Status]:
     """One number needs no gradient: bisect for the most that holds the cap, then search below."""
-    terms, cap = trial.terms, guarded(trial.terms.risk, trial.draws)
+    terms, cap = trial.terms, tuning_cap(trial.terms.risk, trial.draws)
 
     def value_and_risk(level: float, sets: list[Futures]) -> np.ndarray:
         numbers, figures = constant(terms.horizon, level), []
@@ -116,7 +117,7 @@ def _tune_level(trial: Trial, policy: Policy) -> tuple[np.ndarray, Status]:
             found = jax.device_get(
                 Projector(trial.substeps).project(numbers, futures.under(policy))
             )
-            figures.append((np.mean(found.profit + found.legacy), _risk(found, terms)))
+            figures.append((np.mean(found.profit + found.terminal_value), _risk(found, terms)))
         return np.mean(figures, axis=0)
 
     def is_safe(level: float) -> bool:
@@ -127,14 +128,16 @@ def _tune_level(trial: Trial, policy: Policy) -> tuple[np.ndarray, Status]:
 
     if not is_safe(0.0):
         return constant(terms.horizon, 0.0), Status.INFEASIBLE
-    safe, unsafe = 0.0, MOST_FISHING
-    while unsafe - safe > 1e-4 * unsafe + 1e-9:
-        middle = (safe + unsafe) / 2
-        safe, unsafe = (middle, unsafe) if is_safe(middle) else (safe, middle)
+    safe = MOST_FISHING
+    if not is_safe(safe):
+        edge = scipy.optimize.bisect(lambda x: is_safe(x) - 0.5, 0, safe, xtol=1e-9, rtol=5e-5)
+        safe = max(edge * (1 - 1e-4) - 2e-9, 0)
     levels = np.linspace(0, safe, 9)
     best = int(np.argmin([loss(level) for level in levels]))
     around = levels[max(best - 1, 0)], levels[min(best + 1, levels.size - 1)]
-    refined = scipy.optimize.minimize_scalar(loss, bounds=around, options={"xatol": 1e-5 * unsafe})
+    refined = scipy.optimize.minimize_scalar(
+        loss, bounds=around, options={"xatol": 1e-5 * safe + 1e-12}
+    )
     return constant(terms.horizon, min(levels[best], refined.x, key=loss)), Status.CONVERGED
 
 
@@ -145,14 +148,14 @@ def _risk(found: Projection, terms: Terms) -> float:
 def _judge(
     trial: Trial, name: str, policy: Policy, numbers: np.ndarray, status: Status
 ) -> Strategy:
-    terms, sticks = trial.terms, trial.fresh.yardsticks
+    terms, benchmarks = trial.terms, trial.fresh.benchmarks
     found = jax.device_get(Projector(trial.substeps).project(numbers, trial.fresh.under(policy)))
     # A fishery that stays closed never collects the rent of the stock that it leaves.
-    value = found.profit + found.legacy * found.catch.any()
+    value = found.profit + found.terminal_value * found.catch.any()
     risk = _risk(found, terms)
     mean_catch = float(found.catch.mean())
     slack = 2 * standard_error(terms.risk, trial.draws) * terms.uncertainty
-    description, settings = _described(name, policy, numbers, sticks)
+    description, settings = _described(name, policy, numbers, benchmarks)
     if status == Status.INFEASIBLE:
         description = "No setting holds the cap, so it is shown as closed."
     low, high = np.quantile(value, [LEVELS[0], LEVELS[-1]])
@@ -176,9 +179,9 @@ def _judge(
 
 
 def _described(
-    name: str, policy: Policy, numbers: np.ndarray, sticks: Yardsticks
+    name: str, policy: Policy, numbers: np.ndarray, benchmarks: Benchmarks
 ) -> tuple[str, dict[str, float | list[float]]]:
-    first, fmsy, unit = float(numbers[0, 0]), float(sticks.fmsy), float(sticks.catch)
+    first, fmsy, unit = float(numbers[0, 0]), float(benchmarks.fmsy), float(benchmarks.catch)
     if policy == Policy.CONSTANT_YIELD:
         origin = ", the mean of the last three years" if name == STATUS_QUO else ""
         return f"Land {rounded(first * unit)} a year{origin}.", {"catch": first * unit}

@@ -1,24 +1,21 @@
 """Advice in sentences and tables, for the summary and the report alike."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxfish.advice.findings import Findings
 from jaxfish.advice.policies import rule
 from jaxfish.advice.strategies import FEEDBACK_RULE, LEVELS, NO_FISHING, Strategy
 from jaxfish.core.status import Status
 from jaxfish.core.text import rounded
-
-if TYPE_CHECKING:
-    from jaxfish.advice.result import Advice
 
 Table = tuple[list[str], list[list[str]]]
 _MONEY = {1e12: "trillions", 1e9: "billions", 1e6: "millions"}
 _UNSTEADY = 0.2
 
 
-def headline(advice: "Advice") -> str:
+def headline(advice: Findings) -> str:
     best, terms, year = advice.recommended, advice.terms, _next_year(advice)
     if best is None and advice.strategies:
         return (
@@ -53,7 +50,7 @@ def headline(advice: "Advice") -> str:
     return f"{opening} It follows the {best.name} strategy, under which {chance}."
 
 
-def explanation(advice: "Advice") -> list[str]:
+def explanation(advice: Findings) -> list[str]:
     """What a manager needs beside the headline. Nothing, if the stock's size is unknown."""
     best = advice.recommended
     if best is None or not advice.knows_size:
@@ -63,7 +60,7 @@ def explanation(advice: "Advice") -> list[str]:
     return [" ".join(sentences) for sentences in paragraphs if sentences]
 
 
-def _next_year(advice: "Advice") -> int:
+def _next_year(advice: Findings) -> int:
     return int(advice.fit.data.years[-1]) + 1
 
 
@@ -72,7 +69,7 @@ def _percent(share: float) -> str:
     return "under 0.1%" if share < 0.001 else "over 99.9%" if share > 0.999 else f"{share:.1%}"
 
 
-def _rebuilding(advice: "Advice", best: Strategy) -> Iterator[str]:
+def _rebuilding(advice: Findings, best: Strategy) -> Iterator[str]:
     now = advice.fit.biomass[-1] / advice.fit.parameters["K"]
     if now >= advice.terms.limit:
         return
@@ -85,7 +82,7 @@ def _rebuilding(advice: "Advice", best: Strategy) -> Iterator[str]:
         yield f"It is unlikely to be back above it within {advice.terms.horizon} years."
 
 
-def _against_the_record(advice: "Advice", best: Strategy) -> Iterator[str]:
+def _against_the_record(advice: Findings, best: Strategy) -> Iterator[str]:
     catches, msy = advice.fit.data.catch, advice.fit.msy
     yield (
         f"The catch of {_next_year(advice) - 1} was {rounded(catches[-1])}, and the most that the "
@@ -96,7 +93,7 @@ def _against_the_record(advice: "Advice", best: Strategy) -> Iterator[str]:
         yield f"The catch advised is above that{record}: it draws the stock down and cannot last."
 
 
-def _steadier_choice(advice: "Advice", best: Strategy) -> Iterator[str]:
+def _steadier_choice(advice: Findings, best: Strategy) -> Iterator[str]:
     if best.catch_variability < _UNSTEADY:
         return
     yield f"Catches would change by about {best.catch_variability:.0%} from year to year."
@@ -114,7 +111,7 @@ def _steadier_choice(advice: "Advice", best: Strategy) -> Iterator[str]:
         )
 
 
-def _tax(advice: "Advice") -> str:
+def _tax(advice: Findings) -> str:
     rest = advice.steady_state
     if rest is None or not rest.ok:
         return "No optimal steady state was found, so there is no landing tax to give."
@@ -135,14 +132,14 @@ def _tax(advice: "Advice") -> str:
     return text + " It rests on the point estimates and takes no account of risk."
 
 
-def money_unit(advice: "Advice") -> tuple[float, str]:
+def money_unit(advice: Findings) -> tuple[float, str]:
     """What to divide present values by to keep them short, and their title in that unit."""
     largest = np.nanmax([np.abs(each.present_value_interval) for each in advice.strategies])
     unit = next((unit for unit in _MONEY if largest >= 30 * unit), None)
     return (1.0, "present value") if unit is None else (unit, f"present value ({_MONEY[unit]})")
 
 
-def comparison(advice: "Advice") -> Table:
+def comparison(advice: Findings) -> Table:
     unit, title = money_unit(advice)
     return ["strategy", title, "5% to 95%", "mean catch", "variability", "risk", "holds cap"], [
         [
@@ -162,7 +159,7 @@ def comparison(advice: "Advice") -> Table:
     ]
 
 
-def rule_table(advice: "Advice") -> Table:
+def rule_table(advice: Findings) -> Table:
     """The feedback rule's catch at each tenth of the unfished stock."""
     settings = next(each.settings for each in advice.strategies if each.name == FEEDBACK_RULE)
     top, closed, full = (np.squeeze(settings[key]) for key in ("F", "closed_below", "full_above"))

@@ -1,6 +1,6 @@
 """Following a curve F(z) = 0 by pseudo-arclength steps, with the parameter last in z.
 
-The curve is short and its length unknown, so this runs in NumPy around one compiled function.
+The curve is short and its length unknown, so this runs in NumPy around compiled functions.
 Coordinates are scaled: states to about one, and the parameter to run from 0 to 1.
 """
 
@@ -17,29 +17,20 @@ _FAR = 1e6
 
 
 class Curve(NamedTuple):
-    """The equations, as z -> (F, dF/dz), and which coordinates must stay positive."""
+    """A curve and the means to follow it.
 
-    equations: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    Attributes:
+        jacobian: z -> dF/dz.
+        correct: (guess, normal) -> where the curve crosses that plane, or None if not nearby.
+        is_positive: The coordinates that must stay so.
+    """
+
+    jacobian: Callable[[np.ndarray], np.ndarray]
+    correct: Callable[[np.ndarray, np.ndarray], np.ndarray | None]
     is_positive: np.ndarray
 
-    def correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
-        """Where the curve crosses the plane through `guess` with this normal, if that is near."""
-        point = guess
-        for _ in range(12):
-            if not np.all(np.isfinite(point)) or np.any(point[self.is_positive] <= 0):
-                return None
-            residual, jacobian = self.equations(point)
-            try:
-                change = np.linalg.solve(np.vstack([jacobian, normal]), np.append(residual, 0))
-            except np.linalg.LinAlgError:
-                return None
-            point = point - change
-            if np.abs(change).max() <= epsilon() ** 0.6 * max(1, np.abs(point).max()):
-                return point if np.all(point[self.is_positive] > 0) else None
-        return None
-
     def tangent(self, point: np.ndarray, heading: np.ndarray) -> np.ndarray:
-        jacobian = self.equations(point)[1]
+        jacobian = self.jacobian(point)
         size = np.abs(jacobian).max(axis=1, keepdims=True, initial=0)
         rows = np.vstack([jacobian / np.where(size > 0, size, 1), np.zeros(point.size)])
         direction = np.linalg.svd(rows)[2][-1]

@@ -1,18 +1,19 @@
 """Branches of equilibria along one parameter, and the points where their stability changes."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.arclength import Curve
 from jaxfish.analysis.stability import jacobian_on
 from jaxfish.analysis.system import System, negligible
+from jaxfish.core.roots import newton
 from jaxfish.core.runtime import epsilon
 
 
@@ -32,7 +33,7 @@ class Bifurcation(NamedTuple):
             can just persist) or "branch" (two branches with the same survivors cross).
         value: The parameter's value.
         state: The equilibrium there.
-        species: At an extinction point, the states that are on the verge.
+        species: At an extinction point, the states that can just persist.
         period: At a Hopf point, the period of the cycles that begin. Otherwise NaN.
         stable: Whether every other eigenvalue is stable, so that the change can be observed.
     """
@@ -45,21 +46,32 @@ class Bifurcation(NamedTuple):
     stable: bool
 
 
+def _between(first: System, last: System, share: Array) -> System:
+    """Blending the ends needs no name, so one compilation serves every parameter."""
+    return jax.tree.map(
+        lambda a, b: a + share * (b - a) if eqx.is_inexact_array(a) else a, first, last
+    )
+
+
+def _residual(first: System, last: System, face: Any, point: Array) -> Array:
+    """`point` is the state over the system's scale, and then the share of the range."""
+    return _between(first, last, point[-1]).residual(point[:-1] * first.scale, face)
+
+
 @eqx.filter_jit
-def _linearise(first: System, last: System, face: Any, point: Any) -> tuple[Array, ...]:
-    """The residual, its derivative in (state, share of the range), and the system's Jacobian."""
+def _linearise(first: System, last: System, face: Any, point: Any) -> tuple[Array, Array]:
+    """The residual's derivative, and the system's Jacobian."""
+    jacobian = jacobian_on(_between(first, last, point[-1]), point[:-1] * first.scale, face)
+    return jax.jacfwd(lambda point: _residual(first, last, face, point))(point), jacobian
 
-    def system(share: Array) -> System:
-        # Blending the ends needs no name, so one compilation serves every parameter.
-        return jax.tree.map(
-            lambda a, b: a + share * (b - a) if eqx.is_inexact_array(a) else a, first, last
-        )
 
-    def twice(point: Array) -> tuple[Array, Array]:
-        return (residual := system(point[-1]).residual(point[:-1], face)), residual
+@eqx.filter_jit
+def _correct(first: System, last: System, face: Any, guess: Any, normal: Any) -> Any:
+    def on_plane(point: Array) -> Array:
+        return jnp.append(_residual(first, last, face, point), normal @ (point - guess))
 
-    derivative, residual = jax.jacfwd(twice, has_aux=True)(point)
-    return residual, derivative, jacobian_on(system(point[-1]), point[:-1], face)
+    point, is_found = newton(on_plane, guess, jnp.zeros(guess.size, bool), 1.0, max_steps=12)
+    return jnp.where(is_found, point, jnp.nan)
 
 
 class Family:
@@ -73,43 +85,48 @@ class Family:
     ) -> None:
         self.span, self.face, self.scale = span, face, np.asarray(ends[0].scale)
         self.names = np.array(ends[0].model.states)
-        self._linearise = functools.partial(_linearise, *ends, face)
-        self.curve = Curve(self._equations, np.append(~ends[0].signed[face], False))
+        self._systems, self._kept = (*ends, face), np.append(face, True)
+        self.curve = Curve(self._jacobian, self._correct, np.append(~ends[0].signed[face], False))
 
     def point(self, state: np.ndarray, share: float) -> np.ndarray:
         return np.append((state / self.scale)[self.face], share)
 
+    def _whole(self, point: np.ndarray) -> np.ndarray:
+        whole = np.zeros(self._kept.size)
+        whole[self._kept] = point
+        return whole
+
     def _state(self, point: np.ndarray) -> np.ndarray:
-        state = np.zeros(self.face.size)
-        state[self.face] = point[:-1]
-        return state * self.scale
+        return self._whole(point)[:-1] * self.scale
 
     def _value(self, point: np.ndarray) -> float:
         return float(self.span[0] + point[-1] * (self.span[1] - self.span[0]))
 
     def _evaluate(self, point: np.ndarray) -> list[np.ndarray]:
-        parts = self._linearise(np.append(self._state(point), point[-1]))
-        return [np.asarray(part, float) for part in parts]
+        return [np.asarray(part, float) for part in _linearise(*self._systems, self._whole(point))]
 
-    def _equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        residual, derivative, _ = self._evaluate(point)
-        scaled = derivative[self.face] * np.append(self.scale, 1)
-        return residual[self.face], scaled[:, np.append(self.face, True)]
+    def _jacobian(self, point: np.ndarray) -> np.ndarray:
+        return self._evaluate(point)[0][np.ix_(self.face, self._kept)]
+
+    def _correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
+        point = np.array(_correct(*self._systems, *map(self._whole, (guess, normal))))[self._kept]
+        is_sound = np.isfinite(point).all() and np.all(point[self.curve.is_positive] > 0)
+        return point if is_sound else None
 
     def examine(self, points: np.ndarray) -> tuple[Branch, list[Bifurcation]]:
         """A traced curve in the user's units, and its bifurcations, each located by Brent."""
-        jacobians = np.array([self._evaluate(point)[2] for point in points])
+        jacobians = np.array([self._evaluate(point)[1] for point in points])
         spectra = np.linalg.eigvals(jacobians)
-        pace = np.abs(spectra).max()
+        rate_scale = np.abs(spectra).max()
         found = [
             self._locate(kind, block, test, points[index], points[index + 1])
             for kind, block, test in self._tests(jacobians)
-            for index in _crossings(test(_within(jacobians, block)), negligible() * pace)
+            for index in _crossings(test(_within(jacobians, block)), negligible() * rate_scale)
         ]
         branch = Branch(
             value=np.array([self._value(point) for point in points]),
             state=np.array([self._state(point) for point in points]),
-            stable=spectra.real.max(axis=1) < -negligible() * pace,
+            stable=spectra.real.max(axis=1) < -negligible() * rate_scale,
         )
         return branch, [bifurcation for bifurcation in found if bifurcation is not None]
 
@@ -135,11 +152,11 @@ class Family:
         from scipy.optimize import brentq
 
         def measure(share: float) -> float:
-            jacobian = self._evaluate(self.curve.between(start, end, share))[2]
+            jacobian = self._evaluate(self.curve.between(start, end, share))[1]
             return float(test(_within(jacobian, block)))
 
         point = self.curve.between(start, end, brentq(measure, 0, 1, xtol=1e-12))
-        jacobian = self._evaluate(point)[2]
+        jacobian = self._evaluate(point)[1]
         own, period = _within(jacobian, block), np.nan
         if kind == "hopf":
             pairs = list(itertools.combinations(own, 2))

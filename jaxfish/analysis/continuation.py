@@ -117,7 +117,7 @@ def continuation(
         family = Family((first, last), (low, high), (state != 0) | first.signed)
         # A stock of zero is at rest under a fixed catch of zero, and under no other.
         other_end, face = first if share else last, jnp.asarray(family.face)
-        if share in (0, 1) and other_end.leak(jnp.asarray(state), face).any():
+        if share in (0, 1) and other_end.flux_at_zero(jnp.asarray(state), face).any():
             continue
         seed, known = family.point(state, share), traced[family.face.tobytes()]
         if any(lies_on(points, seed) for points in known):

@@ -1,4 +1,4 @@
-"""`equilibria`: where a fishery under a constant control comes to rest, and whether it stays."""
+"""`equilibria`: those of a fishery under a constant control, and their stability."""
 
 import equinox as eqx
 import jax
@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxfish.analysis.lyapunov import Certificate, volterra_weights
 from jaxfish.analysis.roots import MAX_STATES, default_slots, find_roots
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz, spectrum
-from jaxfish.analysis.system import as_root, refuse_seasons, system_of, varies_in_time
+from jaxfish.analysis.system import refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.lanes import frozen
+from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import labelled
@@ -178,7 +179,9 @@ def _equilibria(problem: Problem, slots: int) -> Equilibria:
     is_found = roots.is_found & is_usable
 
     def examine(root: Array, face: Array, is_found: Array) -> tuple[Array, Array]:
-        state = jnp.where(face, as_root(lambda x: system.residual(x, face), root, is_found), 0)
+        state = jnp.where(
+            face, implicit_root(lambda x: system.residual(x, face), root, is_found), 0
+        )
         jacobian = jacobian_on(system, state, face)
         # Padding gets distinct eigenvalues, whose derivatives are finite.
         is_sound = is_found & jnp.all(jnp.isfinite(jacobian))
@@ -202,7 +205,7 @@ def _equilibria(problem: Problem, slots: int) -> Equilibria:
         count=jnp.sum(is_found),
         complete=(status == 0) & ~jnp.isnan(roots.interactions[0, 0]) & ~roots.has_continuum,
         has_continuum=roots.has_continuum,
-        has_fixed_catch=jnp.any(fixed.leak(fixed.scale, jnp.asarray(fixed.signed)) < 0),
+        has_fixed_catch=jnp.any(fixed.flux_at_zero(fixed.scale, jnp.asarray(fixed.signed)) < 0),
         interactions=roots.interactions,
         status=status,
         problem=problem,

@@ -36,10 +36,10 @@ def managed(problem: Problem) -> Problem:
 def catch_and_profit(system: System, state: Array) -> tuple[Array, Array]:
     """Both per unit time, with an exact zero where nothing is taken."""
     model, face = system.model, (state != 0) | system.signed
-    lifted = system.lifted(state, face | ~np.isin(model.states, model.stocks))
-    catch = model.catch(jnp.zeros(()), lifted, system.control)
-    noise = negligible() * frozen(System(model, system.control, lifted)).typical_rate()
-    profit = model.profit(jnp.zeros(()), jnp.where(face.any(), lifted, state), system.control)
+    with_traces = system.with_traces(state, face | ~np.isin(model.states, model.stocks))
+    catch = model.catch(jnp.zeros(()), with_traces, system.control)
+    noise = negligible() * frozen(System(model, system.control, with_traces)).typical_rate()
+    profit = model.profit(jnp.zeros(()), jnp.where(face.any(), with_traces, state), system.control)
     return jnp.where(face & (jnp.abs(catch) > noise), catch, 0), profit
 
 

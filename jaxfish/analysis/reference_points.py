@@ -1,4 +1,4 @@
-"""`reference_points`: the yardsticks of a fishery, from the largest catch to open access."""
+"""`reference_points`: a fishery's equilibria, from the largest catch to open access."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
-from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest
+from jaxfish.analysis.long_run import LongRunProblem
+from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.roots import MAX_STATES, find_roots
-from jaxfish.analysis.steady_state import goal_of, input_status
-from jaxfish.analysis.system import System, as_root, negligible, refuse_seasons
+from jaxfish.analysis.steady_state import input_status, long_run_problem
+from jaxfish.analysis.system import System, negligible, refuse_seasons
 from jaxfish.core.lanes import frozen
+from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import table
 from jaxfish.models.contract import Model, labelled
@@ -118,57 +120,61 @@ def reference_points(problem: Problem) -> ReferencePoints:
     require_problem(problem)
     checked = input_status(problem)
     refuse_seasons(checked, "reference points")
-    goal = goal_of(problem)
-    economic, biological, is_fished = _goals(goal)
-    rests = [best_rest(each, STARTS) for each in (*biological, economic)]
-    return _assemble(problem, goal, rests, is_fished, checked)
+    long_run = long_run_problem(problem)
+    economic, biological, is_fished = _objectives(long_run)
+    optima = [long_run_optimum(each, STARTS) for each in (*biological, economic)]
+    return _assemble(problem, long_run, optima, is_fished, checked)
 
 
 @eqx.filter_jit
-def _goals(goal: Goal) -> tuple[Goal, list[Goal], Array]:
-    """The goal of profit; those of each catch and then of all; and which states are fished."""
-    model = goal.model
+def _objectives(long_run: LongRunProblem) -> tuple[LongRunProblem, list[LongRunProblem], Array]:
+    """The problem of profit; those of each catch and then of all; and which states are fished."""
+    model = long_run.model
     economic = eqx.tree_at(
         lambda g: (g.discount, g.floor),
-        goal,
-        (0 * goal.discount, jnp.full_like(goal.floor, -jnp.inf)),
+        long_run,
+        (0 * long_run.discount, jnp.full_like(long_run.floor, -jnp.inf)),
     )
-    upper = jnp.full_like(goal.upper, jnp.inf) if isinstance(model, Fishery) else goal.upper
+    upper = jnp.full_like(long_run.upper, jnp.inf) if isinstance(model, Fishery) else long_run.upper
     is_stock = np.isin(model.states, model.stocks)
     slopes = jax.jacfwd(differentiable(model).catch, 2)(
-        jnp.zeros(()), goal.scale, goal.lower + goal.width / 3
+        jnp.zeros(()), long_run.scale, long_run.lower + long_run.width / 3
     )
     takes = is_stock[:, None] & (slopes != 0)
 
-    def for_catch(weights: np.ndarray) -> Goal:
+    def for_catch(weights: np.ndarray) -> LongRunProblem:
         is_open = jnp.any(takes & weights[:, None], axis=0)
         changes = (
-            0 * goal.on_profit,
+            0 * long_run.profit_weight,
             jnp.asarray(weights, float),
-            jnp.where(is_open, upper, goal.lower),
+            jnp.where(is_open, upper, long_run.lower),
         )
-        return eqx.tree_at(lambda g: (g.on_profit, g.on_catch, g.upper), economic, changes)
+        return eqx.tree_at(lambda g: (g.profit_weight, g.catch_weights, g.upper), economic, changes)
 
-    goals = [for_catch(weights) for weights in (*np.eye(is_stock.size, dtype=bool), is_stock)]
-    return economic, goals, takes.any(axis=1)
+    problems = [for_catch(weights) for weights in (*np.eye(is_stock.size, dtype=bool), is_stock)]
+    return economic, problems, takes.any(axis=1)
 
 
 @eqx.filter_jit
 def _assemble(
-    problem: Problem, goal: Goal, rests: list[Rest], is_fished: Array, checked: Array
+    problem: Problem,
+    long_run: LongRunProblem,
+    optima: list[LongRunOptimum],
+    is_fished: Array,
+    checked: Array,
 ) -> ReferencePoints:
-    rest = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rests)
+    optimum = jax.tree.map(lambda *leaves: jnp.stack(leaves), *optima)
     is_wanted = jnp.append(is_fished, jnp.array([is_fished.any(), True]))
-    free_state, free_control, is_free = _open_access(goal)
+    free_state, free_control, is_free = _open_access(long_run)
 
     def describe(state: Array, control: Array, is_found: Array) -> Point:
-        catch, profit = catch_and_profit(System(goal.model, control, goal.scale), state)
+        catch, profit = catch_and_profit(System(long_run.model, control, long_run.scale), state)
         return Point(*(jnp.where(is_found, x, jnp.nan) for x in (state, control, catch, profit)))
 
     points = jax.vmap(describe)(
-        jnp.concatenate([rest.state, free_state]),
-        jnp.concatenate([rest.control, free_control]),
-        jnp.concatenate([rest.is_found & is_wanted, is_free]) & (checked == 0),
+        jnp.concatenate([optimum.state, free_state]),
+        jnp.concatenate([optimum.control, free_control]),
+        jnp.concatenate([optimum.is_found & is_wanted, is_free]) & (checked == 0),
     )
     count = is_fished.size
     msy, joint, mey, free = (
@@ -178,25 +184,25 @@ def _assemble(
     # What is left of a rent that has been competed away is rounding error.
     is_noise = jnp.abs(free.profit) < negligible() * jnp.nanmax(jnp.abs(points.profit))
     free = free._replace(profit=jnp.where(is_noise, 0, free.profit))
-    is_missing = jnp.any(is_wanted & ~rest.is_found)
+    is_missing = jnp.any(is_wanted & ~optimum.is_found)
     status = first_status((checked != 0, checked), (is_missing, Status.NOT_FOUND))
     return ReferencePoints(
         msy=msy, joint_msy=joint, mey=mey, open_access=free, status=status, problem=problem
     )
 
 
-def _open_access(goal: Goal) -> tuple[Array, Array, Array]:
+def _open_access(long_run: LongRunProblem) -> tuple[Array, Array, Array]:
     """The equilibria under free entry that no absent stock or idle fleet could invade."""
-    count, scale = goal.scale.size, jnp.concatenate([goal.scale, goal.width])
+    count, scale = long_run.scale.size, jnp.concatenate([long_run.scale, long_run.width])
     state = jnp.broadcast_to(scale, (_OPEN_ACCESS_SLOTS, scale.size))
     is_found = jnp.zeros(_OPEN_ACCESS_SLOTS, bool)
-    if not _is_too_large(goal.model):
-        system = System(FreeEntry(goal.model), jnp.zeros(0), scale)
+    if not _is_too_large(long_run.model):
+        system = System(FreeEntry(long_run.model), jnp.zeros(0), scale)
         fixed = frozen(system)
         roots = find_roots(fixed, 2 * 2**scale.size + 16)
 
         def is_closed_to_entry(state: Array, face: Array) -> Array:
-            entry = jnp.diagonal(jax.jacfwd(fixed.rate)(fixed.lifted(state, face)))
+            entry = jnp.diagonal(jax.jacfwd(fixed.rate)(fixed.with_traces(state, face)))
             return jnp.all(face | (entry <= 0))
 
         is_kept = roots.is_found & jax.vmap(is_closed_to_entry)(roots.state, roots.face)
@@ -205,7 +211,9 @@ def _open_access(goal: Goal) -> tuple[Array, Array, Array]:
         is_found = is_kept[chosen]
 
         def follow(root: Array, face: Array, is_found: Array) -> Array:
-            return jnp.where(face, as_root(lambda x: system.residual(x, face), root, is_found), 0)
+            return jnp.where(
+                face, implicit_root(lambda x: system.residual(x, face), root, is_found), 0
+            )
 
         state = jax.vmap(follow)(roots.state[chosen], roots.face[chosen], is_found)
     return state[:, :count], state[:, count:], is_found

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxfish.analysis.structure import coefficients, is_lotka_volterra
 from jaxfish.analysis.system import System, negligible
+from jaxfish.core.roots import newton
 from jaxfish.core.runtime import epsilon
 
 MAX_STATES = 12
@@ -102,7 +103,7 @@ def _search(system: System, faces: Array, known: Array, rounds: Array) -> Array:
     shares = jnp.asarray(_start_shares(count, system.signed))
 
     def on_face(face: Array, old: Array, starts: Array, size: Array) -> Array:
-        new = jax.vmap(lambda start: _newton(system, face, start))(starts)
+        new = jax.vmap(lambda start: _root_from(system, face, start))(starts)
         return _distinct(jnp.concatenate([old, new]), size, system.signed)[: len(old)]
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -132,30 +133,15 @@ def _start_shares(count: int, signed: np.ndarray) -> np.ndarray:
     return np.where(signed, random.choice([-2, 2], shape) * shares, shares)
 
 
-def _newton(system: System, face: Array, start: Array) -> Array:
+def _root_from(system: System, face: Array, start: Array) -> Array:
     """A root inside the face, or NaN."""
-
-    def twice(state: Array) -> tuple[Array, Array]:
-        return (residual := system.residual(state, face)), residual
-
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        state, _, index = carry
-        jacobian, residual = jax.jacfwd(twice, has_aux=True)(state)
-        target = state - jnp.linalg.solve(jacobian, residual)
-        size = jnp.where(system.signed, jnp.abs(state) + system.scale, state)
-        change = jnp.max(jnp.where(face, jnp.abs(target - state) / size, 0))
-        kept_positive = jnp.clip(target, state / 5, state * 10)
-        return jnp.where(system.signed, target, kept_positive), change, index + 1
-
-    tolerance = epsilon() ** 0.55
-    state, change, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > tolerance) & (carry[2] < _NEWTON_STEPS),
-        step,
-        (jnp.where(face, start, 0), jnp.array(jnp.inf), jnp.array(0)),
+    is_positive = face & ~system.signed
+    state, is_found = newton(
+        lambda x: system.residual(x, face), face * start, is_positive, system.scale, _NEWTON_STEPS
     )
     state = jnp.where(face, state, 0)
-    stays_absent = system.leak(state, face) == 0
-    is_root = (change <= tolerance) & jnp.all(stays_absent) & _is_inside(system, state, face)
+    stays_absent = system.flux_at_zero(state, face) == 0
+    is_root = is_found & jnp.all(stays_absent) & _is_inside(system, state, face)
     return jnp.where(is_root, state, jnp.nan)
 
 

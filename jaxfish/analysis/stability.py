@@ -26,19 +26,19 @@ class RouthHurwitz(NamedTuple):
 
 def jacobian_on(system: System, state: Array, face: Array) -> Array:
     """The Jacobian, cleared of what the traces of absent stocks put in it."""
-    jacobian = jax.jacfwd(system.rate)(system.lifted(state, face))
+    jacobian = jax.jacfwd(system.rate)(system.with_traces(state, face))
     size = jnp.abs(jacobian) * system.scale / system.scale[:, None]
     return jnp.where(size < trace_share() ** 0.75 * size.max(), 0, jacobian)
 
 
-def spectrum(jacobian: Array, pace: Array | float = 0.0) -> Array:
+def spectrum(jacobian: Array, rate_scale: Array | float = 0.0) -> Array:
     """Eigenvalues, least stable first. A real part within rounding of zero is made zero.
 
-    `pace` is a usual rate of the system, for when every eigenvalue is rounding error.
+    `rate_scale` is a usual rate of the system, for when every eigenvalue is rounding error.
     """
     values = jnp.linalg.eigvals(jacobian)
     fixed = jax.lax.stop_gradient(values)
-    is_neutral = jnp.abs(fixed.real) <= negligible() * jnp.maximum(jnp.abs(fixed).max(), pace)
+    is_neutral = jnp.abs(fixed.real) <= negligible() * jnp.maximum(jnp.abs(fixed).max(), rate_scale)
     values = values - jnp.where(is_neutral, fixed.real, 0)
     return values[jnp.argsort(-fixed.real)]
 
@@ -57,14 +57,14 @@ def kind(eigenvalues: np.ndarray) -> str:
 def routh_hurwitz(eigenvalues: np.ndarray) -> RouthHurwitz:
     count = eigenvalues.size
     # In the system's own unit of time the minors neither overflow nor underflow.
-    pace = np.abs(eigenvalues).max() or 1.0
-    polynomial = np.poly(eigenvalues / pace).real
+    rate_scale = np.abs(eigenvalues).max() or 1.0
+    polynomial = np.poly(eigenvalues / rate_scale).real
     order = np.arange(1, count + 1)
     index = 2 * order - order[:, None]
     hurwitz = np.where((index >= 0) & (index <= count), polynomial[index.clip(0, count)], 0)
     minors = np.array([np.linalg.det(hurwitz[:size, :size]) for size in order])
     with np.errstate(over="ignore", invalid="ignore"):
-        determinants = minors * pace ** np.cumsum(order)
+        determinants = minors * rate_scale ** np.cumsum(order)
     # On the imaginary axis a minor is zero, whatever sign rounding has given it.
     holds = bool(np.all(minors > 0) and np.all(eigenvalues.real != 0))
-    return RouthHurwitz(polynomial[1:] * pace**order, determinants, holds)
+    return RouthHurwitz(polynomial[1:] * rate_scale**order, determinants, holds)

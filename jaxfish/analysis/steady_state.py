@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
-from jaxfish.analysis.pontryagin import STARTS, Goal, Rest, best_rest, profit_goal
+from jaxfish.analysis.long_run import LongRunProblem
+from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.stability import jacobian_on, spectrum
 from jaxfish.analysis.system import System, refuse_seasons, system_of, varies_in_time
 from jaxfish.control.arcs import bound_name
@@ -144,12 +145,12 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     starts = whole_number("starts", starts, 1, 100_000)
     checked = input_status(problem)
     refuse_seasons(checked, "steady state")
-    return _describe(problem, best_rest(goal_of(problem), starts), checked)
+    return _describe(problem, long_run_optimum(long_run_problem(problem), starts), checked)
 
 
-def goal_of(problem: Problem) -> Goal:
+def long_run_problem(problem: Problem) -> LongRunProblem:
     """The largest discounted profit. An open-access fleet has no upper limit on its effort."""
-    return profit_goal(managed(problem), is_bounded=not isinstance(problem.model, OpenAccess))
+    return LongRunProblem.of(managed(problem), is_bounded=not isinstance(problem.model, OpenAccess))
 
 
 @eqx.filter_jit
@@ -162,8 +163,8 @@ def input_status(problem: Problem) -> Array:
 
 
 @eqx.filter_jit
-def _describe(problem: Problem, rest: Rest, checked: Array) -> SteadyState:
-    model, state, control, costate = problem.model, rest.state, rest.control, rest.costate
+def _describe(problem: Problem, optimum: LongRunOptimum, checked: Array) -> SteadyState:
+    model, state, control, costate = problem.model, optimum.state, optimum.control, optimum.costate
     if isinstance(model, OpenAccess):
         tax = landing_tax(model.fishery, state, control)
         # Where the tax can steer the fleet freely, one more boat is worth nothing.
@@ -176,16 +177,16 @@ def _describe(problem: Problem, rest: Rest, checked: Array) -> SteadyState:
     jacobian = frozen(jacobian_on(system, state, face))
     # Absent states are given a decay as fast as the fastest among the rest.
     is_kept = face[:, None] & face & jnp.isfinite(jacobian)
-    pace = jnp.abs(jnp.diagonal(jacobian)).max()
-    jacobian = jnp.where(is_kept, jacobian, jnp.diag(jnp.where(face, 0, -pace)))
-    status = first_status((checked != 0, checked), (~rest.is_found, Status.NOT_FOUND))
+    rate_scale = jnp.abs(jnp.diagonal(jacobian)).max()
+    jacobian = jnp.where(is_kept, jacobian, jnp.diag(jnp.where(face, 0, -rate_scale)))
+    status = first_status((checked != 0, checked), (~optimum.is_found, Status.NOT_FOUND))
     catch, profit = catch_and_profit(system, state)
     numbers = {"state": state, "control": control, "costate": costate}
     numbers |= {"catch": catch, "profit": profit, "tax": tax}
     return SteadyState(
         **{name: jnp.where(status == 0, value, jnp.nan) for name, value in numbers.items()},
         stable=(status == 0) & (spectrum(jacobian)[0].real < 0),
-        has_rival=rest.has_rival,
+        has_rival=optimum.has_rival,
         status=status,
         problem=problem,
     )

@@ -33,20 +33,22 @@ class System(eqx.Module):
     def rate(self, state: Array) -> Array:
         return differentiable(self.model).dynamics(jnp.zeros(()), state, self.control)
 
-    def lifted(self, state: Array, face: Array) -> Array:
+    def with_traces(self, state: Array, face: Array) -> Array:
         """The state with a trace of each absent stock, since x log x and x^m are NaN at zero."""
         return jnp.where(face, state, trace_share() * self.scale)
 
     def residual(self, state: Array, face: Array) -> Array:
-        """Growth per head on the face. Dividing by the stock removes the roots of other faces."""
-        heads = jnp.where(face & ~self.signed, state, 1)
-        return jnp.where(face, self.rate(self.lifted(state, face)) / heads, state)
+        """Per-capita growth on the face. Dividing by the stock removes the roots of other faces."""
+        stock = jnp.where(face & ~self.signed, state, 1)
+        return jnp.where(face, self.rate(self.with_traces(state, face)) / stock, state)
 
-    def leak(self, state: Array, face: Array) -> Array:
+    def flux_at_zero(self, state: Array, face: Array) -> Array:
         """What flows into (or, if negative, out of) each absent state however rare it becomes."""
-        lifted = self.lifted(state, face)
+        with_traces = self.with_traces(state, face)
         # A power of two, so that both rates are rounded alike.
-        rare, common = jax.vmap(self.rate)(jnp.stack([lifted, jnp.where(face, 1, 256) * lifted]))
+        rare, common = jax.vmap(self.rate)(
+            jnp.stack([with_traces, jnp.where(face, 1, 256) * with_traces])
+        )
         return jnp.where(face | (2 * jnp.abs(rare) <= jnp.abs(common)), 0, rare)
 
     def typical_rate(self) -> Array:
@@ -67,17 +69,6 @@ def trace_share() -> float:
 def negligible() -> float:
     """The share of its usual size below which a number is taken for rounding error."""
     return epsilon() ** 0.75
-
-
-def as_root(residual: Any, root: Array, is_found: Array) -> Array:
-    """`root`, with the derivatives that make `residual` stay zero; with none if not found."""
-
-    def solve_tangent(linear: Any, target: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(target), target)
-
-    return jax.lax.custom_root(
-        lambda z: jnp.where(is_found, residual(z), z), root, lambda _, z: z, solve_tangent
-    )
 
 
 def varies_in_time(function: Any, problem: Problem, control: Array) -> Array:

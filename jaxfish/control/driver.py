@@ -8,9 +8,9 @@ Constraints are lazy: they are ignored until the path first comes near one, so a
 matters costs nothing.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -30,7 +30,9 @@ _LARGE_VIOLATION = 1e-2
 _DIVERGENCE = 1e5
 
 
-class Settings(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
     """When to stop. The numbers may be arrays, so that changing them does not compile.
 
     Attributes:
@@ -41,7 +43,7 @@ class Settings(eqx.Module):
         max_iterations: The limit.
     """
 
-    solver: Solver = eqx.field(static=True)
+    solver: Solver = dataclasses.field(metadata={"static": True})
     tolerance: Any
     constrained_tolerance: Any
     acceptable: Any

@@ -1,9 +1,9 @@
 """The problem on its grid: the forward and backward sweeps that all solvers share. Lane-wise."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,7 +19,9 @@ from jaxfish.simulate.integrators import Integrator
 from jaxfish.simulate.steppers import fixed_step
 
 
-class Steps(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Steps:
     """How each interval is integrated.
 
     Attributes:
@@ -29,8 +31,8 @@ class Steps(eqx.Module):
     """
 
     count: Any
-    room: int = eqx.field(static=True)
-    integrator: Integrator | None = eqx.field(static=True)
+    room: int = dataclasses.field(metadata={"static": True})
+    integrator: Integrator | None = dataclasses.field(metadata={"static": True})
 
 
 class Point(NamedTuple):

@@ -100,7 +100,7 @@ def optimize(
     shape = (problem.intervals, problem.lower.size)
     first = default_start(shape, start)
     named = structured_starts(shape) if explore else {}
-    others = [*named.values(), *random_starts(shape, starts - 1, seed)]
+    others = [*named.values(), *(random_starts(shape, starts - 1, seed) if starts > 1 else [])]
     is_exact = is_difference_scheme(integrator, substeps)
     profits: Any
     if is_compiled:

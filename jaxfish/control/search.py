@@ -1,11 +1,11 @@
 """One problem whose numbers can be read: refining its steps, trying several starts, and reporting
 progress. Python steers three compiled programs, which serve every start and every refinement."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxfish.control.driver import RUNNING, Settings, State
 from jaxfish.control.grid import Grid, Steps
 from jaxfish.control.starts import Start, best_start, default_start
 from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum, verify
+from jaxfish.core.flat import Flat
 from jaxfish.core.lanes import add_lane, drop_lane
 from jaxfish.core.status import Status
 from jaxfish.core.text import number
@@ -34,22 +35,22 @@ _ROUGH_TOLERANCE = 1e-4
 SAME_OPTIMUM = 3e-4
 
 
-@eqx.filter_jit
-def _begin(problem: Problem, steps: Steps, settings: Settings, start: Start) -> tuple[Any, ...]:
-    emptied = add_lane(depletion(problem))
-    grid = Grid(add_lane(problem), emptied, steps)
+@jax.jit
+def _begin(flat: Flat[Problem], steps: Steps, settings: Settings, start: Start) -> tuple[Any, ...]:
+    emptied = add_lane(depletion(flat.tree))
+    grid = Grid(add_lane(flat.tree), emptied, steps)
     point, chosen = best_start(grid, add_lane(start))
     return driver.begin(grid, settings.solver, point), chosen, emptied
 
 
-@eqx.filter_jit
-def _run(problem: Problem, emptied: Any, steps: Steps, settings: Settings, *rest: Any) -> State:
-    return driver.run(Grid(add_lane(problem), emptied, steps), settings, *rest)
+@jax.jit
+def _run(flat: Flat[Problem], emptied: Any, steps: Steps, settings: Settings, *rest: Any) -> State:
+    return driver.run(Grid(add_lane(flat.tree), emptied, steps), settings, *rest)
 
 
-@eqx.filter_jit
-def _verify(problem: Problem, emptied: Any, steps: Steps, state: State, is_exact: bool) -> Optimum:
-    return drop_lane(verify(Grid(add_lane(problem), emptied, steps), state, is_exact))
+@functools.partial(jax.jit, static_argnums=4)
+def _verify(flat: Flat[Problem], emptied: Any, steps: Steps, state: State, exact: bool) -> Optimum:
+    return drop_lane(verify(Grid(add_lane(flat.tree), emptied, steps), state, exact))
 
 
 def may_be_too_coarse(status: Any, error: Any = np.inf) -> Any:
@@ -74,6 +75,7 @@ class Search:
         self.is_exact = is_difference_scheme(integrator, substeps)
         self.room = max(_LEAST_ROOM, self.substeps)
         self.emptied: Any = None
+        self._flat = Flat.of(problem)
 
     @property
     def steps(self) -> Steps:
@@ -103,29 +105,35 @@ class Search:
         state, chosen = self._begin(start)
         if np.array_equal(start.shares[chosen - 1], tried):
             return best
+        if self.emptied is not None:
+            is_drained = np.asarray(self.emptied.drained_by).any(axis=1)
+            if np.any(is_drained & ~(np.asarray(state.point.state) >= 0)):
+                return None  # Past zero a stock's equations mean nothing.
         solver, limit = self.settings.solver, self.settings.max_iterations
         rough = np.asarray(max(_ROUGH_TOLERANCE, self.settings.tolerance))
         budget = np.asarray(min(limit, max(solver.patience, 2 * int(best.iterations))), float)
         if int(best.status) == Status.CONVERGED:
             state = self._run(state, Settings(solver, rough, rough, rough, limit, rough), budget)
-            profit, size = float(state.point.profit[0]), float(state.point.turnover[0])
+            profit, size = _only(state.point.profit), _only(state.point.turnover)
             if abs(profit - float(best.objective)) <= SAME_OPTIMUM * size:
                 return best
-            is_promising = int(state.status[0]) == RUNNING and profit > float(best.objective)
-            if int(state.status[0]) != Status.CONVERGED and not is_promising:
+            is_promising = _only(state.status) == RUNNING and profit > float(best.objective)
+            if _only(state.status) != Status.CONVERGED and not is_promising:
                 return None
         return self._finish(_resumed(state), start)
 
     def _finish(self, state: State, start: Start) -> Optimum:
         """Run to the tolerance, with more integration steps for as long as they may help."""
         while True:
-            if np.isfinite(state.point.profit[0]) or not (finer := self._stable_substeps(state)):
+            if np.isfinite(_only(state.point.profit)) or not (
+                finer := self._stable_substeps(state)
+            ):
                 state = self._run(state, self.settings)
-                optimum = _verify(self.problem, self.emptied, self.steps, state, self.is_exact)
+                optimum = _verify(self._flat, self.emptied, self.steps, state, self.is_exact)
                 if not (finer := self._finer(optimum)):
                     return optimum
             self.substeps, self.room = finer, max(self.room, 2 * finer * (finer > self.room))
-            is_close = int(state.status[0]) == Status.CONVERGED
+            is_close = _only(state.status) == Status.CONVERGED
             policy = np.asarray(state.point.control)[..., 0]
             fresh, chosen = self._begin(default_start(policy.shape, policy) if is_close else start)
             warm = state._replace(point=fresh.point, solver_state=fresh.solver_state)
@@ -146,7 +154,7 @@ class Search:
         status, error = int(optimum.status), float(optimum.integration_error)
         if status in _STUCK and self.settings.max_iterations == self.settings.solver.max_iterations:
             error *= self.settings.solver.step_sensitivity
-        if not (self.may_refine and may_be_too_coarse(status, error)):
+        if status == Status.CONVERGED or not (self.may_refine and may_be_too_coarse(status, error)):
             return None
         finer = self.substeps * refinement(
             self.integrator or RK4(), 2 * error / INTEGRATION_TOLERANCE, most=8
@@ -161,8 +169,8 @@ class Search:
         )
 
     def _begin(self, start: Start) -> tuple[State, int]:
-        state, chosen, self.emptied = _begin(self.problem, self.steps, self.settings, start)
-        return state, int(np.asarray(chosen)[0])
+        state, chosen, self.emptied = _begin(self._flat, self.steps, self.settings, start)
+        return state, _only(chosen)
 
     def _run(self, state: State, settings: Settings, limit: Any = np.inf) -> State:
         """In slices of a fraction of a second, so that progress shows and Ctrl-C works."""
@@ -170,13 +178,18 @@ class Search:
         length, done = max(1, 300_000 // work), int(state.iteration)
         while done < limit:
             began, pause = time.perf_counter(), np.asarray(min(done + length, limit), float)
-            state = _run(self.problem, self.emptied, self.steps, settings, state, pause)
-            if np.asarray(state.status)[0] != RUNNING:
+            state = _run(self._flat, self.emptied, self.steps, settings, state, pause)
+            if _only(state.status) != RUNNING:
                 break
             done = int(state.iteration)
-            self.report(f"iteration {done}, residual {number(np.asarray(state.residual)[0], 2)}")
+            self.report(f"iteration {done}, residual {number(_only(state.residual), 2)}")
             length *= 2 if time.perf_counter() - began < 0.2 else 1
         return state
+
+
+def _only(lanes: Any) -> Any:
+    """The number in the one lane. Indexing a JAX array would run a program."""
+    return np.asarray(lanes).item()
 
 
 def _resumed(state: Any) -> State:

@@ -106,8 +106,8 @@ class Solution(Result):
 
     def _exhausted_stocks(self) -> list[str]:
         state, time, model = np.asarray(self.state), np.asarray(self.time), self.problem.model
-        is_spent = (np.asarray(self.multiplier) > 0) & (state < 1e-5 * state[0])
-        if not is_spent.any() or (emptied := depletion(self.problem)) is None:
+        is_exhausted = (np.asarray(self.multiplier) > 0) & (state < 1e-5 * state[0])
+        if not is_exhausted.any() or (emptied := depletion(self.problem)) is None:
             return []
         return [
             f"{name} is fished to the brink of extinction by time {number(time[spent.argmax()])}; "
@@ -115,7 +115,7 @@ class Solution(Result):
             if name in model.stocks and is_drained
             else f"{name} is held at zero at time {number(time[spent.argmax()])}."
             for name, spent, is_drained in zip(
-                model.states, is_spent.T, np.any(emptied.drained_by, axis=1), strict=True
+                model.states, is_exhausted.T, np.any(emptied.drained_by, axis=1), strict=True
             )
             if spent.any()
         ]
@@ -128,11 +128,11 @@ class Solution(Result):
             level[-1] = np.maximum(level[-1], final_floor)
         shortfall = np.maximum(level - state, 0)
         if shortfall[0].any():
-            stakes, worst = 1.0 * (shortfall[0] > 0), np.zeros(len(names), int)
+            cost, worst = 1.0 * (shortfall[0] > 0), np.zeros(len(names), int)
         else:
             # Other floors give way for the sake of the one out of reach, at a far lower price.
-            stakes, worst = np.sum(self.multiplier * shortfall, axis=0), shortfall.argmax(axis=0)
-        if not stakes.max() > 0:
+            cost, worst = np.sum(self.multiplier * shortfall, axis=0), shortfall.argmax(axis=0)
+        if not cost.max() > 0:
             _, lost = np.nonzero((state == 0) & (state[0] > 0))
             return [
                 f"Fishing takes {name} to zero."
@@ -141,7 +141,7 @@ class Solution(Result):
                 for name in np.array(names)[lost[:1]]
             ]
         notes = []
-        for index in np.flatnonzero(stakes >= 0.01 * stakes.max()):
+        for index in np.flatnonzero(cost >= 0.01 * cost.max()):
             at = worst[index], index
             kind = "floor" if level[at] == level[0, index] else "final floor"
             notes.append(

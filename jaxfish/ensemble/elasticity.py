@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
-from jaxfish.ensemble.evaluator import settled
+from jaxfish.ensemble.evaluator import with_enough_substeps
 from jaxfish.ensemble.tasks import Task, as_columns
 from jaxfish.models.problem import Problem, elements
 
@@ -27,7 +27,7 @@ def elasticities(
     if not factors:
         raise InputError("elasticities need a parameter that is not zero")
     itself = {factors[0]: np.asarray(problem.get(factors[0]), float)[None]}
-    task = settled(task, problem, itself)
+    task = with_enough_substeps(task, problem, itself)
     slopes, values = jax.device_get(_log_slopes(problem, task, factors))
     status = Status(int(values.pop("status")))
     order = task.outputs or values

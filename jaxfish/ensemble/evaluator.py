@@ -83,7 +83,9 @@ class Evaluator:
         return substeps
 
 
-def settled(task: Task, problem: Problem, members: Members, budget: float = 2**29) -> Task:
+def with_enough_substeps(
+    task: Task, problem: Problem, members: Members, budget: float = 2**29
+) -> Task:
     """The task with enough substeps for these members, where it takes substeps at all."""
     if task.substeps is not None or not isinstance(task, Simulation | Optimization):
         return task

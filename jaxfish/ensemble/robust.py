@@ -15,9 +15,10 @@ from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.runtime import require_precision
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, progress_bar
-from jaxfish.ensemble.capped import guarded, maximise_capped, standard_error, tail_mean
+from jaxfish.ensemble.capped import maximise_capped
 from jaxfish.ensemble.design import Factors, Members, in_lanes, take
 from jaxfish.ensemble.result import Ensemble, worst_status
+from jaxfish.ensemble.risk import standard_error, tail_mean, tuning_cap
 from jaxfish.ensemble.run import ensemble
 from jaxfish.models.problem import Problem, is_valid, require_problem
 from jaxfish.simulate.integrators import Integrator, as_integrator
@@ -86,10 +87,10 @@ class _Outcome:
     substeps: int
 
     def __call__(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, Array]:
-        profit, margin, _ = self.with_doubt(policy, sample)
+        profit, margin, _ = self.with_roughness(policy, sample)
         return profit, margin
 
-    def with_doubt(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, ...]:
+    def with_roughness(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, ...]:
         problem, members = sample
         lanes = in_lanes(problem, members)
         lanes = eqx.tree_at(lambda each: each.control, lanes, policy[..., None])
@@ -156,7 +157,7 @@ def optimize_robust(
             outcome = _Outcome(as_integrator(integrator), substeps)
             found = maximise_capped(
                 outcome, samples, starts, (lower, upper),
-                tail=float(tail), cap=cap and guarded(cap, independent),
+                tail=float(tail), cap=cap and tuning_cap(cap, independent),
                 weight=weight, report=bar.update,
             )  # fmt: skip
             is_coarse = bool(_is_coarse(outcome, found.policy, samples[0]))
@@ -213,7 +214,7 @@ def _are_valid(problem: Problem, members: Members) -> Array:
 @eqx.filter_jit
 def _is_coarse(outcome: _Outcome, policy: Any, sample: tuple[Problem, Members]) -> Array:
     """Whether halving the step moves the profits, or the margins that count toward the risk."""
-    profit, margin, is_rough = outcome.with_doubt(policy, sample)
+    profit, margin, is_rough = outcome.with_roughness(policy, sample)
     fine_profit, fine_margin = _Outcome(outcome.integrator, 2 * outcome.substeps)(policy, sample)
     money = jnp.mean(jnp.abs(fine_profit))
     error = jnp.mean(jnp.abs(profit - fine_profit)) / jnp.where(money == 0, 1, money)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, count_statuses
 from jaxfish.core.text import progress_bar, table
-from jaxfish.fit.estimate import Band, Estimate, is_crashed, tails
+from jaxfish.fit.estimate import Band, Estimate, cannot_supply_catches, tails
 from jaxfish.fit.likelihood import LANES, Sample, copies
 from jaxfish.fit.search import Optima, minimize, put, resume
 
@@ -102,7 +102,9 @@ def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Boo
             count = min(_BATCH, replicates - done)
             parts.append(_refit(estimate, resample(estimate, count, random, block)))
             bar.update(count)
-    status = np.concatenate([np.where(is_crashed(p), Status.NOT_FOUND, p.status) for p in parts])
+    status = np.concatenate(
+        [np.where(cannot_supply_catches(p), Status.NOT_FOUND, p.status) for p in parts]
+    )
 
     def kept(column: Any) -> np.ndarray:
         return np.concatenate([column(part) for part in parts])[status == Status.CONVERGED]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import comb, stdtr
 
 from jaxfish.core.status import Status
-from jaxfish.fit.estimate import Estimate, is_crashed
+from jaxfish.fit.estimate import Estimate, cannot_supply_catches
 from jaxfish.fit.likelihood import LEAST_SIGMA_IF_SHORT
 
 _SAME_OPTIMUM = 1e-3
@@ -16,7 +16,7 @@ _RIVAL = 1.92
 # An interval whose ends differ by this factor says little.
 WIDE = 10.0
 _SIGNIFICANCE = 0.05
-_KNIFE_EDGE = 1000
+_ILL_CONDITIONED = 1000
 _ROUNDING = 1e-9
 
 
@@ -80,21 +80,21 @@ def agreeing_starts(estimate: Estimate) -> int:
 
 def warnings(estimate: Estimate) -> tuple[str, ...]:
     """The gravest come first."""
-    if is_crashed(estimate.best):
+    if cannot_supply_catches(estimate.best):
         return ("No stock within the bounds and fixed values could have supplied these catches.",)
     if estimate.best.status != Status.CONVERGED:
         failure = "The fit did not converge, so none of its numbers can be trusted."
-        return (failure, *_knife_edge(estimate))
-    checks = (_identification, _knife_edge, _starts, _residuals)
+        return (failure, *_ill_conditioning(estimate))
+    checks = (_identification, _ill_conditioning, _starts, _residuals)
     return tuple(text for check in checks for text in check(estimate))
 
 
-def _knife_edge(estimate: Estimate) -> Iterator[str]:
+def _ill_conditioning(estimate: Estimate) -> Iterator[str]:
     weight = np.sum(estimate.study.sample.seen / estimate.terms.sd**2)
     magnification = np.sqrt(np.trace(estimate.best.evaluation.information) / weight)
-    if magnification > _KNIFE_EDGE and estimate.terms.shortfall < _ROUNDING:
+    if magnification > _ILL_CONDITIONED and estimate.terms.shortfall < _ROUNDING:
         yield (
-            "The fitted path is on a knife edge: it magnifies a change in the parameters "
+            "The fit is ill-conditioned: its path magnifies a change in the parameters "
             f"{magnification:,.0f} times, so small errors in the data can move it far. Bound the "
             "growth rate, give it a prior, or drive the fit by effort."
         )

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.fit.likelihood import SHORTFALL_SCALE, Likelihood, Sample, Terms, copies, take
-from jaxfish.fit.search import FLAT, Optima, minimize_best, valley_hessian
+from jaxfish.fit.search import FLAT, Optima, geodesic_hessian, minimize_best
 from jaxfish.fit.study import Study
 
 # The change in the objective, under steps four times shorter, that is too small to matter.
@@ -71,7 +71,7 @@ class Estimate:
         if self.best.status == Status.NON_FINITE:
             return np.full_like(evaluation.hessian, np.nan)
         is_held = self.study.likelihood.space.on_bound(self.best.position)
-        hessian = valley_hessian(*take((evaluation, is_held), None))[0]
+        hessian = geodesic_hessian(*take((evaluation, is_held), None))[0]
         curvature, directions = np.linalg.eigh(hessian)
         if curvature[0] <= 0:  # as it may be on a bound
             curvature, directions = np.linalg.eigh(evaluation.information)
@@ -126,7 +126,7 @@ def _around(value: Any, reach: Any, on_log: bool) -> tuple[Any, Any]:
         return value / factor, value * factor
 
 
-def is_crashed(optima: Optima) -> np.ndarray:
+def cannot_supply_catches(optima: Optima) -> np.ndarray:
     """Whether the stock cannot supply the catches, even at the optimum."""
     return optima.evaluation.terms.shortfall > SHORTFALL_SCALE
 
@@ -141,13 +141,13 @@ def find_estimate(study: Study) -> Estimate:
         if process is None or best.status == Status.NON_FINITE:
             break
         finer = dataclasses.replace(study.likelihood, process=process)
-        if is_crashed(best) or _holds_under(finer, best, study.sample):
+        if cannot_supply_catches(best) or _holds_under(finer, best, study.sample):
             break
         if refinement == _REFINEMENTS:
             best = best._replace(status=np.array(Status.INACCURATE))
         else:
             study, starts = dataclasses.replace(study, likelihood=finer), optima.position
-    if is_crashed(best):
+    if cannot_supply_catches(best):
         best = best._replace(status=np.array(Status.NOT_FOUND))
     return Estimate(study, best, optima)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.roots import bisect, implicit_root
 from jaxfish.fit.space import Space
 from jaxfish.models.problem import Problem
 
@@ -66,7 +67,7 @@ class Process(eqx.Module):
 
 
 class Penalties(NamedTuple):
-    """Normal penalties on reported quantities: the priors, and last the pin of a profile."""
+    """Normal penalties on reported quantities: the priors, and last that of a profile."""
 
     quantity: Any
     on_log: Any
@@ -95,7 +96,7 @@ class Terms(NamedTuple):
 
     objective: Any
     nll: Any
-    pin: Any
+    profile_penalty: Any
     expected: Any
     sd: Any
     shortfall: Any
@@ -106,14 +107,14 @@ class Evaluation(NamedTuple):
     """`Terms` with derivatives.
 
     For residuals e, `information` is sum e_i e_j, the Gauss-Newton part of the Hessian, and
-    `bending` is sum e_i e_jk, which says how the likelihood's valleys curve.
+    `christoffel` is sum e_i e_jk, the symbols of the first kind, by which its valleys curve.
     """
 
     terms: Terms
     gradient: Any
     hessian: Any
     information: Any
-    bending: Any
+    christoffel: Any
     slopes: Report
 
 
@@ -135,7 +136,7 @@ class Likelihood(eqx.Module):
         gap = jnp.where(sample.seen, sample.observed - prediction.expected, 0)
         extra = self._extra_variance(gap, sample.seen)
         variance = self._variance(extra)
-        log_q, error = self._centred(gap, sample.seen / variance)
+        log_q, error = _centred(gap, sample.seen / variance, self.has_q)
         nll = jnp.sum(sample.seen * (jnp.log(2 * jnp.pi * variance) + error**2 / variance)) / 2
 
         estimated = [values[name] for name in self.space.names]
@@ -143,16 +144,16 @@ class Likelihood(eqx.Module):
         scalars = jnp.stack([*estimated, *prediction.derived])
         quantity, on_log, centre, precision = sample.penalties
         logs = jnp.log(jnp.maximum(scalars[quantity], 1e-100))
-        pulls = (jnp.where(on_log, logs, scalars[quantity]) - centre) * precision
+        standardised = (jnp.where(on_log, logs, scalars[quantity]) - centre) * precision
         shortfall = prediction.shortfall * sample.used
-        penalties = jnp.concatenate([pulls, shortfall / SHORTFALL_SCALE])
+        penalties = jnp.concatenate([standardised, shortfall / SHORTFALL_SCALE])
 
         sd = jnp.broadcast_to(jnp.sqrt(variance), gap.shape)
         misfit = sample.seen * error / jax.lax.stop_gradient(sd)
         terms = Terms(
             objective=nll + jnp.sum(penalties**2) / 2,
             nll=nll,
-            pin=pulls[-1] ** 2 / 2,
+            profile_penalty=standardised[-1] ** 2 / 2,
             expected=prediction.expected + log_q[:, None],
             sd=sd,
             shortfall=jnp.max(shortfall),
@@ -167,38 +168,37 @@ class Likelihood(eqx.Module):
     def _variance(self, extra: Array) -> Array:
         return extra[:, None] + (0 if self.standard_errors is None else self.standard_errors**2)
 
-    def _centred(self, gap: Array, weight: Array) -> tuple[Array, Array]:
-        total = jnp.sum(weight, axis=1)
-        log_q = self.has_q * jnp.sum(weight * gap, axis=1) / jnp.where(total > 0, total, 1)
-        return log_q, gap - log_q[:, None]
-
     def _extra_variance(self, gap: Array, seen: Array) -> Array:
         """sigma^2 at its maximum likelihood."""
         least = jnp.where(self.is_short(seen), LEAST_SIGMA_IF_SHORT, LEAST_SIGMA) ** 2
         if self.standard_errors is None:
-            _, error = self._centred(gap, seen * 1.0)
+            _, error = _centred(gap, seen * 1.0, self.has_q)
             count = jnp.maximum(jnp.sum(seen, axis=1), 1)
             return jnp.maximum(jnp.sum(seen * error**2, axis=1) / count, least)
         least = jnp.where(jnp.any(self.standard_errors > 0, axis=1), 0, least)
 
-        def slope(extra: Array, gap: Array) -> Array:
-            weight = seen / self._variance(extra)
-            return jnp.sum(weight - (weight * self._centred(gap, weight)[1]) ** 2, axis=1)
+        def maximise(gap: Array, seen: Array, errors: Any, has_q: Any, least: Array) -> Array:
+            def slope(extra: Array, gap: Array) -> Array:
+                weight = seen / (extra + errors**2)
+                error = _centred(gap, weight, has_q)[1]
+                return jnp.sum(weight - (weight * error) ** 2)
 
-        held = jax.lax.stop_gradient(gap)
+            held = jax.lax.stop_gradient(gap)
+            highest = jnp.sqrt(least + 1e-12 + 4 * jnp.max(held**2))
+            root = bisect(lambda sd: slope(sd**2, held), jnp.sqrt(least), highest, 44) ** 2
+            is_inside = slope(least, held) < 0
+            return jnp.where(
+                is_inside, implicit_root(lambda v: slope(v, gap), root, is_inside), least
+            )
 
-        def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = ((jnp.sqrt(ends[0]) + jnp.sqrt(ends[1])) / 2) ** 2
-            is_past = slope(middle, held) >= 0
-            return jnp.where(is_past, ends[0], middle), jnp.where(is_past, middle, ends[1])
+        return jax.vmap(maximise)(gap, seen, self.standard_errors, self.has_q, least)
 
-        highest = least + 1e-12 + 4 * jnp.max(held**2, axis=1)
-        low, root = jax.lax.fori_loop(0, 30, bisect, (least, highest))
-        # One Newton step carries the root's derivative, which is all that the Hessian needs.
-        curvature = jax.jvp(lambda v: slope(v, held), (root,), (jnp.ones_like(root),))[1]
-        is_inside = (low > least) & (curvature > 0)
-        step = slope(root, gap) / jnp.where(is_inside, curvature, 1)
-        return jnp.where(is_inside, root - step, low)
+
+def _centred(gap: Array, weight: Array, has_q: Any) -> tuple[Array, Array]:
+    """log q at its maximum likelihood, and the errors that remain."""
+    total = jnp.sum(weight, axis=-1)
+    log_q = has_q * jnp.sum(weight * gap, axis=-1) / jnp.where(total > 0, total, 1)
+    return log_q, gap - log_q[..., None]
 
 
 @eqx.filter_jit
@@ -217,8 +217,8 @@ def _evaluate_lanes(likelihood: Likelihood, positions: Array, samples: Sample) -
     (hessian, second), first = jax.jacfwd(gradients, has_aux=True)(origin)
     terms, gradient, jacobian, slopes = first
     information = jnp.einsum("mri,mrj->mij", jacobian, jacobian)
-    bending = jnp.einsum("mri,mrjk->mijk", jacobian, second)
-    return Evaluation(terms, gradient, hessian, information, bending, slopes)
+    christoffel = jnp.einsum("mri,mrjk->mijk", jacobian, second)
+    return Evaluation(terms, gradient, hessian, information, christoffel, slopes)
 
 
 def evaluate(likelihood: Likelihood, positions: np.ndarray, samples: Sample) -> Evaluation:

@@ -1,6 +1,6 @@
 """Profile likelihoods, of parameters and of derived quantities alike.
 
-A stiff penalty pins the quantity near a target, and everything else is refitted. Wherever the
+A stiff penalty holds the quantity near a target, and everything else is refitted. Wherever the
 quantity then lands, that fit is the best one with this value: a point of the exact profile.
 """
 
@@ -81,11 +81,11 @@ def _walk(
     beyond = None
     for _ in range(_ROUNDS):
         targets = points[-1][0] + stride * np.arange(1, _POINTS + 1)
-        optima = _pinned(estimate, name, targets, abs(stride) / 10, start)
+        optima = _constrained(estimate, name, targets, abs(stride) / 10, start)
         terms = optima.evaluation.terms
         reached = terms.report.quantities[:, estimate.study.columns[name]]
         reached = np.log(reached) if on_log else reached
-        rises = terms.objective - terms.pin - estimate.terms.objective
+        rises = terms.objective - terms.profile_penalty - estimate.terms.objective
         known, crossing = len(points), None
         for member in np.flatnonzero(optima.ok):
             if sign * (reached[member] - points[-1][0]) < abs(stride) / 100:
@@ -113,12 +113,12 @@ def _walk(
     return curve, sign * roots.solve(np.sqrt(threshold))[-1]
 
 
-def _pinned(
+def _constrained(
     estimate: Estimate, name: str, targets: np.ndarray, slack: float, start: np.ndarray
 ) -> Optima:
     study = estimate.study
     samples = copies(study.sample, len(targets))
-    pin = (study.columns[name], study.is_positive(name), targets, 1 / slack)
-    for column, setting in zip(samples.penalties, pin, strict=True):
+    profile_penalty = (study.columns[name], study.is_positive(name), targets, 1 / slack)
+    for column, setting in zip(samples.penalties, profile_penalty, strict=True):
         column[:, -1] = setting
     return minimize(study.likelihood, np.tile(start, (len(targets), 1)), samples)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfish.core.errors import whole_number
 from jaxfish.core.text import table
-from jaxfish.fit.estimate import Estimate, is_crashed
+from jaxfish.fit.estimate import Estimate, cannot_supply_catches
 from jaxfish.fit.likelihood import copies
 from jaxfish.fit.search import minimize_best
 
@@ -70,7 +70,7 @@ def retrospective(estimate: Estimate, peels: int) -> Retrospective:
     optima = optima.best(peels)
 
     has_enough = study.freedom(samples.seen[:: len(starts)]) >= 2
-    is_sound = optima.ok & ~is_crashed(optima)
+    is_sound = optima.ok & ~cannot_supply_catches(optima)
     paths = optima.evaluation.terms.report.paths
     kept, left_out = {}, {}
     for peel, length in enumerate(lengths):

@@ -1,4 +1,6 @@
-"""A bounded trust-region search, for a whole batch of fits at once.
+"""A trust-region search with bounds and geodesic acceleration, for a whole batch of fits at once.
+
+Optimistix's least-squares solvers have neither, and a depleted stock's likelihood needs both.
 
 Derivatives come from one compiled program. The bookkeeping is in NumPy, so that members leave
 the batch as they finish and a slow one holds up no other.
@@ -51,7 +53,7 @@ def minimize(
 ) -> Optima:
     """Minimise each member's objective from its own start.
 
-    Each step trusts the Gauss-Newton or the full quadratic model, whichever foretold the last
+    Each step trusts the Gauss-Newton or the full quadratic model, whichever predicted the last
     step better: the first is surer in a curved valley, and the second is faster at its end.
     """
     lower, upper = likelihood.space.lower, likelihood.space.upper
@@ -73,24 +75,28 @@ def minimize(
             break
 
         room = (lower - position[rows], upper - position[rows])
-        step, turn, foretold = _propose(take(current, rows), room, radius[rows], use_hessian[rows])
-        trial = np.clip(position[rows] + step + turn, lower, upper)
+        step, acceleration, predicted = _propose(
+            take(current, rows), room, radius[rows], use_hessian[rows]
+        )
+        trial = np.clip(position[rows] + step + acceleration, lower, upper)
         found = evaluate(likelihood, trial, take(samples, rows))
 
         gain = current.terms.objective[rows] - found.terms.objective
         gain = np.where(_is_finite(found), gain, -np.inf)
-        promised = np.where(use_hessian[rows], foretold[1], foretold[0])
-        gain = np.where((promised < _NOISE) & (np.abs(gain) < _NOISE), np.abs(promised), gain)
+        expected_gain = np.where(use_hessian[rows], predicted[1], predicted[0])
+        gain = np.where(
+            (expected_gain < _NOISE) & (np.abs(gain) < _NOISE), np.abs(expected_gain), gain
+        )
         length = np.linalg.norm(step, axis=1)
         radius[rows] = np.select(
-            [gain <= np.maximum(promised, 0) / 4, gain > promised * 0.7],
+            [gain <= np.maximum(expected_gain, 0) / 4, gain > expected_gain * 0.7],
             [
                 np.where(length > 0, length, radius[rows]) / 3,
                 np.clip(2 * length, radius[rows], _LARGEST_RADIUS),
             ],
             radius[rows],
         )
-        use_hessian[rows] = np.abs(gain - foretold[1]) < np.abs(gain - foretold[0])
+        use_hessian[rows] = np.abs(gain - predicted[1]) < np.abs(gain - predicted[0])
         better = gain > 0
         put((position, current), rows[better], take((trial, found), better))
     return Optima(position, current, residual, status)
@@ -121,7 +127,9 @@ def put(batch: object, rows: np.ndarray, members: object) -> None:
 
 
 def _is_finite(evaluation: Evaluation) -> np.ndarray:
-    matrices = np.isfinite(evaluation.hessian + evaluation.information + evaluation.bending.sum(1))
+    matrices = np.isfinite(
+        evaluation.hessian + evaluation.information + evaluation.christoffel.sum(1)
+    )
     return np.isfinite(evaluation.terms.objective) & matrices.all(axis=(1, 2))
 
 
@@ -138,27 +146,29 @@ def _modes(
     return curvature, directions, _times(directions.mT, np.where(is_held, 0, gradient))
 
 
-def valley_hessian(here: Evaluation, is_held: np.ndarray) -> np.ndarray:
-    """The Hessian along steps that turn with the valley. At an optimum it is the plain one.
+def geodesic_hessian(here: Evaluation, is_held: np.ndarray) -> np.ndarray:
+    """The Hessian along steps that follow the valley. At an optimum it is the plain one.
 
-    In a narrow valley the plain one is swamped by the curve of the wall, even a rounding error
+    In a narrow valley the plain one is swamped by the curve of its side, even a rounding error
     away from the floor.
     """
     inverse = _damped(here.information, here.gradient, is_held, np.array(_SHORT))
-    return here.hessian - np.einsum("mi,mijk->mjk", _times(inverse, here.gradient), here.bending)
+    return here.hessian - np.einsum(
+        "mi,mijk->mjk", _times(inverse, here.gradient), here.christoffel
+    )
 
 
 def _distance(here: Evaluation, side: np.ndarray) -> np.ndarray:
     """The Newton step's length in standard errors, which no change of units alters."""
     is_held = _held(here, side, np.array(_SHORT))
-    curvature, _, slope = _modes(valley_hessian(here, is_held), here.gradient, is_held)
+    curvature, _, slope = _modes(geodesic_hessian(here, is_held), here.gradient, is_held)
     return np.sqrt(np.sum(slope**2 / np.maximum(curvature, FLAT), axis=1))
 
 
 def _held(here: Evaluation, side: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The coordinates that press on a bound. `side` is -1 on a lower one and 1 on an upper one.
 
-    On a valley's wall the gradient says little, so they are judged after a step in the others.
+    On a valley's side the gradient says little, so they are judged after a step in the others.
     """
     if not side.any():
         return side != 0
@@ -172,17 +182,17 @@ def _propose(
     radius: np.ndarray,
     use_hessian: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """A step within `room`, the turn that keeps it in its valley, and each model's promised gain.
+    """A step within `room`, its acceleration, and each model's predicted gain.
 
     Below Bmsy a fixed catch makes the stock unstable, so the valley of a depleted stock can be a
-    million times longer than it is wide. Straight steps would crawl along it. The turn is the
-    geodesic acceleration of Transtrum and Sethna.
+    million times longer than it is wide. Straight steps would crawl along it, and the geodesic
+    acceleration of Transtrum and Sethna follows its curve.
     """
     gradient, side = here.gradient, (room[1] <= 0) * 1 - (room[0] >= 0)
     is_held = _held(here, side, radius)
     inverse = _damped(here.information, gradient, is_held, radius)
     step = -_times(inverse, gradient)
-    hessian = here.hessian + np.einsum("mi,mijk->mjk", step, here.bending)
+    hessian = here.hessian + np.einsum("mi,mijk->mjk", step, here.christoffel)
     newton = -_times(_damped(hessian, gradient, is_held, radius), gradient)
     step = np.where(use_hessian[:, None], newton, step)
 
@@ -195,13 +205,13 @@ def _propose(
     is_held |= (shares == share) & (share < 1)
     inverse = _damped(here.information, gradient, is_held, radius)
 
-    turn = -_times(inverse, np.einsum("mijk,mj,mk->mi", here.bending, step, step)) / 2
-    excess = np.linalg.norm(turn, axis=1) / (np.linalg.norm(step, axis=1) + 1e-300)
-    promises = [
+    acceleration = -_times(inverse, np.einsum("mijk,mj,mk->mi", here.christoffel, step, step)) / 2
+    excess = np.linalg.norm(acceleration, axis=1) / (np.linalg.norm(step, axis=1) + 1e-300)
+    predictions = [
         -np.sum(step * (gradient + _times(model, step) / 2), axis=1)
         for model in (here.information, hessian)
     ]
-    return step, turn / np.maximum(2 * excess, 1)[:, None], promises
+    return step, acceleration / np.maximum(2 * excess, 1)[:, None], predictions
 
 
 def _damped(

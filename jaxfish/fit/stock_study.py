@@ -4,11 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.roots import bisect
 from jaxfish.fit.data import CatchData
-from jaxfish.fit.likelihood import Likelihood, copies, evaluate
+from jaxfish.fit.likelihood import Likelihood
 from jaxfish.fit.production import SurplusProduction
 from jaxfish.fit.space import Constraints, Range, make_space
 from jaxfish.fit.study import Study, make_study, spread_points
@@ -157,11 +161,23 @@ def with_stock_starts(study: Study, catch: np.ndarray, count: int, seed: int) ->
     values |= {"q": rate / process.forcing.mean(), "K": 2 * catch.mean() / rate}
     starts = space.position(values)
     if "K" in space.names and not process.by_effort:
-        column, samples = space.names.index("K"), copies(study.sample, count)
-        low, high = np.full(count, space.lower[column]), np.full(count, space.upper[column])
-        for _ in range(11):
-            starts[:, column] = middle = (low + high) / 2
-            survives = evaluate(likelihood, starts, samples).terms.shortfall < 1e-9
-            low, high = np.where(survives, low, middle), np.where(survives, middle, high)
-        starts[:, column] = high + np.log1p(values["margin"])
+        column = space.names.index("K")
+        least = _least_capacity(likelihood, starts, column)
+        starts[:, column] = least + np.log1p(values["margin"])
     return dataclasses.replace(study, starts=starts)
+
+
+@eqx.filter_jit
+def _least_capacity(likelihood: Likelihood, starts: Any, column: int) -> Array:
+    """For each start, the least log K at which the stock supplies every catch."""
+    space = likelihood.space
+
+    def least(start: Array) -> Array:
+        def surplus(log_capacity: Array) -> Array:
+            values = space.values(start.at[column].set(log_capacity))
+            return 1e-9 - likelihood.process.predict(values).shortfall.max()
+
+        low, high = space.lower[column], space.upper[column]
+        return bisect(surplus, low, high, 11) + (high - low) / 2**12
+
+    return jax.vmap(least)(starts)

@@ -110,8 +110,8 @@ def _penalties(priors: Mapping[str, Distribution], targets: tuple[str, ...]) -> 
             rows.append((targets.index(name), True, np.log(prior.median), 1 / prior.sigma))
         elif isinstance(prior, Normal):
             rows.append((targets.index(name), False, float(prior.mean), 1 / prior.sd))
-    slack_pin = (0, False, 0.0, 0.0)
-    return Penalties(*map(np.array, zip(*rows, slack_pin, strict=True)))
+    unused = (0, False, 0.0, 0.0)
+    return Penalties(*map(np.array, zip(*rows, unused, strict=True)))
 
 
 def spread_points(count: int, dimensions: int, seed: int) -> np.ndarray:

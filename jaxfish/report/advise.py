@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfish.advice.result import Advice
-from jaxfish.advice.run import weigh
+from jaxfish.advice.run import evaluate_strategies
 from jaxfish.advice.terms import Terms
 from jaxfish.core.atomic import require_writable
 from jaxfish.core.errors import InputError
@@ -58,7 +58,9 @@ def advise(
         )
     if out is not None:
         require_writable(Path(out))
-    advice = weigh(data if isinstance(data, CatchData) else read_catches(data), terms, options)
+    advice = evaluate_strategies(
+        data if isinstance(data, CatchData) else read_catches(data), terms, options
+    )
     if out is not None:
         from jaxfish.report.files import write_advice  # Matplotlib is slow to import.
 

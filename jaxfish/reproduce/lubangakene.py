@@ -15,6 +15,8 @@ from jaxfish.core.text import number
 from jaxfish.io.scenario import load_scenario
 from jaxfish.models.problem import Problem
 from jaxfish.reproduce.entries import Cause, Comparison, Figures, compare, listed, trusted
+from jaxfish.simulate.fields import Field
+from jaxfish.simulate.march import march
 from jaxfish.simulate.run import simulate
 
 TITLE = "Lubangakene (2025): the Lake Albert food chain"
@@ -38,16 +40,15 @@ def plain_sweep(problem: Problem) -> tuple[Array, Array]:
         now = jnp.zeros(())
         return model.profit(now, state, control) + costate @ model.dynamics(now, state, control)
 
-    def march(rate: Any, start: Array, inputs: Array, span: Array) -> Array:
-        def step(value: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            k1 = rate(value, ends[0])
-            k2 = rate(value + span / 2 * k1, middle)
-            k3 = rate(value + span / 2 * k2, middle)
-            k4 = rate(value + span * k3, ends[1])
-            return (value := value + span / 6 * (k1 + 2 * k2 + 2 * k3 + k4)), value
+    def along(rate: Any, start: Array, inputs: Array, span: Array) -> Array:
+        """With the inputs interpolated linearly, on a clock that counts the steps."""
 
-        return jnp.vstack([start, jax.lax.scan(step, start, (inputs[:-1], inputs[1:]))[1]])
+        def field(t: Array, value: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            index, first, last = step
+            return span * rate(value, first + (t - index) * (last - first)), jnp.zeros(())
+
+        clock = jnp.arange(float(len(inputs)))
+        return march(Field(field), start, clock, (clock[:-1], inputs[:-1], inputs[1:]))[0]
 
     def best_control(state: Array, costate: Array) -> Array:
         # The Hamiltonian is a parabola in each control.
@@ -56,11 +57,11 @@ def plain_sweep(problem: Problem) -> tuple[Array, Array]:
         return jnp.clip(-slope / curvature, problem.lower, problem.upper)
 
     def sweep(control: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        state = march(
+        state = along(
             lambda x, u: model.dynamics(jnp.zeros(()), x, u), problem.initial, control, span
         )
         backward = jnp.stack([state, control], axis=1)[::-1]
-        costate = march(lambda y, xu: jax.grad(hamiltonian)(xu[0], xu[1], y), zero, backward, span)
+        costate = along(lambda y, xu: jax.grad(hamiltonian)(xu[0], xu[1], y), zero, backward, span)
         control = jax.vmap(best_control)(state, costate[::-1])
         return control, (state[-1], control)
 

@@ -77,7 +77,7 @@ def _held_at_zero(
 
 
 def advance_to_extinction(
-    stepper: Stepper, field: Field, problem: Problem, fragile: np.ndarray, drained_by: Array
+    stepper: Stepper, field: Field, problem: Problem, may_cross: np.ndarray, drained_by: Array
 ) -> Callable[..., tuple[Array, Array, Array, Array]]:
     """Wrap a lane-wise stepper, so that a state which reaches zero stays there, unfished, for as
     long as its rate would take it lower.
@@ -85,15 +85,15 @@ def advance_to_extinction(
     The result maps (t, span, state, control, extinct_at) to (state, profit, untrusted,
     extinct_at), where `extinct_at` is infinite for states above zero.
     """
-    fragile = fragile[:, None]
+    may_cross = may_cross[:, None]
     scale = state_scale(problem.initial)
     tolerance = epsilon() ** 0.6
-    trials = _TRIALS_PER_STOCK * min(int(fragile.sum()), _MOST_STOCKS_IN_A_STEP)
+    trials = _TRIALS_PER_STOCK * min(int(may_cross.sum()), _MOST_STOCKS_IN_A_STEP)
 
     def surviving(extinct_at: Array, control: Array) -> tuple[Field, Array]:
         is_zero = jnp.isfinite(extinct_at)
         is_closed = is_zero & jnp.any(drained_by, axis=1)
-        rates = Field(_held_at_zero, field, jnp.asarray(fragile), is_zero, is_closed)
+        rates = Field(_held_at_zero, field, jnp.asarray(may_cross), is_zero, is_closed)
         return rates, jnp.where(jnp.any(drained_by & is_zero[:, None], axis=0), 0, control)
 
     def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
@@ -106,17 +106,17 @@ def advance_to_extinction(
             now, remaining = t + search.elapsed, span - search.elapsed
             end, profit, untrusted = stepper(rates, now, search.reach, search.state, taken)
             slope, _ = rates(now + search.reach, end, taken)
-            is_falling = fragile & (slope < 0)
+            is_falling = may_cross & (slope < 0)
             overshoot = jnp.max(
                 jnp.where(is_falling, end / jnp.where(is_falling, slope, -1), -span), axis=0
             )
-            is_below = jnp.any(fragile & (end < -tolerance * scale), axis=0)
+            is_below = jnp.any(may_cross & (end < -tolerance * scale), axis=0)
             is_empty = is_falling & (end <= tolerance * scale) & (overshoot >= -tolerance * span)
             has_arrived = search.reach >= remaining
             accepted = _Search(
                 elapsed=search.elapsed + search.reach,
                 reach=remaining - search.reach,
-                state=jnp.where(is_empty | (fragile & (end < 0)), 0, end),
+                state=jnp.where(is_empty | (may_cross & (end < 0)), 0, end),
                 profit=search.profit + profit,
                 extinct_at=jnp.where(is_empty, now + search.reach, search.extinct_at),
                 untrusted=search.untrusted | untrusted,
@@ -143,7 +143,7 @@ def advance_to_extinction(
         rates, taken = surviving(extinct_at, control)
         end, profit, untrusted = stepper(rates, t, span, state, taken)
         # Under vmap this stays a branch, which the whole batch takes or skips.
-        has_crossed = unvmap_any(jnp.any(fragile & (end < 0)))
+        has_crossed = unvmap_any(jnp.any(may_cross & (end < 0)))
         return jax.lax.cond(has_crossed, locate_zeros, lambda: (end, profit, untrusted, extinct_at))
 
     return advance

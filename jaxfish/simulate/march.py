@@ -1,5 +1,6 @@
 """Fixed steps on any grid of times, such as one that lands on every observation."""
 
+import functools
 from typing import Any
 
 import jax
@@ -32,6 +33,7 @@ def march(
     Lane-wise, except that RK4 also takes one member with no lane.
     """
 
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         t, span, control = inputs
         state, output, _ = fixed_step(integrator, field, t, span, state, control)

@@ -191,7 +191,7 @@ def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) 
     field, integrator = discounted_field(problem), plan.integrator
     substeps = plan.substeps or 1
     span = problem.horizon / (problem.intervals * substeps)
-    fragile, crosses_zero = np.array(signs[0]), ~np.array(signs[1])[:, None]
+    may_cross, crosses_zero = np.array(signs[0]), ~np.array(signs[1])[:, None]
     # A state that cannot reach zero matters however small it is, since it may recover.
     scale = jnp.where(crosses_zero, state_scale(problem.initial), 0)
 
@@ -210,7 +210,7 @@ def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) 
         return *stepper(field, t, span, state, control), extinct_at
 
     if emptied is not None:
-        advance = advance_to_extinction(stepper, field, problem, fragile, emptied.drained_by)
+        advance = advance_to_extinction(stepper, field, problem, may_cross, emptied.drained_by)
 
     def interval(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
         index, row = inputs

@@ -12,7 +12,7 @@ TOLERANCE = 1e-4
 _MOST_ITERATIONS = 600
 
 
-def climb(
+def maximise(
     merit: Callable[[np.ndarray], Any],
     start: np.ndarray,
     lower: np.ndarray,
@@ -22,26 +22,26 @@ def climb(
 ) -> tuple[np.ndarray, float, int]:
     """L-BFGS-B, in variables scaled by the curvature: the policy, residual and iterations.
 
-    `merit` maps a policy to ((its value, anything), its gradient).
+    `merit` maps a policy to its value and gradient.
     """
 
     def slope(policy: np.ndarray) -> np.ndarray:
         return np.asarray(merit(policy)[1], float)
 
-    def on_offer(policy: np.ndarray, gradient: np.ndarray) -> float:
+    def frank_wolfe_gap(policy: np.ndarray, gradient: np.ndarray) -> float:
         return float(np.sum(gradient * (np.where(gradient > 0, upper, lower) - policy)))
 
     gradient = slope(start)
-    if not (residual := on_offer(start, gradient)) > TOLERANCE:
+    if not (residual := frank_wolfe_gap(start, gradient)) > TOLERANCE:
         return start, residual, 0
     width = np.where(upper > lower, upper - lower, 1)
     inward = 1e-6 * np.where(2 * start < lower + upper, width, -width)
-    bend = sum(
+    curvature = sum(
         column * np.abs((slope(start + column * inward) - gradient) / inward)
         for column in np.eye(start.shape[1])
     )
     weight = np.broadcast_to(weight, start.shape)
-    typical = np.maximum(np.mean(bend / weight, axis=0), 1e-3 / width[0] ** 2 / len(start))
+    typical = np.maximum(np.mean(curvature / weight, axis=0), 1e-3 / width[0] ** 2 / len(start))
     scale = np.sqrt(typical * weight)
     latest = {"residual": residual}
 
@@ -50,8 +50,8 @@ def climb(
 
     def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
         policy = unscaled(scaled)
-        (value, _), gradient = jax.device_get(merit(policy))
-        latest["residual"] = on_offer(policy, gradient)
+        value, gradient = jax.device_get(merit(policy))
+        latest["residual"] = frank_wolfe_gap(policy, gradient)
         if not np.isfinite(value + latest["residual"]):
             return 1e6, np.zeros(scaled.size)
         return -float(value), -(gradient / scale).ravel()
@@ -71,4 +71,4 @@ def climb(
         options={"maxiter": _MOST_ITERATIONS, "maxcor": 30, "maxls": 40, "ftol": 0, "gtol": 0},
     )
     policy = unscaled(found.x)
-    return policy, on_offer(policy, slope(policy)), found.nit
+    return policy, frank_wolfe_gap(policy, slope(policy)), found.nit
