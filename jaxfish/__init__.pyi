@@ -18,6 +18,8 @@ from .ensemble.distributions import LogNormal as LogNormal
 from .ensemble.distributions import Normal as Normal
 from .ensemble.distributions import Triangular as Triangular
 from .ensemble.distributions import Uniform as Uniform
+from .ensemble.reserves import Reserves as Reserves
+from .ensemble.reserves import reserves as reserves
 from .ensemble.result import Ensemble as Ensemble
 from .ensemble.robust import RobustSolution as RobustSolution
 from .ensemble.robust import optimize_robust as optimize_robust

@@ -277,9 +277,9 @@ def test_too_few_slots_is_a_failure():
 
 
 def test_what_cannot_be_analysed_is_refused():
-    names = [f"species {index}" for index in range(30)]
-    large = Fishery(FoodWeb(np.ones(30), np.ones(30)), Effort(), Market(1.0), names)
-    with pytest.raises(jaxfish.InputError, match="too many to list"):
+    names = [f"species {index}" for index in range(1001)]
+    large = Fishery(FoodWeb(np.ones(1001), np.ones(1001)), Effort(), Market(1.0), names)
+    with pytest.raises(jaxfish.InputError, match="more than the limit of 1,000"):
         jaxfish.equilibria(jaxfish.Problem(large, initial=1, horizon=1))
     with pytest.raises(jaxfish.InputError, match="constant control"):
         jaxfish.equilibria(PAIR.set(control=np.zeros((100, 1))))

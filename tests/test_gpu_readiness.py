@@ -14,6 +14,7 @@ from jaxfish.ensemble.tasks import make_task
 
 # A fixed catch brings in the handling of extinction and of floors.
 PROBLEM = jaxfish.load_scenario("clark").problem
+ZONED = jaxfish.load_scenario("lake-albert-zones").problem
 
 
 def callbacks(function, *arguments, platform="cuda"):
@@ -34,6 +35,7 @@ PROGRAMS = {
     "adaptive": simulated(),
     "fixed": simulated(substeps=2),
     "gradient": jax.grad(simulated(substeps=2)),
+    "zones": lambda r: jaxfish.optimize(ZONED.set(r1=r)).objective,
     "fbs": optimised("fbs"),
     "direct": optimised("direct"),
     "newton and its gradient": jax.grad(optimised("newton")),

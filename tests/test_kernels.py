@@ -45,11 +45,11 @@ def is_scalar(lanes, x):
 def test_a_kernel_equals_plain_vmap_in_value_and_gradient(name):
     function, rng = (SCALAR | PLAIN)[name], np.random.default_rng(0)
     a, x = jnp.asarray(rng.uniform(0.5, 1.5, (3, 3, 7))), rng.uniform(0.5, 1.5, (3, 7))
-    assert is_scalar(kernel(function, a, (3,)), x) == (name in SCALAR)
+    assert is_scalar(kernel(function, a, (3,), lanes=7), x) == (name in SCALAR)
 
     @jax.jit
     def both(a, x):
-        ways = (lambda a, x: kernel(function, a, (3,))(x), jax.vmap(function, -1, -1))
+        ways = (lambda a, x: kernel(function, a, (3,), lanes=7)(x), jax.vmap(function, -1, -1))
         return [(value, pull(x)) for value, pull in (jax.vjp(way, a, x) for way in ways)]
 
     for ours, plain in zip(*map(jax.tree.leaves, both(a, x)), strict=True):

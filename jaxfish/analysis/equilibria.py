@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxfish.analysis.attractors import STARTS
 from jaxfish.analysis.lyapunov import Certificate, volterra_weights
 from jaxfish.analysis.roots import MAX_STATES, default_slots, find_roots
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz, spectrum
@@ -17,8 +18,10 @@ from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import labelled
 from jaxfish.models.problem import Problem, is_valid, require_problem
+from jaxfish.models.zones import zones_of
 
 _MAX_PRINTED = 64
+_MOST_STATES = 1000
 
 
 class Equilibria(Result):
@@ -81,6 +84,10 @@ class Equilibria(Result):
     def _is_lotka_volterra(self) -> bool:
         return not np.isnan(np.asarray(self.interactions)).any()
 
+    @property
+    def _is_large(self) -> bool:
+        return len(self.problem.model.states) - len(self.problem.model.signed) > MAX_STATES
+
     def _used(self, field: Array) -> np.ndarray:
         if np.ndim(self.status):
             raise InputError("this needs one result, not a batch: pick a member with jax.tree.map")
@@ -92,6 +99,11 @@ class Equilibria(Result):
         if self.has_continuum:
             return ["The list omits any equilibria that form a line, as some do or nearly do here."]
         notes = ["The list comes from a search, which cannot prove that there are no more."]
+        if self._is_large:
+            notes = [
+                f"The list may be incomplete: with over {MAX_STATES} states it holds only where "
+                f"the dynamics lead from {STARTS} starts, and leaves out most unstable equilibria."
+            ]
         if self.has_fixed_catch:
             notes.append(
                 "A fixed catch can also empty a stock for good; set that catch to 0 to see where "
@@ -101,7 +113,10 @@ class Equilibria(Result):
 
     def _summary(self) -> str:
         model, count, stable = self.problem.model, int(self.count), self._used(self.stable)
-        policy = ", ".join(map(number, np.asarray(self.problem.control)))
+        control = np.asarray(self.problem.control)
+        policy = ", ".join(
+            [*map(number, control[:MAX_STATES]), *["..."] * (control.size > MAX_STATES)]
+        )
         lines = [
             f"{count} {'equilibrium' if count == 1 else 'equilibria'} at "
             f"{model.control_symbol} = {policy}; {stable.sum()} stable.",
@@ -109,12 +124,19 @@ class Equilibria(Result):
         ]
         states, kinds, values = self._used(self.state), self.kinds, self._used(self.eigenvalues)
         shown = range(count) if count <= _MAX_PRINTED else np.flatnonzero(stable)
-        headers = ["", *(labelled(model, name) for name in model.states), "kind", "max Re"]
+        names = [labelled(model, name) for name in model.states]
+        if self._is_large and (zones := zones_of(model)) is not None:
+            names = [f"{labelled(zones.model, name)}, all zones" for name in zones.model.states]
+            states = zones.totals(states) if count else states
+        elif self._is_large:
+            names = ["survivors", "least", "mean", "most"]
+            states = np.c_[np.sum(states != 0, 1), states.min(1), states.mean(1), states.max(1)]
+        headers = ["", *names, "kind", "max Re"]
         rows = [[i + 1, *states[i], kinds[i], number(values[i, 0].real, 4)] for i in shown]
         lines += ["", table(headers, rows)] if rows else []
         if count > _MAX_PRINTED:
             lines.append("Only the stable ones are shown.")
-        for slot in np.flatnonzero(stable):
+        for slot in [] if self._is_large else np.flatnonzero(stable):
             minors = routh_hurwitz(values[slot]).determinants
             lines += [
                 "",
@@ -145,22 +167,22 @@ def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
     """Solve dynamics(state, control) = 0 for state >= 0, at the problem's constant `control`.
 
     Each set of surviving states is solved exactly if the equations are Lotka-Volterra, and is
-    searched from many starts otherwise. It works under `jit` and `vmap`; under `grad`, states and
+    searched from many starts otherwise. Past 12 states, only the equilibria to which the dynamics
+    lead are found. It works under `jit` and `vmap`; under `grad`, states and
     eigenvalues have the derivatives that the implicit function theorem gives.
 
     Args:
         problem: What to analyse. Its `initial` state only hints at the size of each stock.
-        slots: Room for this many equilibria. Default: 2^states + 16.
+        slots: Room for this many equilibria. Default: 2^states + 16, or 16 past 12 states.
     """
     require_problem(problem)
     if np.ndim(problem.control) != 1:
         raise InputError("equilibria need a constant control, not one for each interval")
     count = len(problem.model.states) - len(problem.model.signed)
-    if count > MAX_STATES:
+    if len(problem.model.states) > _MOST_STATES:
         raise InputError(
-            f"{count} states can survive in 2^{count} combinations, too many to list every "
-            f"equilibrium (the limit is {MAX_STATES} states); simulate the model to see where it "
-            "settles"
+            f"{len(problem.model.states):,} states are more than the limit of {_MOST_STATES:,} for "
+            "equilibria; simulate the model to see where it settles"
         )
     slots = default_slots(count) if slots is None else whole_number("slots", slots, 1, 10_000)
     found = _equilibria(problem, slots)

@@ -13,6 +13,7 @@ from jaxfish.models.contract import Model
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.models.tracing import differentiable
+from jaxfish.models.zones import stock_weights
 
 
 def managed(problem: Problem) -> Problem:
@@ -27,6 +28,7 @@ def managed(problem: Problem) -> Problem:
         problem.model.fishery,
         initial=problem.initial[:count],
         horizon=problem.horizon,
+        intervals=problem.intervals,
         discount=problem.discount,
         upper=state_scale(problem.initial[count:]),
         floor=None if problem.floor is None else problem.floor[:count],
@@ -65,9 +67,9 @@ def rents(model: Model, state: Array, control: Array) -> Array:
 
 def landings(model: Model, state: Array, control: Array) -> Array:
     """The catch of each control's fishery, all stocks together."""
-    is_stock = jnp.asarray(np.isin(model.states, model.stocks), float)
+    weights = stock_weights(model)
     return _owed_to_each(
-        lambda u: is_stock @ differentiable(model).catch(jnp.zeros(()), state, u), control
+        lambda u: weights @ differentiable(model).catch(jnp.zeros(()), state, u), control
     )
 
 

@@ -118,7 +118,22 @@ class _Candidate(NamedTuple):
 
 
 def _attempt(problem: LongRunProblem, shares: _Start, size: Array) -> _Candidate:
-    start, solution = _solve_from(problem, shares, size)
+    return _judged(problem, *_solve_from(problem, shares, size))
+
+
+def _from_guess(
+    problem: LongRunProblem, state: Array, control: Array, costate: Array
+) -> _Candidate:
+    """As a batch of one."""
+    capital, face = costate * jnp.where(problem.signed, 1, state), (state > 0) | problem.signed
+    side = (control >= problem.upper) * 1 - (control <= problem.lower)
+    active = ActiveSet(face, state <= problem.floor + 1e-5 * problem.scale, side)
+    start = jnp.concatenate([state, capital, control])
+    solution = active_set.solve(problem, start, active, jnp.abs(capital).max() + trace_share())
+    return jax.tree.map(lambda leaf: leaf[None], _judged(problem, start, solution))
+
+
+def _judged(problem: LongRunProblem, start: Array, solution: Iterate) -> _Candidate:
     state, control, _ = point_of(problem, solution.unknowns, solution.active.face)
     is_sound = solution.is_done & _is_maximum(problem, solution)
     reward = problem.reward(state, control)
@@ -148,10 +163,13 @@ def _multistart(problem: LongRunProblem, starts: int) -> _Candidate:
 
 
 @eqx.filter_jit
-def long_run_optimum(problem: LongRunProblem, starts: int) -> LongRunOptimum:
-    """Of the steady states that are local maxima, the one with the highest reward."""
+def long_run_optimum(problem: LongRunProblem, starts: int, guess: Any = None) -> LongRunOptimum:
+    """Of the steady states that are local maxima, the one with the highest reward.
+
+    A `guess` of the state, control and current-value costate takes the place of the starts.
+    """
     fixed = frozen(problem)
-    found = _multistart(fixed, starts)
+    found = _multistart(fixed, starts) if guess is None else _from_guess(fixed, *guess)
     states, rewards = found.solution.unknowns[:, : problem.scale.size], found.reward
     # A fixed catch earns the same from a large stock as from a small one, but only the large lasts.
     is_best = rewards >= rewards.max() - epsilon() ** 0.6 * jnp.abs(rewards.max())

@@ -12,8 +12,9 @@ from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
 from jaxfish.analysis.long_run import LongRunProblem
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.roots import MAX_STATES, find_roots
-from jaxfish.analysis.steady_state import input_status, long_run_problem
+from jaxfish.analysis.steady_state import MOST_SEARCHED, input_status, long_run_problem
 from jaxfish.analysis.system import System, negligible, refuse_seasons
+from jaxfish.core.errors import InputError
 from jaxfish.core.lanes import frozen
 from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
@@ -22,6 +23,7 @@ from jaxfish.models.contract import Model, labelled
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, require_problem
 from jaxfish.models.tracing import differentiable
+from jaxfish.models.zones import stock_weights
 
 _OPEN_ACCESS_SLOTS = 8
 
@@ -41,7 +43,7 @@ class ReferencePoints(Result):
 
     Attributes:
         msy: A row for each state: its maximum sustainable yield, with the fisheries that do not
-            take it closed. The row of a state that nobody fishes is NaN.
+            take it closed. The row of a state that nobody fishes is NaN, as are all past 12 states.
         joint_msy: The largest sustainable catch of all stocks together.
         mey: The maximum economic yield: the largest sustainable profit.
         open_access: The bionomic equilibria, most survivors first and padded with NaN. Each
@@ -73,6 +75,8 @@ class ReferencePoints(Result):
         notes = [f"No {name} was found." for name in ("joint MSY", "MEY") if name not in points]
         if not (notes or self.ok):
             notes.append("The MSY of a stock that is fished is missing.")
+        if len(problem.model.states) > MAX_STATES:
+            notes.append(f"The MSY of single stocks is left out past {MAX_STATES} states.")
         if _is_too_large(problem.model):
             notes.append(
                 f"Open access is left out: it needs at most {MAX_STATES} states and controls."
@@ -118,6 +122,10 @@ def reference_points(problem: Problem) -> ReferencePoints:
     bound. Floors and the discount rate play no part. It works under `jit`, `vmap` and `grad`.
     """
     require_problem(problem)
+    if len(problem.model.states) > MOST_SEARCHED:
+        raise InputError(
+            f"reference points are limited to {MOST_SEARCHED} states; use steady_state"
+        )
     checked = input_status(problem)
     refuse_seasons(checked, "reference points")
     long_run = long_run_problem(problem)
@@ -146,13 +154,13 @@ def _objectives(long_run: LongRunProblem) -> tuple[LongRunProblem, list[LongRunP
         is_open = jnp.any(takes & weights[:, None], axis=0)
         changes = (
             0 * long_run.profit_weight,
-            jnp.asarray(weights, float),
+            weights * stock_weights(model),
             jnp.where(is_open, upper, long_run.lower),
         )
         return eqx.tree_at(lambda g: (g.profit_weight, g.catch_weights, g.upper), economic, changes)
 
-    problems = [for_catch(weights) for weights in (*np.eye(is_stock.size, dtype=bool), is_stock)]
-    return economic, problems, takes.any(axis=1)
+    singles = np.eye(is_stock.size * (is_stock.size <= MAX_STATES), dtype=bool)
+    return economic, [for_catch(weights) for weights in (*singles, is_stock)], takes.any(axis=1)
 
 
 @eqx.filter_jit
@@ -164,7 +172,8 @@ def _assemble(
     checked: Array,
 ) -> ReferencePoints:
     optimum = jax.tree.map(lambda *leaves: jnp.stack(leaves), *optima)
-    is_wanted = jnp.append(is_fished, jnp.array([is_fished.any(), True]))
+    count = len(optima) - 2
+    is_wanted = jnp.append(is_fished[:count], jnp.array([is_fished.any(), True]))
     free_state, free_control, is_free = _open_access(long_run)
 
     def describe(state: Array, control: Array, is_found: Array) -> Point:
@@ -176,11 +185,12 @@ def _assemble(
         jnp.concatenate([optimum.control, free_control]),
         jnp.concatenate([optimum.is_found & is_wanted, is_free]) & (checked == 0),
     )
-    count = is_fished.size
     msy, joint, mey, free = (
         Point(*(field[part] for field in points))
         for part in (slice(count), count, count + 1, slice(count + 2, None))
     )
+    if not count:
+        msy = Point(*(jnp.full((is_fished.size, *field.shape), jnp.nan) for field in mey))
     # What is left of a rent that has been competed away is rounding error.
     is_noise = jnp.abs(free.profit) < negligible() * jnp.nanmax(jnp.abs(points.profit))
     free = free._replace(profit=jnp.where(is_noise, 0, free.profit))

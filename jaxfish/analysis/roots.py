@@ -8,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.analysis.attractors import settled_states
 from jaxfish.analysis.structure import coefficients, is_lotka_volterra
 from jaxfish.analysis.system import System, negligible
 from jaxfish.core.roots import newton
 from jaxfish.core.runtime import epsilon
 
+# Up to this many states, every set of survivors is tried.
 MAX_STATES = 12
+# With more, each set gets so few starts that the dynamics are followed too.
+_FEW_STATES = 4
 _NEWTON_STEPS = 40
 # The search ends after this many rounds in a row have found nothing new.
 _QUIET_ROUNDS, _MAX_ROUNDS = 4, 24
@@ -32,11 +36,28 @@ class Roots(NamedTuple):
 
 
 def default_slots(count: int) -> int:
-    return 2**count + 16
+    return (2**count if count <= MAX_STATES else 0) + 16
 
 
 def find_roots(system: System, slots: int) -> Roots:
-    """Solve each face exactly if the system is Lotka-Volterra, and else search it."""
+    """Solve each face exactly if the system is Lotka-Volterra, and else search it.
+
+    A system with too many faces is only followed to its attractors.
+    """
+    count = np.count_nonzero(~system.signed)
+    followed = _roots_by_following(system) if count > _FEW_STATES else None
+    if followed is not None and count > MAX_STATES:
+        is_found = jnp.arange(slots) < jnp.sum(~jnp.isnan(followed[:, 0]))
+        state = jnp.where(
+            is_found[:, None],
+            jnp.resize(followed, (slots, count + system.signed.sum())),
+            system.scale,
+        )
+        has_overflowed = jnp.sum(~jnp.isnan(followed[:, 0])) > slots
+        unknown = jnp.full((system.scale.size,) * 2, jnp.nan)
+        return Roots(
+            state, (state != 0) | system.signed, is_found, has_overflowed, jnp.array(False), unknown
+        )
     faces = jnp.asarray(_faces(system.signed))
     is_linear = is_lotka_volterra(system)
     growth, interactions = (jnp.where(is_linear, part, 0) for part in coefficients(system))
@@ -46,6 +67,10 @@ def find_roots(system: System, slots: int) -> Roots:
     depth = min(slots, max(4, 2 * _STARTS_IN_A_ROUND // len(faces))) + 1
     known = jnp.full((len(faces), depth, faces.shape[1]), jnp.nan)
     known = known.at[:, 0].set(jnp.where(is_root[:, None], exact, jnp.nan))
+    if followed is not None:
+        is_on = jnp.all(((followed != 0) | system.signed) == faces[:, None], axis=-1) & ~is_linear
+        known = jnp.concatenate([known, jnp.where(is_on[..., None], followed, jnp.nan)], axis=1)
+        known = jax.vmap(lambda own: _distinct(own, system.scale, system.signed))(known)[:, :depth]
     known = _search(system, faces, known, rounds=jnp.where(is_linear, 0, _MAX_ROUNDS))
 
     is_known = ~jnp.isnan(known[..., 0])
@@ -59,6 +84,13 @@ def find_roots(system: System, slots: int) -> Roots:
         has_continuum=is_linear & jnp.any(is_loose),
         interactions=jnp.where(is_linear, interactions, jnp.nan),
     )
+
+
+def _roots_by_following(system: System) -> Array:
+    """The distinct roots to which the dynamics lead, and the empty state if that is one."""
+    ends = jnp.concatenate([settled_states(system), jnp.zeros_like(system.scale)[None]])
+    roots = jax.lax.map(lambda end: _root_from(system, (end != 0) | system.signed, end), ends)
+    return _distinct(roots, system.scale, system.signed)
 
 
 def _faces(signed: np.ndarray) -> np.ndarray:

@@ -8,16 +8,20 @@ from jaxtyping import Array, Float
 from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
 from jaxfish.analysis.long_run import LongRunProblem
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
+from jaxfish.analysis.roots import MAX_STATES
 from jaxfish.analysis.stability import jacobian_on, spectrum
 from jaxfish.analysis.system import System, refuse_seasons, system_of, varies_in_time
 from jaxfish.control.arcs import bound_name
+from jaxfish.control.run import optimize
 from jaxfish.core.errors import whole_number
 from jaxfish.core.lanes import frozen
-from jaxfish.core.status import Result, Status, first_status
+from jaxfish.core.status import Result, Status, abridged, first_status, is_traced
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import labelled
 from jaxfish.models.fishery import OpenAccess
 from jaxfish.models.problem import Problem, is_valid, require_problem
+
+MOST_SEARCHED = 100  # states, by starts at random
 
 
 class SteadyState(Result):
@@ -115,7 +119,7 @@ class SteadyState(Result):
             [
                 f"Optimal steady state at discount {number(self.problem.discount)}.",
                 f"Profit per unit time: {number(self.profit, 9)} {money}".rstrip(),
-                *self._notes(),
+                *abridged(self._notes()),
                 "",
                 table(
                     ["state", "level", "catch", "shadow price"],
@@ -145,7 +149,20 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     starts = whole_number("starts", starts, 1, 100_000)
     checked = input_status(problem)
     refuse_seasons(checked, "steady state")
-    return _describe(problem, long_run_optimum(long_run_problem(problem), starts), checked)
+    long_run, count = long_run_problem(problem), len(problem.model.stocks)
+    found = long_run_optimum(long_run, starts, _turnpike(problem) if count > MAX_STATES else None)
+    if MAX_STATES < count <= MOST_SEARCHED and not is_traced(found) and not found.is_found:
+        found = long_run_optimum(long_run, starts)
+    return _describe(problem, found, checked)
+
+
+def _turnpike(problem: Problem) -> tuple[Array, Array, Array]:
+    """The middle of the optimal path, which lies near the steady state if the horizon is long.
+    Random starts seldom find that of a large model."""
+    path = optimize(frozen(managed(problem)), explore=False)
+    middle = len(path.control) // 2
+    costate = path.costate[middle] * jnp.exp(problem.discount * path.time[middle])
+    return frozen((path.state[middle], path.control[middle], costate))
 
 
 def long_run_problem(problem: Problem) -> LongRunProblem:

@@ -62,16 +62,18 @@ def _report_equilibria(found: "Equilibria", output: Output) -> dict[str, Any]:
 
     model, certificate = found.problem.model, found.certificate
     columns = map(np.asarray, (found.state, found.eigenvalues, found.stable))
+    # Its determinants overflow in a large model.
+    hurwitz: Any = found.routh_hurwitz if len(model.states) <= 24 else [None] * len(found.kinds)
     entries = [
         {
             "state": state,
             "eigenvalues": np.column_stack([values.real, values.imag]),
             "stable": bool(stable),
             "kind": kind,
-            "routh_hurwitz": conditions._asdict(),
+            "routh_hurwitz": conditions and conditions._asdict(),
         }
         for kind, conditions, state, values, stable in zip(
-            found.kinds, found.routh_hurwitz, *columns, strict=False
+            found.kinds, hurwitz, *columns, strict=False
         )
     ]
     parts = [f"{part} {i + 1}" for i in range(len(model.states)) for part in ("real", "imaginary")]

@@ -12,7 +12,7 @@ from jaxfish.core.errors import InputError
 
 _COMMANDS = (
     *("scenarios", "simulate", "optimize", "compare", "equilibria", "steady-state"),
-    *("sensitivity", "fit", "advise", "reproduce"),
+    *("sensitivity", "reserves", "fit", "advise", "reproduce"),
 )
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 70, 130
 

@@ -1,6 +1,6 @@
 """`jaxfish steady-state`."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -21,37 +21,46 @@ def command(scenario: "Scenario", output: Output) -> int:
     Example:
       jaxfish steady-state lake-victoria-tax --discount 0.05
     """
+    from jaxfish.analysis.steady_state import MOST_SEARCHED, steady_state
+    from jaxfish.core.text import elapsed_time
+
+    model = scenario.problem.model
+    with elapsed_time("Compiling and solving"):
+        best = steady_state(scenario.problem)
+        fields = ("state", "control", "costate", "catch", "profit", "tax", "stable")
+        record = outcome(best) | {"states": model.states, "controls": model.controls}
+        record |= {name: getattr(best, name) for name in fields}
+        summary = repr(best)
+        if len(model.states) <= MOST_SEARCHED:
+            text, record["reference_points"] = _report_reference_points(scenario, output)
+            summary += f"\n\n{text}"
+    by_state = zip(model.states, best.state, best.catch, best.costate, strict=True)
+    output.table("states", ["state", "level", "catch", "shadow price"], by_state)
+    by_control = zip(model.controls, best.control, best.tax, strict=True)
+    output.table("controls", ["control", "level", "landing tax"], by_control)
+    return output.finish(summary, record, ok=bool(best.ok))
+
+
+def _report_reference_points(scenario: "Scenario", output: Output) -> tuple[str, dict[str, Any]]:
     import numpy as np
 
     from jaxfish.analysis.fleet import managed
     from jaxfish.analysis.reference_points import reference_points
     from jaxfish.analysis.roots import MAX_STATES
-    from jaxfish.analysis.steady_state import steady_state
-    from jaxfish.core.text import elapsed_time
 
-    model, fishery = scenario.problem.model, managed(scenario.problem).model
-    with elapsed_time("Compiling and solving"):
-        best, references = steady_state(scenario.problem), reference_points(scenario.problem)
-        points = references.named()
-        # A yield curve follows every equilibrium, and their number doubles with each state.
-        if len(fishery.states) <= MAX_STATES // 2:
-            output.figure("yield_curves", "yield_curves", references)
-    by_state = zip(model.states, best.state, best.catch, best.costate, strict=True)
-    output.table("states", ["state", "level", "catch", "shadow price"], by_state)
-    by_control = zip(model.controls, best.control, best.tax, strict=True)
-    output.table("controls", ["control", "level", "landing tax"], by_control)
+    fishery, references = managed(scenario.problem).model, reference_points(scenario.problem)
+    points = references.named()
+    # A yield curve follows every equilibrium, and their number doubles with each state.
+    if len(fishery.states) <= MAX_STATES // 2:
+        output.figure("yield_curves", "yield_curves", references)
     catches = [f"catch of {name}" for name in fishery.states]
     output.table(
         "reference_points",
         ["point", *fishery.states, *fishery.controls, *catches, "profit"],
         [[name, *np.hstack(point)] for name, point in points.items()],
     )
-    fields = ("state", "control", "costate", "catch", "profit", "tax", "stable")
-    record = outcome(best) | {"states": model.states, "controls": model.controls}
-    record |= {name: getattr(best, name) for name in fields}
-    record["reference_points"] = outcome(references) | {
+    return repr(references), outcome(references) | {
         "states": fishery.states,
         "controls": fishery.controls,
         "points": [{"name": name, **point._asdict()} for name, point in points.items()],
     }
-    return output.finish(f"{best!r}\n\n{references!r}", record, ok=bool(best.ok))

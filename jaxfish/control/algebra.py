@@ -1,7 +1,8 @@
 """Matrix algebra in each lane, and the box-constrained quadratic maximum that solvers need.
 
 For a few states it is written out by columns, since a call of LAPACK for each lane would cost far
-more than its arithmetic. Lineax has no member-last layout, and Optimistix no bounds.
+more than its arithmetic. For many it goes to BLAS and LAPACK.
+Lineax has no member-last layout, and Optimistix no bounds.
 """
 
 import functools
@@ -13,10 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.lanes import per_lane
+
 _MOST_ACTIVE_SETS = 8
+# Measured: past this size, writing it out costs more to compile than it saves in running.
+_MOST_WRITTEN_OUT = 6
 
 
 def product(left: Array, right: Array) -> Array:
+    if len(right) > _MOST_WRITTEN_OUT:
+        return per_lane(jnp.matmul, left, right)
     terms = (left[:, inner, None] * right[inner] for inner in range(right.shape[0]))
     return functools.reduce(operator.add, terms)
 
@@ -30,6 +37,8 @@ def transpose(matrix: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
+    if len(matrix) > _MOST_WRITTEN_OUT:
+        return jnp.diagonal(matrix).T
     return jnp.stack([matrix[index, index] for index in range(matrix.shape[0])])
 
 
@@ -44,7 +53,11 @@ def solve_free(concavity: Array, columns: Array, is_free: Array, least: Array) -
     """
     count = concavity.shape[0]
     matrix = jnp.where(is_free & is_free[:, None], concavity, 0)
-    rows = jnp.concatenate([matrix, jnp.where(is_free[:, None], columns, 0)], axis=1)
+    columns = jnp.where(is_free[:, None], columns, 0)
+    if count > _MOST_WRITTEN_OUT:
+        size = jnp.where(is_free, jnp.maximum(jnp.abs(diagonal(matrix)), least), 1)
+        return per_lane(_modified_cholesky_solve, matrix, size, columns)
+    rows = jnp.concatenate([matrix, columns], axis=1)
     for index in range(count):
         column, rest = rows[:, 0], rows[:, 1:]
         pivot = jnp.where(is_free[index], jnp.maximum(jnp.abs(column[index]), least[index]), 1)
@@ -52,6 +65,23 @@ def solve_free(concavity: Array, columns: Array, is_free: Array, least: Array) -
         is_pivot = (np.arange(count) == index)[:, None, None]
         rows = jnp.where(is_pivot, row, rest - column[:, None] * row)
     return rows
+
+
+def _modified_cholesky_solve(matrix: Array, size: Array, columns: Array) -> Array:
+    """With the diagonal `size`, raised until the matrix is definite: Nocedal and Wright's 3.3."""
+    unit, scale = np.eye(len(matrix), dtype=bool), size[:, None] ** -0.5
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = jnp.where(unit, 1 + carry[1], scale * matrix * scale.T)
+        factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
+        return factor, jnp.maximum(10 * carry[1], 1e-4)
+
+    factor, _ = jax.lax.while_loop(
+        lambda carry: jnp.isnan(carry[0][-1, -1]) & (carry[1] < 1e6),
+        attempt,
+        (jnp.full_like(matrix, jnp.nan), jnp.zeros(())),
+    )
+    return scale * jax.scipy.linalg.cho_solve((factor, True), scale * columns)
 
 
 def box_maximum(
@@ -63,6 +93,11 @@ def box_maximum(
     and how it changes with the state, whose cross derivative is `coupling`.
     """
     own = jnp.maximum(jnp.abs(diagonal(concavity)), least)
+
+    if len(gradient) > _MOST_WRITTEN_OUT and coupling.shape[1]:
+        # At this size the many columns of `coupling` are worth solving for only once.
+        step, _ = box_maximum(concavity, gradient, coupling[:, :0], low, high, least)
+        return step, solve_free(concavity, coupling, (step > low) & (step < high), least)
 
     def active_set(target: Array) -> Array:
         return (target >= high) * 1 - (target <= low)

@@ -45,7 +45,9 @@ class Conditions(NamedTuple):
 
 def conditions(moved: Grid, grid: Grid, optimum: Optimum) -> Conditions:
     """Those terms for the problem `moved`, at the optimum of the problem on `grid`."""
-    is_low, is_high = optimum.control <= grid.lower, optimum.control >= grid.upper
+    is_high = optimum.control >= grid.upper
+    # Where the bounds meet, a control follows the one that it presses on.
+    is_low = (optimum.control <= grid.lower) & ~(is_high & (optimum.bound_multiplier > 0))
     control = jnp.where(is_low, moved.lower, jnp.where(is_high, moved.upper, optimum.control))
     price, later, final = optimum.multiplier, optimum.costate[1:], optimum.state[-1]
 
@@ -86,9 +88,8 @@ def response(change: Conditions, grid: Grid, optimum: Optimum) -> tuple[Array, .
     def backward(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
         shift, value_hessian = carry
         index, t, state, control, costate, is_free, direct, defect, slopes = inputs
-        model = riccati.expand(
-            grid, grid.steps.count, t, state, control, price_at(index), costate, value_hessian
-        )
+        derivatives = riccati.exact_derivatives(grid, grid.steps.count, t, state, control, costate)
+        model = riccati.expand(grid, derivatives, t, state, control, price_at(index), value_hessian)
         inverse = solve_free(-model.uu, diagonal_matrix(jnp.ones_like(control)), is_free, least)
         by_state, by_control = grid.constraint_slopes(t, state, control, lambda _: direct)
         slopes += apply(model.jacobian, shift + apply(value_hessian, defect))

@@ -86,7 +86,7 @@ class State(NamedTuple):
         is_new_merit: The multipliers have just changed.
         progress: On the current subproblem.
         status: RUNNING, or how the lane ended.
-        costate, residual, iterations: As they were when the lane last ran.
+        adjoint, residual, iterations: As they were when the lane last ran.
         history: Profit and residual by iteration.
         iteration: The count, the same in all lanes.
     """
@@ -98,7 +98,7 @@ class State(NamedTuple):
     is_new_merit: Array
     progress: Progress
     status: Array
-    costate: Array
+    adjoint: Adjoint
     residual: Array
     iterations: Array
     history: History
@@ -134,7 +134,7 @@ def begin(grid: Grid, solver: Solver, point: Point) -> State:
         is_new_merit=zero == 0,
         progress=Progress(zero, zero, zero, zero),
         status=first_status((starts_too_low, Status.INFEASIBLE), (True, RUNNING)),
-        costate=jnp.zeros_like(point.state),
+        adjoint=Adjoint(jnp.zeros_like(point.state), jnp.zeros_like(point.control)),
         residual=zero + jnp.nan,
         iterations=zero.astype(jnp.int32),
         history=History.blank(grid.lanes),
@@ -156,14 +156,14 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
     adjoint = grid.backward(state.point, state.lagrangian)
     errors = _errors(grid, state, adjoint)
     verdict, should_update, should_enforce = _decide(grid, settings, state, errors)
-    seen = (adjoint.costate, errors.residual, state.iteration, verdict)
-    old = (state.costate, state.residual, state.iterations, state.status)
-    costate, residual, iterations, status = select(is_running, seen, old)
+    seen = (adjoint, errors.residual, state.iteration, verdict)
+    old = (state.adjoint, state.residual, state.iterations, state.status)
+    kept, residual, iterations, status = select(is_running, seen, old)
     history = state.history.recording(
         is_running, state.iteration, settings.max_iterations, state.point.profit, residual
     )
     state = state._replace(
-        costate=costate, residual=residual, iterations=iterations, status=status, history=history
+        adjoint=kept, residual=residual, iterations=iterations, status=status, history=history
     )
 
     # Where the merit is about to change the adjoint is stale, so those lanes take no step.

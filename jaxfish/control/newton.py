@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 from jaxfish.control import riccati
 from jaxfish.control.algebra import apply, box_maximum, diagonal_matrix, transpose
+from jaxfish.control.direct import QuasiNewton
+from jaxfish.control.doubling import frozen_derivatives
 from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
 from jaxfish.core.lanes import total
@@ -18,6 +20,10 @@ from jaxfish.simulate.stiffness import steps_for_stability
 
 _LEAST_DAMPING = 0.1
 _MOST_DAMPING = 1e10
+# Measured: past this many states and controls, exact curvature costs more than it saves.
+_MOST_EXACT_DIRECTIONS = 12
+# Past this many the sweep's cubic cost is several times that of limited-memory BFGS.
+_MOST_DENSE_DIRECTIONS = 800
 
 
 class _State(NamedTuple):
@@ -36,7 +42,8 @@ class Newton(Solver):
     """A Riccati sweep gives each interval a step and a feedback gain; a line search applies them.
 
     The gradient is exact, which fixes the answer. The curvature only steers the way there, so it
-    is taken with a quarter of the integration steps, if those are stable.
+    is taken with a quarter of the integration steps, if those are stable; or for a large
+    problem, from `doubling`.
     """
 
     name: ClassVar[str] = "newton"
@@ -47,12 +54,19 @@ class Newton(Solver):
     least_smoothing: ClassVar[float] = 1e-3
     step_sensitivity: ClassVar[float] = 1e4
 
+    def suited_to(self, states: int, controls: int) -> Solver:
+        if states + controls > _MOST_DENSE_DIRECTIONS:
+            return QuasiNewton()
+        return self
+
     def init(self, grid: Grid, point: Point) -> _State:
         count, needed = grid.steps.count, jnp.ones(grid.lanes)
-        if not is_implicit(grid.steps.integrator):
+        if _is_large(grid) or not is_implicit(grid.steps.integrator):
             at = (grid.times[0], grid.span, point.state[0], point.control[0])
             needed = steps_for_stability(grid.field, *at)
-        substeps = jnp.clip(needed, count // 4, count).astype(jnp.int32)
+        substeps = jnp.clip(needed, count // 4, None if _is_large(grid) else count).astype(
+            jnp.int32
+        )
         return _State(jnp.zeros(grid.lanes), substeps)
 
     def step(self, grid: Grid, iterate: Iterate, state: _State) -> tuple[Point, _State, Array]:
@@ -76,6 +90,10 @@ class Newton(Solver):
         return point, state._replace(damping=damping), status
 
 
+def _is_large(grid: Grid) -> bool:
+    return len(grid.problem.initial) + len(grid.lower) > _MOST_EXACT_DIRECTIONS
+
+
 def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, Array, Array]:
     """Each interval's step and gain, and the first-order gain in merit that they predict."""
     point, adjoint, lagrangian = iterate.point, iterate.adjoint, iterate.lagrangian
@@ -94,11 +112,16 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
         # The value's slope is the costate plus `shift`, which the later steps bring about.
         shift, value_hessian, predicted = carry
-        index, t, weight, state, control, costate, gradient = inputs
-        model = riccati.expand(
-            grid, substeps, t, state, grid.interior(control), price_at(index),
-            costate + shift, value_hessian,
-        )  # fmt: skip
+        index, t, weight, control, gradient = inputs
+        state, inside = point.state[index], grid.interior(control)
+        if _is_large(grid):
+            middle = (state + point.state[index + 1]) / 2
+            costate = (adjoint.costate[index] + adjoint.costate[index + 1]) / 2 + shift
+            derivatives = frozen_derivatives(grid, substeps, t, middle, inside, costate)
+        else:
+            costate = adjoint.costate[index + 1] + shift
+            derivatives = riccati.exact_derivatives(grid, substeps, t, state, inside, costate)
+        model = riccati.expand(grid, derivatives, t, state, inside, price_at(index), value_hessian)
         by_shift = apply(model.jacobian, shift)
         gradient = gradient + by_shift[count:]
         step, gain = box_maximum(
@@ -114,11 +137,11 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
 
     final = point.state[-1]
     final_hessian = riccati.terminal_hessian(grid, final, point.control[-1], price_at(-1))
-    stages = (jnp.arange(len(point.control)), grid.times[:-1], grid.weight, point.state[:-1])
+    stages = (jnp.arange(len(point.control)), grid.times[:-1], grid.weight)
     (_, _, predicted), (steps, gains) = jax.lax.scan(
         interval,
         (jnp.zeros_like(final), final_hessian, jnp.zeros(grid.lanes)),
-        (*stages, point.control, adjoint.costate[1:], adjoint.gradient),
+        (*stages, point.control, adjoint.gradient),
         reverse=True,
     )
     return steps, gains, predicted

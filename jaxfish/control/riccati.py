@@ -41,31 +41,42 @@ def terminal_hessian(grid: Grid, final: Array, control: Array, price: Price) -> 
     return jax.vmap(along)(unit_directions(final))
 
 
+def exact_derivatives(
+    grid: Grid, substeps: Any, t: Array, state: Array, control: Array, costate: Array
+) -> tuple[Array, Array]:
+    """The Jacobian of an interval's steps and the Hessian of its Hamiltonian, given the costate at
+    its end."""
+
+    def slopes(state: Array, control: Array) -> tuple[Array, Array]:
+        found = grid.cross_back(t, state, control, costate, substeps)
+        return found.end, jnp.concatenate([found.by_state, found.by_control])
+
+    return _in_every_direction(slopes, state, control)
+
+
 def expand(
     grid: Grid,
-    substeps: Any,
+    derivatives: tuple[Array, Array],
     t: Array,
     state: Array,
     control: Array,
     price: Price,
-    costate: Array,
     value_hessian: Array,
 ) -> Expansion:
-    """Given the value's first and second derivatives at the interval's end."""
-    count = state.shape[0]
-
-    def first_derivatives(state: Array, control: Array) -> tuple[Array, Array]:
-        found = grid.cross_back(t, state, control, costate, substeps)
-        by_state, by_control = grid.constraint_slopes(t, state, control, price)
-        slopes = [found.by_state + by_state, found.by_control + by_control]
-        return found.end, jnp.concatenate(slopes)
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        tangents = (direction[:count], direction[count:])
-        return jax.jvp(first_derivatives, (state, control), tangents)[1]
-
-    jacobian, hessian = jax.vmap(along)(unit_directions(jnp.concatenate([state, control])))
+    """Add the curvature of the constraints, and that of the value at the interval's end."""
+    (jacobian, hessian), count = derivatives, len(state)
     hessian += product(product(jacobian, value_hessian), transpose(jacobian))
+    if grid.constraints is not None:
+        hessian += _in_every_direction(
+            lambda x, u: jnp.concatenate(grid.constraint_slopes(t, x, u, price)), state, control
+        )
     return Expansion(
         jacobian, hessian[:count, :count], hessian[:count, count:], hessian[count:, count:]
     )
+
+
+def _in_every_direction(function: Callable[..., Any], state: Array, control: Array) -> Any:
+    def along(direction: Array) -> Any:
+        return jax.jvp(function, (state, control), tuple(jnp.split(direction, [len(state)])))[1]
+
+    return jax.vmap(along)(unit_directions(jnp.concatenate([state, control])))

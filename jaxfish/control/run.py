@@ -38,6 +38,10 @@ from jaxfish.simulate.integrators import as_integrator, is_difference_scheme
 from jaxfish.simulate.run import MAX_SUBSTEPS
 
 LANES = 32
+MAX_STATES = 2000
+# With more states and controls than this, last digits and further starts cost minutes.
+_LARGE = 200
+_MAX_GIGABYTES = 8
 # A new method is a subclass of `Solver` in a file of its own, and an entry here.
 _SOLVERS: dict[str, Any] = {"newton": Newton, "fbs": Sweep, "direct": QuasiNewton}
 
@@ -81,12 +85,15 @@ def optimize(
             Default: RK4.
         explore: Also start closed, at full effort, and by rebuilding first, in case there are
             several local optima. Default: yes, unless `start`, `relaxation` or `optimizer` is
-            given, or the call is inside `jit`, `vmap` or `grad`.
+            given, the call is inside `jit`, `vmap` or `grad`, or states and controls pass 200.
         progress: Show the iteration and residual on standard error, once a solve has proved long.
     """
     require_problem(problem)
-    solver, integrator = _solver(method, relaxation, optimizer), as_integrator(integrator)
-    settings = _settings(solver, tolerance, max_iterations)
+    states, controls = problem.initial.size, problem.lower.size
+    _require_room(states, controls, problem.intervals)
+    solver = _solver(method, relaxation, optimizer).suited_to(states, controls)
+    is_large, integrator = states + controls > _LARGE, as_integrator(integrator)
+    settings = _settings(solver, tolerance, max_iterations, is_large)
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
@@ -95,9 +102,9 @@ def optimize(
         start = as_policy("start", start, problem)
     is_compiled = is_traced((problem, start, _any_array()))
     if explore is None:
-        explore = solver.explores and start is None and not is_compiled
+        explore = solver.explores and start is None and not is_compiled and not is_large
 
-    shape = (problem.intervals, problem.lower.size)
+    shape = (problem.intervals, controls)
     first = default_start(shape, start)
     named = structured_starts(shape) if explore else {}
     others = [*named.values(), *(random_starts(shape, starts - 1, seed) if starts > 1 else [])]
@@ -124,6 +131,21 @@ def optimize(
     )
 
 
+def _require_room(states: int, controls: int, intervals: int) -> None:
+    if max(states, controls) > MAX_STATES:
+        raise InputError(
+            f"{states:,} states and {controls:,} controls pass the limit of {MAX_STATES:,} of each "
+            "for optimize; merge zones or species"
+        )
+    # A gain matrix or a Hessian for each interval, in a few copies.
+    gigabytes = 4 * 8 * intervals * controls * max(states, controls) / 2**30
+    if gigabytes > _MAX_GIGABYTES:
+        raise InputError(
+            f"{states:,} states and {controls:,} controls on {intervals:,} intervals need about "
+            f"{gigabytes:.0f} GB, past the limit of {_MAX_GIGABYTES}; use fewer intervals"
+        )
+
+
 def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
     if method not in _SOLVERS:
         raise unknown("method", method, _SOLVERS)
@@ -138,13 +160,16 @@ def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
     return _SOLVERS[method]()
 
 
-def _settings(solver: Solver, tolerance: float | None, limit: int | None) -> Settings:
+def _settings(
+    solver: Solver, tolerance: float | None, limit: int | None, is_large: bool
+) -> Settings:
     require_precision("tolerance", solver.tolerance if tolerance is None else tolerance)
     limit = solver.max_iterations if limit is None else limit
+    least = is_large * Solver.tolerance
     return Settings(
         solver=solver,
-        tolerance=tolerance or solver.tolerance,
-        constrained_tolerance=tolerance or solver.constrained_tolerance,
+        tolerance=tolerance or max(solver.tolerance, least),
+        constrained_tolerance=tolerance or max(solver.constrained_tolerance, least),
         acceptable=tolerance or Solver.tolerance,
         max_iterations=whole_number("max_iterations", limit, 0, 10**8),
     )
@@ -175,6 +200,11 @@ def _best_in_batch(problem: Problem, starts: list[Start], *how: Any) -> tuple[Op
     return jax.tree.map(lambda leaf: leaf[best], optima), profits
 
 
+def lanes_for(problem: Problem) -> int:
+    """How many problems to solve together. Large ones fill the vector units by themselves."""
+    return LANES if problem.initial.size + problem.lower.size <= 16 else 1
+
+
 def _solve(
     problem: Problem, emptied: Any, start: Start, steps: Steps, settings: Settings, is_exact: bool
 ) -> Optimum:
@@ -187,7 +217,7 @@ def _solve(
 
 @eqx.filter_custom_jvp
 def _optimum(problem: Problem, start: Start, *how: Any) -> Optimum:
-    optimum = over_lanes(_solve, problem, depletion(problem), start, *how, chunk=LANES)
+    optimum = over_lanes(_solve, problem, depletion(problem), start, *how, chunk=lanes_for(problem))
     status = first_status((~is_valid(problem), Status.INVALID_INPUT), (True, optimum.status))
     return optimum._replace(status=status)
 

@@ -13,8 +13,9 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
 from jaxfish.models.problem import Problem
+from jaxfish.models.zones import zones_of
 from jaxfish.simulate.extinction import depletion
-from jaxfish.simulate.trajectory import profit_line, state_table, step_notes
+from jaxfish.simulate.trajectory import needs_totals, profit_line, state_table, step_notes
 
 _MAX_PRINTED_ARCS = 24
 _UNSTABLE = (
@@ -32,6 +33,7 @@ class Solution(Result):
         state: The state at each grid time.
         costate: The present-value shadow prices: d objective / d state at each grid time.
         multiplier: The objective lost per unit rise of each floor at each grid time.
+        bound_multiplier: The objective gained per unit rise of the bound that holds each control.
         objective: Discounted profit, from an integration finer than the solver's own.
         residual: The gain still offered by the Hamiltonian's slope, as a share of the profit.
         iterations: How many the solver took.
@@ -50,6 +52,7 @@ class Solution(Result):
     state: Float[Array, "times states"]
     costate: Float[Array, "times states"]
     multiplier: Float[Array, "times states"]
+    bound_multiplier: Float[Array, "intervals controls"]
     objective: Float[Array, ""]
     residual: Float[Array, ""]
     iterations: Array
@@ -150,6 +153,20 @@ class Solution(Result):
             )
         return notes
 
+    def _control_table(self) -> str:
+        """In place of hundreds of arcs: how each kind of control spends its zones and intervals."""
+        problem, zones = self.problem, zones_of(self.problem.model)
+        names = ("all controls",) if zones is None else zones.model.controls
+        control = np.asarray(self.control)
+        columns = (
+            control,
+            control <= np.asarray(problem.lower),
+            control >= np.asarray(problem.upper),
+        )
+        mean, low, high = (each.reshape(-1, len(names)).mean(axis=0) for each in columns)
+        rows = [[name, mean[i], f"{low[i]:.0%}", f"{high[i]:.0%}"] for i, name in enumerate(names)]
+        return table(["control", "mean", *problem.model.bound_names], rows, 5)
+
     def _summary(self) -> str:
         model = self.problem.model
         lines = [
@@ -159,7 +176,9 @@ class Solution(Result):
             "",
             state_table(model, self.state),
         ]
-        if self.ok:
+        if self.ok and needs_totals(model):
+            lines += ["", self._control_table()]
+        elif self.ok:
             arcs = self.arcs
             lines += ["", table(["control", "arc", "from", "to"], arcs[:_MAX_PRINTED_ARCS], 5)]
             if len(arcs) > _MAX_PRINTED_ARCS:

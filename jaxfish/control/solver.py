@@ -76,6 +76,10 @@ class Solver(eqx.Module):
     step_sensitivity: ClassVar[float] = 1.0
     explores: ClassVar[bool] = True
 
+    def suited_to(self, states: int, controls: int) -> "Solver":
+        """Itself, or what stands in for it at a size that it cannot serve."""
+        return self
+
     @abc.abstractmethod
     def init(self, grid: Grid, point: Point) -> Any:
         """The solver's state, as lane-wise arrays."""

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.control.driver import State
-from jaxfish.control.grid import Adjoint, Grid, Point
+from jaxfish.control.grid import Grid, Point
 from jaxfish.core.lanes import largest, select
 from jaxfish.core.runtime import epsilon
 from jaxfish.core.status import Status, first_status
@@ -28,6 +28,7 @@ class Optimum(NamedTuple):
     costate: Array
     multiplier: Array
     objective: Array
+    bound_multiplier: Any
     residual: Any
     iterations: Any
     integration_error: Any
@@ -60,13 +61,16 @@ def verify(grid: Grid, state: State, is_exact: bool) -> Optimum:
         jnp.zeros_like(path) if state.lagrangian is None else state.lagrangian.price(point.slack)
     )
     direction = np.log(np.arange(2.0, len(grid.width) + 2))[:, None] * grid.width
-    curvature = grid.control_curvature(point, Adjoint(state.costate, point.control), direction)
+    curvature = grid.control_curvature(point, state.adjoint, direction)
+    gradient = state.adjoint.gradient
+    is_blocked = jnp.where(gradient > 0, point.control >= grid.upper, point.control <= grid.lower)
     return Optimum(
         control=point.control,
         state=jnp.where(status == int(Status.NEGATIVE_STOCK), path, jnp.maximum(path, least)),
-        costate=state.costate,
+        costate=state.adjoint.costate,
         multiplier=price,
         objective=objective,
+        bound_multiplier=jnp.where(is_blocked, gradient, 0),
         residual=state.residual,
         iterations=state.iterations,
         integration_error=error,

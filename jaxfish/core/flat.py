@@ -27,6 +27,13 @@ class Flat(Generic[Tree]):
         (structure, others), arrays = self.rest, iter(self.arrays)
         return structure.unflatten([next(arrays) if leaf is None else leaf for leaf in others])
 
+    def __hash__(self) -> int:
+        """By all but the arrays, as a compiled program sees it. A tree may hold dicts."""
+        return hash(self.rest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Flat) and self.rest == other.rest
+
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return self.arrays, self.rest
 

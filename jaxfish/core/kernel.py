@@ -2,7 +2,7 @@
 
 A model is written with `A @ x` and `jnp.sum`. Batching a small one as it stands puts a tiny matrix
 product inside the time loop. Expanded into scalars, every operation is elementwise over the
-members, which is what vector units want. Any other model takes the plain path. See docs/methods.md.
+members, which is what vector units want. Any other model runs as the arrays it is.
 """
 
 import functools
@@ -20,15 +20,19 @@ from jaxfish.core.jaxprs import run_with_exact_quotients
 from jaxfish.core.lanes import lane_count, per_lane
 from jaxfish.core.simplify import simplify
 
-# Past this size compile time outweighs the gain, and matrix products are no longer tiny.
-_MOST_OPERATIONS = 1500
+# Measured: the graphs past which scalars cost more to compile than they save in running, for one
+# member and for a batch.
+_MOST_NODES_ALONE, _MOST_NODES_IN_A_BATCH = 250, 1500
 Kernel = jax.tree_util.Partial
 
 
-def kernel(function: Callable[..., Any], parameters: Any, *shapes: tuple[int, ...]) -> Kernel:
+def kernel(
+    function: Callable[..., Any], parameters: Any, *shapes: tuple[int, ...], lanes: int = 1
+) -> Kernel:
     """The lane-wise form of `function(parameters, *arguments)`, with the parameters bound.
 
-    `shapes` are those of one member's arguments. The result is a pytree of lane-wise arrays.
+    `shapes` are those of one member's arguments, and `lanes` how many members there will be. The
+    result is a pytree of lane-wise arrays.
     """
     arrays, static = eqx.partition(parameters, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -41,7 +45,7 @@ def kernel(function: Callable[..., Any], parameters: Any, *shapes: tuple[int, ..
         *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes),
     )
     pack = functools.partial(jax.tree.unflatten, jax.tree.structure(results))
-    graph = Graph(_MOST_OPERATIONS)
+    graph = Graph(_MOST_NODES_ALONE if lanes == 1 else _MOST_NODES_IN_A_BATCH)
     inputs = [
         graph.input(aval.shape, aval.dtype, varying=place >= len(leaves))
         for place, aval in enumerate(traced.in_avals)

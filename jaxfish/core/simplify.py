@@ -38,6 +38,8 @@ def simplify(graph: Graph, targets: Sequence[int]) -> list[int]:
             new[index] = index
         elif node.op == "mul" and any(zeros) and all(map(is_finite, operands)):
             new[index] = operands[zeros.index(True)]
+        elif node.op == "mul" and any(ones := [graph.equals(each, 1) for each in operands]):
+            new[index] = operands[ones[0]]
         elif (node.op == "add" and any(zeros)) or (node.op == "sub" and zeros[1]):
             new[index] = operands[0] if zeros[1] else operands[1]
         elif node.op == "div" and node.dtype.kind == "f" and index in exact:

@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+_MOST_NOTES = 8
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.NOT_CONVERGED: "Not converged within the iteration limit. Raise it, or change method.",
@@ -73,6 +74,13 @@ def count_statuses(status: Any) -> dict[str, int]:
     return {Status(int(code)).label: int(count) for code, count in zip(codes, counts, strict=True)}
 
 
+def abridged(notes: list[str]) -> list[str]:
+    """A large model may have the same to say of hundreds of states."""
+    if len(notes) <= _MOST_NOTES:
+        return notes
+    return [*notes[: _MOST_NOTES - 1], f"And {len(notes) - _MOST_NOTES + 1} more notes like these."]
+
+
 def is_traced(tree: Any) -> bool:
     """Whether `tree` is inside jit, vmap or grad, where its values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -92,7 +100,7 @@ class Result(eqx.Module):
     def message(self) -> str:
         """What happened, and the remedy for each kind of failure."""
         if np.ndim(self.status) == 0:
-            return " ".join([Status(int(self.status)).message, *self._notes()])
+            return " ".join([Status(int(self.status)).message, *abridged(self._notes())])
         return " ".join(
             f"{count} of {np.size(self.status)}: {Status[label.upper()].message}"
             for label, count in count_statuses(self.status).items()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfish.core.flat import Flat
 from jaxfish.ensemble.design import Members, count, take
 from jaxfish.ensemble.tasks import Task
 from jaxfish.models.problem import Problem
@@ -26,13 +27,13 @@ def _traced_chunk(task: Task, static: Problem, arrays: Any, members: Any, chunk:
         for name, leaf in members.items()
     }
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arrays)
-    return jax.make_jaxpr(_for_a_chunk(task, static), return_shape=True)(shapes, chunked)
+    return jax.make_jaxpr(_for_a_chunk(task, Flat.of(static)), return_shape=True)(shapes, chunked)
 
 
 @functools.lru_cache(maxsize=64)
-def _for_a_chunk(task: Task, static: Problem) -> Callable[..., Members]:
+def _for_a_chunk(task: Task, static: Any) -> Callable[..., Members]:
     def compute(arrays: Problem, values: Members) -> Any:
-        return task(eqx.combine(arrays, static).set(**values))
+        return task(eqx.combine(arrays, static.tree).set(**values))
 
     return jax.jit(jax.vmap(compute, (None, 0)))
 
@@ -79,14 +80,14 @@ class Program:
         is_cpu = jax.default_backend() == "cpu"
         if chunk is None:
             share = 2 ** int(np.ceil(np.log2(max(count(members) / self._mesh.size, 8))))
-            chunk = min(task.chunk * (1 if is_cpu else _ACCELERATOR_FACTOR), share)
+            chunk = min(task.lanes(problem) * (1 if is_cpu else _ACCELERATOR_FACTOR), share)
         shapes = (
             tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(self._arrays)),
             tuple((name, values.shape[1:]) for name, values in members.items()),
         )
         self._room, self._compiled = _compile(
             task,
-            static,
+            Flat.of(static),
             jax.tree.structure(self._arrays),
             shapes,
             (self._mesh.size, task.chunks_per_batch if is_cpu else 1, chunk),
@@ -134,7 +135,7 @@ def _as_jax_takes_it(leaf: Any) -> Any:
 @functools.lru_cache(maxsize=64)
 def _compile(
     task: Task,
-    static: Problem,
+    static: Any,
     structure: Any,
     shapes: Any,
     room: tuple[int, int, int],
@@ -150,7 +151,7 @@ def _compile(
     arrays = structure.unflatten([abstract(shape, _ALL, own) for shape, own in shapes[0]])
     devices, chunks, chunk = room
     one = {name: jax.ShapeDtypeStruct((1, 1, 1, *shape), dtype) for name, shape in shapes[1]}
-    outputs = _traced_chunk(task, static, arrays, one, chunk)[1]
+    outputs = _traced_chunk(task, static.tree, arrays, one, chunk)[1]
     # A batch is held on the device, on the host and while it is reduced.
     numbers = sum(leaf.size for leaf in jax.tree.leaves(outputs)) / chunk
     member_bytes = 4 * 8 * (numbers + sum(leaf.size for leaf in one.values()))
@@ -159,7 +160,7 @@ def _compile(
         chunk = min(chunk, most)
         room = (devices, min(chunks, most // chunk), chunk)
         members = {name: abstract(room + shape, _EACH) for name, shape in shapes[1]}
-        lowered = jax.jit(kernel(task, static, mesh)).lower(
+        lowered = jax.jit(kernel(task, static.tree, mesh)).lower(
             arrays, members, abstract((), _ALL, np.int32)
         )
         compiled = lowered.compile()

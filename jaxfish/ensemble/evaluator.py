@@ -14,6 +14,7 @@ from jaxfish.models.problem import Problem
 from jaxfish.simulate.integrators import is_implicit, name_of, order_of, refinement
 from jaxfish.simulate.rk4 import RK4
 from jaxfish.simulate.stiffness import MOST_EXPLICIT_SUBSTEPS, stable_substeps
+from jaxfish.simulate.trajectory import MANY_STATES
 
 _TOLERANCE = 1e-6
 _PILOT_SIZE = 128
@@ -40,7 +41,8 @@ class Evaluator:
         if self._refines and isinstance(task, Simulation):
             task = task.with_substeps(self._enough_substeps(task, pilot(members, _PILOT_SIZE)))
         elif self._refines:
-            task = task.with_substeps(SUBSTEPS)
+            is_large = problem.initial.size > MANY_STATES and not self._is_stiff
+            task = task.with_substeps(max(SUBSTEPS, self._stable_substeps if is_large else 1))
         self.task, self.program = task, self._compile(task)
 
     def __call__(self, members: Members) -> Members:

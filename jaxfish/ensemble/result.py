@@ -16,6 +16,8 @@ from jaxfish.simulate.trajectory import step_notes
 if TYPE_CHECKING:
     import pandas
 
+_MOST_ROWS = 40
+
 
 class Ensemble(Result):
     """Many members' results, in NumPy arrays whose first axis is the member.
@@ -86,7 +88,8 @@ class Ensemble(Result):
     def _summary(self) -> str:
         headers, rows = statistics(self)
         rows = [[name, f"{size:,}", *rest] for name, size, *rest in rows]
-        lines = [f"{self.task}: {self.message}", "", table(headers, rows, digits=5)]
+        lines = [f"{self.task}: {self.message}", "", table(headers, rows[:_MOST_ROWS], digits=5)]
+        lines += [f"and {len(rows) - _MOST_ROWS} more outputs"] * (len(rows) > _MOST_ROWS)
         if risk := self.risk:
             lines += ["", table(["stock", "risk of falling below the floor"], risk.items(), 4)]
         return "\n".join(lines)

@@ -20,7 +20,7 @@ from jaxfish.ensemble.result import Ensemble
 from jaxfish.ensemble.tasks import make_task
 from jaxfish.models.problem import Problem, named_values, position, require_problem
 
-_MOST_KEPT = 64  # An output with more numbers than this, or more than one axis, is a path.
+_MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
 _MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
 _BIN_PILOT = 1024
 
@@ -78,9 +78,8 @@ def ensemble(
     evaluate = Evaluator(chosen, problem, members, chunk, budget)
 
     total, shapes = count(members), evaluate.program.shapes
-    paths = [
-        name for name, shape in shapes.items() if len(shape) > 1 or np.prod(shape) > _MOST_KEPT
-    ]
+    most = max(_MOST_KEPT, problem.initial.size, problem.lower.size)
+    paths = [name for name, shape in shapes.items() if len(shape) > 1 or np.prod(shape) > most]
     bins = {}
     if total * sum(np.prod(shapes[name]) for name in paths) > _MOST_EXACT:
         sample = evaluate(pilot(members, _BIN_PILOT))

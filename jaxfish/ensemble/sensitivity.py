@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _SIZES = {"sobol": 1024, "morris": 128, "elasticity": 1}
 _LEAST_GROUPS = 4
-_SHOWN_FACTORS = 12
+_SHOWN_FACTORS, _SHOWN_OUTPUTS = 12, 10
 _EXPLANATIONS = {
     "sobol": "Shares of each output's variance, alone (first) and with interactions (total).",
     "morris": "Change in each output over a factor's range: size (mu_star), mean and spread.",
@@ -77,7 +77,7 @@ class Sensitivity(Result):
     def _summary(self) -> str:
         names = [name for name in self.measures if not name.endswith(("_low", "_high"))]
         lines = [f"{self.method}: {self.message}", _EXPLANATIONS[self.method]]
-        for row, output in enumerate(self.outputs):
+        for row, output in enumerate(self.outputs[:_SHOWN_OUTPUTS]):
             order = ranking(self, row)
             if order.size == 0:
                 lines += ["", f"{output}: none, since it is constant, zero or missing"]
@@ -86,6 +86,8 @@ class Sensitivity(Result):
             lines += ["", table([output, *names], rows[:_SHOWN_FACTORS])]
             if len(rows) > _SHOWN_FACTORS:
                 lines.append(f"and {len(rows) - _SHOWN_FACTORS} lesser factors")
+        if len(self.outputs) > _SHOWN_OUTPUTS:
+            lines += ["", f"and {len(self.outputs) - _SHOWN_OUTPUTS} more outputs: see the table"]
         return "\n".join(lines)
 
     def _cell(self, name: str, row: int, column: int) -> str:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control.run import optimize
+from jaxfish.control.run import lanes_for, optimize
 from jaxfish.control.search import SUBSTEPS
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result, Status, first_status
@@ -25,8 +25,16 @@ _OPTIONS_OF_OPTIMIZE = (
     *("solver", "starts", "tolerance", "max_iterations", "substeps", "relaxation", "optimizer"),
     *("integrator", "explore"),
 )
-_OF_STATES = ("state", "final_state", "lowest_state", "extinction_time", "stable_state", "costate")
-_OF_CONTROLS = ("control", "mean_control", "first_control", "tax")
+_OF_STATES = (
+    "state",
+    "final_state",
+    "lowest_state",
+    "extinction_time",
+    "stable_state",
+    "costate",
+    "mean_state",
+)
+_OF_CONTROLS = ("control", "mean_control", "first_control", "tax", "upper_bound_price")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Task(abc.ABC):
     name: ClassVar[str]
     offers: ClassVar[tuple[str, ...]] = ()
     studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
-    chunk: ClassVar[int] = 64  # members computed together on a CPU core
+    chunk: ClassVar[int] = 64
     chunks_per_batch: ClassVar[int] = 16  # between reports of progress
 
     def __call__(self, problem: Problem) -> dict[str, Array]:
@@ -60,6 +68,10 @@ class Task(abc.ABC):
     @property
     def integrator(self) -> Integrator | None:
         return as_integrator(dict(self.options).get("integrator"))
+
+    def lanes(self, problem: Problem) -> int:
+        """Members computed together on a CPU core."""
+        return self.chunk
 
     def wants(self, *names: str) -> bool:
         return self.outputs is None or not set(names).isdisjoint(self.outputs)
@@ -118,8 +130,9 @@ class Optimization(Task):
         *("iterations", "state", "control"),
     )
     studied = ("objective", "mean_control", "final_state")
-    chunk = 32
-    chunks_per_batch = 16
+
+    def lanes(self, problem: Problem) -> int:
+        return lanes_for(problem)
 
     def compute(self, problem: Problem) -> dict[str, Any]:
         best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
@@ -129,6 +142,8 @@ class Optimization(Task):
             "mean_control": jnp.mean(best.control, axis=0),
             "first_control": best.control[0],
             "iterations": best.iterations,
+            "mean_state": jnp.trapezoid(best.state, axis=0) / problem.intervals,
+            "upper_bound_price": jnp.sum(jnp.maximum(best.bound_multiplier, 0), axis=0),
             "control": _thinned(problem, "control", best.control),
             "status": best.status,
             **_from_path(problem, best.state),

@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfish import models
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.models.contract import Model
+from jaxfish.models.links import link_matrix, make_links
 from jaxfish.models.parameters import slots, with_shape
 
 ECOLOGIES: dict[str, Any] = {
@@ -117,14 +119,47 @@ def model_from_tables(document: Mapping[str, Any]) -> Model | None:
     return model
 
 
+def in_zones(model: Model, table: Mapping[str, Any]) -> models.Zones:
+    keys = ("count", "layout", "links", "movement", "area", "factors", "values", "closed")
+    check_keys(table, "[zones]", keys)
+    if "links" in table and "layout" in table:
+        raise InputError("[zones] takes a layout or a matrix of links, not both")
+    if "links" not in table and "count" not in table:
+        raise InputError("[zones] needs the key 'count', or a matrix of links")
+    for key in ("factors", "values"):
+        if not isinstance(table.get(key, {}), dict):
+            raise InputError(f"write the zones' {key} as {key}.NAME = [one for each zone]")
+    return models.Zones(model, **{key.replace("links", "layout"): table[key] for key in table})
+
+
+def _zones_table(zones: models.Zones) -> dict[str, Any]:
+    known = slots(zones.model)
+    table = {
+        "movement": zones.movement,
+        "area": zones.area,
+        "closed": zones.closed,
+        "factors": {key.removesuffix("_factor"): value for key, value in zones.factors.items()},
+        "values": {name: known[name].value for name in zones.by_zone},
+    }
+    if zones.links == make_links(zones.count, "row")[1]:
+        table["count"] = zones.count
+    else:
+        table["links"] = link_matrix(zones.count, zones.links)
+    return jax.tree.map(lambda x: np.asarray(x).tolist(), table)
+
+
 def model_to_tables(model: Model) -> dict[str, Any]:
-    """The [model], [units], [parameters] and [seasons] tables. Other models are kind "python"."""
+    """The tables that describe a built-in model. Other models are kind "python"."""
     tables: dict[str, Any] = {"model": {"kind": "python"}}
     seasons: dict[str, dict[str, Any]] = {}
-    if isinstance(model, models.Seasonal):
-        for key, value in (model.amplitudes | model.periods | model.phases).items():
-            name, term = key.rsplit("_", 1)
-            seasons.setdefault(name, {})[term] = np.asarray(value).tolist()
+    by_zone: tuple[str, ...] = ()
+    while isinstance(model, models.Seasonal | models.Zones):
+        if isinstance(model, models.Zones):
+            tables["zones"], by_zone = _zones_table(model), model.by_zone
+        else:
+            for key, value in (model.amplitudes | model.periods | model.phases).items():
+                name, term = key.rsplit("_", 1)
+                seasons.setdefault(name, {})[term] = np.asarray(value).tolist()
         model = model.model
     fishery = model.fishery if type(model) is models.OpenAccess else model
     if type(model) is models.LotkaVolterraFishing:
@@ -142,4 +177,5 @@ def model_to_tables(model: Model) -> dict[str, Any]:
             }
             tables["units"] = dict(fishery.unit_names)
     values = {name: np.asarray(slot.value).tolist() for name, slot in slots(model).items()}
+    values |= {name: values[name][0] for name in by_zone}
     return tables | {"parameters": values} | ({"seasons": seasons} if seasons else {})

@@ -12,7 +12,14 @@ from jaxfish.core.errors import InputError, unknown
 from jaxfish.ensemble.distributions import FAMILIES, Distribution
 from jaxfish.io.builtin import builtin_paths
 from jaxfish.io.files import FilePath, read_bytes, write_text
-from jaxfish.io.model_tables import check_keys, choice, model_from_tables, model_to_tables, text
+from jaxfish.io.model_tables import (
+    check_keys,
+    choice,
+    in_zones,
+    model_from_tables,
+    model_to_tables,
+    text,
+)
 from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.contract import Model
 from jaxfish.models.parameters import as_floats
@@ -21,7 +28,7 @@ from jaxfish.models.seasonal import Seasonal
 
 FORMAT = 1
 _MAX_MEGABYTES = 20
-_TABLES = ("model", "units", "parameters", "seasons", "problem", "uncertainty", "draws")
+_TABLES = ("model", "units", "parameters", "zones", "seasons", "problem", "uncertainty", "draws")
 _SETTINGS = tuple(field.name for field in dataclasses.fields(Problem) if field.name != "model")
 
 
@@ -83,11 +90,13 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
     if model is None:
         if own_model is None:
             raise InputError('its model has kind = "python": give it with --python FILE:NAME')
-        problem = Problem(own_model, **document["problem"])
+        problem = Problem(own_model, initial=0, horizon=1)
         check_keys(document.get("parameters", {}), "[parameters]", problem.parameters)
         model = problem.set(**document.get("parameters", {})).model
     elif own_model is not None:
         raise InputError('it has its own model; to take one from Python it needs kind = "python"')
+    if "zones" in document:
+        model = in_zones(model, document["zones"])
     if "seasons" in document:
         model = Seasonal(model, **document["seasons"])
     problem = Problem(model, **document["problem"])

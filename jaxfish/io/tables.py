@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfish.control.solution import Solution
 from jaxfish.models.contract import labelled
+from jaxfish.models.zones import zones_of
 from jaxfish.simulate.trajectory import Trajectory
 
 Table = tuple[list[str], list[list[Any]]]
@@ -17,6 +18,9 @@ def path_table(result: Trajectory | Solution) -> Table:
     headers = [labelled(model, name) for name in ("time", *model.states, *model.controls)]
     control = np.vstack([result.control, np.full(len(model.controls), np.nan)])
     columns: list[Any] = [result.time, result.state, control]
+    if (zones := zones_of(model)) is not None:
+        headers += [f"{labelled(zones.model, name)}, all zones" for name in zones.model.states]
+        columns.append(zones.totals(np.asarray(result.state)))
     if isinstance(result, Solution):
         headers += [f"{name} shadow price" for name in model.states]
         columns.append(result.costate)

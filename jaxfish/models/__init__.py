@@ -6,6 +6,7 @@ from jaxfish.models.harvest import Effort, Harvest, Quota, Yield
 from jaxfish.models.parameters import non_negative, positive
 from jaxfish.models.seasonal import Seasonal
 from jaxfish.models.tracking import LotkaVolterraFishing
+from jaxfish.models.zones import Zones
 
 __all__ = [
     "Ecology",
@@ -22,6 +23,7 @@ __all__ = [
     "Seasonal",
     "TwoPrey",
     "Yield",
+    "Zones",
     "non_negative",
     "positive",
 ]

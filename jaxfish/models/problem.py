@@ -24,6 +24,7 @@ from jaxfish.models.parameters import (
     with_shape,
 )
 from jaxfish.models.tracing import check_model
+from jaxfish.models.zones import is_open, zones_of
 
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
@@ -77,12 +78,20 @@ class Problem(eqx.Module):
         count = len(model.controls)
         self.model = with_array_parameters(model)
         self.intervals = whole_number("intervals", intervals, 1, MAX_INTERVALS)
-        self.initial = with_shape("initial", initial, (len(model.states),))
+        self.initial = with_shape(
+            "initial", _in_all_zones("initial", initial, model, model.states), (len(model.states),)
+        )
         self.horizon = with_shape("horizon", horizon, ())
         self.discount = with_shape("discount", discount, ())
-        self.lower = with_shape("lower", lower, (count,))
-        self.upper = with_shape("upper", upper, (count,))
+        self.lower, self.upper = (
+            with_shape(name, _in_all_zones(name, bound, model, model.controls), (count,))
+            for name, bound in (("lower", lower), ("upper", upper))
+        )
         self.control = as_policy("control", self.lower if control is None else control, self)
+        if (zones := zones_of(model)) is not None and zones.closed:
+            self.lower, self.upper, self.control = (
+                each * is_open(zones) for each in (self.lower, self.upper, self.control)
+            )
         self.floor = _as_floor("floor", floor, model)
         self.final_floor = _as_floor("final_floor", final_floor, model)
 
@@ -190,7 +199,8 @@ def elements(problem: Problem, name: str) -> list[str]:
 
 
 def signed_mask(model: Model) -> np.ndarray:
-    return np.array([name in model.signed for name in model.states])
+    signed = set(model.signed)
+    return np.array([name in signed for name in model.states])
 
 
 def state_scale(state: Array) -> Array:
@@ -205,20 +215,29 @@ def as_policy(name: str, value: Any, problem: Problem) -> Any:
     array, count = as_floats(name, value), len(problem.model.controls)
     if array.ndim == 2 or (count == 1 and array.shape == (problem.intervals,)):
         return with_shape(name, array, (problem.intervals, count))
-    return with_shape(name, array, (count,))
+    return with_shape(
+        name, _in_all_zones(name, array, problem.model, problem.model.controls), (count,)
+    )
+
+
+def _in_all_zones(name: str, value: Any, model: Model, names: tuple[str, ...]) -> Any:
+    """Values for one zone, repeated for all; and any others as they are."""
+    zones, array = zones_of(model), as_floats(name, value)
+    if zones is None or array.shape != (len(names) // zones.count,):
+        return array
+    return (array * np.ones((zones.count, 1))).ravel()
 
 
 def _as_floor(name: str, value: Any, model: Model) -> Any:
     if value is None:
         return None
-    array, count = as_floats(name, value), len(model.states)
+    array, count = _in_all_zones(name, value, model, model.stocks), len(model.states)
     if array.shape == (count,):
         return array
     array = with_shape(name, array, (len(model.stocks),))
-    floor = np.full(count, -np.inf)
-    for position, stock in enumerate(model.stocks):
-        floor = _put(floor, (model.states.index(stock),), name, array[position])
-    return floor
+    places = {stock: place for place, stock in enumerate(model.stocks)}
+    xp: Any = jnp if is_traced(array) else np
+    return xp.append(array, -np.inf)[np.array([places.get(state, -1) for state in model.states])]
 
 
 def _put(array: Any, index: tuple[int, ...], name: str, value: Any) -> Any:

@@ -17,3 +17,4 @@ from .studies import fan as fan
 from .studies import indices as indices
 from .studies import parameter_map as parameter_map
 from .studies import tornado as tornado
+from .zones import reserves as reserves

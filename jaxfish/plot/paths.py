@@ -12,6 +12,7 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.models.contract import Model
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
+from jaxfish.plot.zones import heat_maps, needs_heat_maps
 from jaxfish.simulate.trajectory import Trajectory
 
 _DASHES = ("-", "--", ":", "-.")
@@ -22,6 +23,9 @@ def trajectory(result: Trajectory) -> Figure:
     """Each state through time, with extinctions marked."""
     _require_unbatched([result])
     model = result.problem.model
+    title = "" if result.ok else f"Not to be trusted: {Status(int(result.status)).label}"
+    if needs_heat_maps(model):
+        return heat_maps(result, title)
     figure, axes = panels(len(model.states))
     for index, (axis, name) in enumerate(zip(axes, model.states, strict=True)):
         axis.plot(result.time, result.state[:, index], color=colour(index))
@@ -30,16 +34,21 @@ def trajectory(result: Trajectory) -> Figure:
             axis.axvline(when, color=GREY, linestyle=":", label=f"extinct at {when:.4g}")
             axis.legend(frameon=False)
         _from_zero_if_flat(axis)
-    if not result.ok:
-        figure.suptitle(f"Not to be trusted: {Status(int(result.status)).label}")
+    if title:
+        figure.suptitle(title)
     return figure
 
 
 def solution(*results: Solution) -> Figure:
-    """The policy, the states and their shadow prices. Several solutions are overlaid."""
+    """The policy, the states and their shadow prices. Several solutions are overlaid.
+
+    A model in zones, or with many states, gets heat maps of the first solution.
+    """
     _require_unbatched(results)
     problem = results[0].problem
     model = problem.model
+    if needs_heat_maps(model):
+        return heat_maps(results[0], _label(results[0]))
     columns = min(max(len(model.controls), len(model.stocks)), _MAX_COLUMNS)
     counts = (len(model.controls), len(model.states), len(model.states))
     firsts = np.cumsum([0, *(-(-count // columns) * columns for count in counts)])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.kernel import Kernel, kernel
+from jaxfish.core.lanes import lane_count
 from jaxfish.core.runtime import epsilon
 from jaxfish.models.contract import Model
 from jaxfish.models.problem import Problem
@@ -23,7 +24,7 @@ def discounted_field(problem: Problem) -> Field:
         return jnp.asarray(model.dynamics(t, state, control), float), profit
 
     shapes = [(len(names),) for names in (problem.model.states, problem.model.controls)]
-    return kernel(rates, (problem.model, problem.discount), (), *shapes)
+    return kernel(rates, (problem.model, problem.discount), (), *shapes, lanes=lane_count(problem))
 
 
 def discounted_terminal_value(problem: Problem) -> Kernel:

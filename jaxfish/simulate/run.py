@@ -31,6 +31,7 @@ from jaxfish.simulate.trajectory import Trajectory, bound_warnings
 
 MAX_SUBSTEPS = 4096
 LANES = 128
+_FEW_STATES = 16  # Up to this many, XLA is faster on each row than on a reduction.
 
 
 class Path(NamedTuple):
@@ -204,6 +205,8 @@ def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) 
             return end, profit, jnp.zeros(profit.shape, bool)
         size = jnp.abs(state) + scale if crosses_zero.any() else state
         is_rough = jnp.abs(error) > step_error_limit(integrator or RK4()) * size
+        if len(state) > _FEW_STATES:
+            return end, profit, is_rough.any(axis=0)
         return end, profit, functools.reduce(jnp.logical_or, jnp.unstack(is_rough))
 
     def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:

@@ -6,13 +6,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.core.status import Result, Status
+from jaxfish.core.status import Result, Status, abridged
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import Model, labelled
 from jaxfish.models.problem import Problem
+from jaxfish.models.zones import zones_of
 from jaxfish.simulate.integrators import Integrator, is_difference_scheme, is_implicit, name_of
 from jaxfish.simulate.stiffness import stiffness_notes
 
+MANY_STATES = 12
 STEP_FAILURES = (Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK)
 
 
@@ -62,7 +64,7 @@ class Trajectory(Result):
 
     def _summary(self) -> str:
         headline = f"Simulated to time {number(self.time[-1])}."
-        notes = " ".join([headline, *self._notes()]) if self.ok else self.message
+        notes = " ".join([headline, *abridged(self._notes())]) if self.ok else self.message
         return "\n".join(
             [
                 notes,
@@ -105,9 +107,18 @@ def profit_line(model: Model, objective: Array) -> str:
     return f"Discounted profit: {number(objective, 9)} {model.units.get('money', '')}".rstrip()
 
 
-def state_table(model: Model, state: Array) -> str:
+def needs_totals(model: Model) -> bool:
+    return len(model.states) > MANY_STATES
+
+
+def state_table(model: Model, state: Any) -> str:
+    """For a large model, by species if it has zones, and else for its first states."""
+    state, heading = np.asarray(state), "state"
+    if needs_totals(model) and (zones := zones_of(model)) is not None:
+        model, state, heading = zones.model, np.asarray(zones.totals(state)), "all zones"
     rows = [
         [labelled(model, name), path[0], path.min(), path[-1]]
-        for name, path in zip(model.states, np.asarray(state).T, strict=True)
+        for name, path in zip(model.states[:MANY_STATES], state.T, strict=False)
     ]
-    return table(["state", "start", "lowest", "end"], rows)
+    more = [f"and {len(model.states) - MANY_STATES} more states"] if needs_totals(model) else []
+    return "\n".join([table([heading, "start", "lowest", "end"], rows), *more])

@@ -1,0 +1,85 @@
+"""The quadratic model of one interval of a large problem, by scaling and squaring. Lane-wise.
+
+Differentiating every integration step twice, in every direction, costs too much at hundreds of
+states. Instead the equations are linearised once, at the interval's middle. Their flow and its
+cost are then a matrix exponential and an integral of it (Van Loan 1978), which doubling gives in
+a few matrix products, however stiff they are. That is exact at a steady state, and close enough
+elsewhere for a curvature that only steers.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.control.grid import Grid
+from jaxfish.core.lanes import per_lane, unit_directions, widen
+from jaxfish.models.problem import state_scale
+
+# Past this many states the matrix products are most of a solve, and single precision halves them.
+_MOST_IN_DOUBLE_PRECISION = 100
+
+
+def frozen_derivatives(
+    grid: Grid, stable_steps: Any, t: Array, state: Array, control: Array, costate: Array
+) -> tuple[Array, Array]:
+    """The Jacobian and Hessian that `riccati.expand` needs, from the values in mid-interval."""
+    count = len(state)
+
+    def slopes(z: Array) -> tuple[Array, Array]:
+        (rate, profit), pull_back = jax.vjp(
+            lambda z: grid.field(t + grid.span / 2, z[:count], z[count:]), z
+        )
+        return rate, pull_back((costate, jnp.ones_like(profit)))[0]
+
+    z = jnp.concatenate([state, control])
+    rates = jax.vmap(lambda direction: jax.jvp(slopes, (z,), (direction,))[1])(unit_directions(z))
+    size = jnp.concatenate(widen([state_scale(state), grid.width], grid.lanes))
+    doublings = jnp.maximum(jnp.ceil(jnp.log2(0.95 * stable_steps)) - 1, 1).astype(int)
+
+    def without_units(
+        slope: Array, hessian: Array, size: Array, span: Array, discount: Array
+    ) -> Any:
+        ratios, areas = size[:, None] / size[:count], size[:, None] * size
+        money = jnp.max(jnp.abs(hessian * areas)) + jnp.finfo(size.dtype).tiny
+        scaled = (slope * ratios * span, hessian * areas / money, discount * span)
+        dtype = jnp.float32 if count > _MOST_IN_DOUBLE_PRECISION else size.dtype
+        with jax.default_matmul_precision("highest"):
+            flow, cost = _integrate(doublings, *(each.astype(dtype) for each in scaled))
+        return flow / ratios, cost * (span * money / areas)
+
+    return per_lane(without_units, *rates, size, grid.span, grid.problem.discount)
+
+
+def _integrate(
+    doublings: Array, slope: Array, hessian: Array, discount: Array
+) -> tuple[Array, Array]:
+    """For x' = z @ slope with a constant control: d(end)/dz, and the Hessian of the integral of
+    z . hessian . z / 2, discounted about the middle. Time runs from 0 to 1."""
+    count, step = slope.shape[1], (0.5**doublings).astype(slope.dtype)
+    held = np.eye(len(slope), count, dtype=slope.dtype)  # the flow of no time
+    is_control = (np.arange(len(slope)) >= count)[:, None]
+
+    def then(first: Array, second: Array) -> Array:
+        """The rows of `second` in terms of z at the start, after the flow `first`."""
+        return first @ second[:count] + jnp.where(is_control, second, 0)
+
+    def seen_through(flow: Array, form: Array) -> Array:
+        return then(flow, then(flow, form).T)
+
+    series = slope
+    for order in (4, 3, 2):
+        series = slope + step / 2 / order * series @ slope[:count]
+    half = held + step / 2 * series
+    flow, decay = then(half, half), jnp.exp(-discount * step / 2)
+    # Simpson's rule: a singular arc's curvature is of third order in the step.
+    later = 4 * decay * seen_through(half, hessian) + decay**2 * seen_through(flow, hessian)
+    cost = step / 6 * jnp.exp(discount / 2) * (hessian + later)
+
+    def double(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        flow, cost, decay = carry
+        return then(flow, flow), cost + decay * seen_through(flow, cost), decay**2
+
+    return jax.lax.fori_loop(0, doublings, double, (flow, cost, decay**2))[:2]

@@ -1,0 +1,202 @@
+"""Any fishery, put into zones between which its fish move."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.models.contract import Model, Wrapper
+from jaxfish.models.links import Links, make_links, net_inflow
+from jaxfish.models.parameters import (
+    as_floats,
+    non_negative,
+    positive,
+    slots,
+    with_array_parameters,
+    with_shape,
+)
+
+
+class Zones(Model):
+    """x_z' = dynamics(x_z, u_z) + movement / a_z sum_w (links_wz x_w - links_zw x_z).
+
+    Each zone has the model's states, as densities, and its own controls. a_z is its area over the
+    mean area. Profit is the mean over zones, weighted by area, so identical zones earn what the
+    model earns alone. Movement conserves each stock's total, weighted in the same way.
+
+    States are in order of zone, and named like "Nile perch, zone 3". A `Problem` takes one zone's
+    values for all. Zones are counted from 1.
+
+    Args:
+        model: The fishery in each zone.
+        count: The number of zones; for a grid, (rows, columns).
+        layout: "row", "ring", "grid", or a matrix of the links from each zone to each other.
+        movement: The rate at which each stock moves along a link.
+        area: Of each zone, in any unit.
+        factors: For a parameter's name, what multiplies it in each zone. They become the
+            parameter `NAME_factor`.
+        values: For a parameter's name, its value in each zone. It then has a row for each.
+        closed: The zones in which nobody fishes.
+    """
+
+    model: Model
+    count: int = eqx.field(static=True)
+    links: Links = eqx.field(static=True)
+    closed: tuple[int, ...] = eqx.field(static=True)
+    by_zone: tuple[str, ...] = eqx.field(static=True)
+    factors: dict[str, Array] = non_negative()
+    movement: Array = non_negative()
+    area: Array = positive()
+
+    def __init__(
+        self,
+        model: Model,
+        count: Any = None,
+        layout: Any = "row",
+        *,
+        movement: Any = 0.0,
+        area: Any = 1.0,
+        factors: Mapping[str, Any] | None = None,
+        values: Mapping[str, Any] | None = None,
+        closed: Sequence[int] = (),
+    ) -> None:
+        if not isinstance(model, Model) or zones_of(model) is not None:
+            raise InputError("Zones needs a jaxfish.Model that is not in zones already")
+        self.count, self.links = make_links(count, layout)
+        model = with_array_parameters(model)
+        known = slots(model)
+
+        def for_each_zone(kind: str, name: str, given: Any) -> Array:
+            if name not in known:
+                raise unknown(f"parameter in the zones' {kind}:", name, known)
+            array, shape = as_floats(name, given), known[name].value.shape
+            if array.shape == (self.count,) and kind == "factors":
+                return array
+            if array.shape == (self.count,):
+                array = array.reshape(-1, *(1,) * len(shape)) * np.ones(shape)
+            return with_shape(f"{name} by zone", array, (self.count, *shape))
+
+        self.factors = {
+            f"{name}_factor": for_each_zone("factors", name, given)
+            for name, given in (factors or {}).items()
+        }
+        for name, given in (values or {}).items():
+            rows = for_each_zone("values", name, given)
+            model = eqx.tree_at(known[name].find, model, rows)
+        self.model, self.by_zone = model, tuple(values or ())
+        self.movement = with_shape("movement", movement, (len(model.stocks),))
+        self.area = with_shape("area", area, (self.count,))
+        numbers = np.ravel(as_floats("closed", closed)).tolist()
+        self.closed = tuple(
+            sorted({whole_number("a closed zone", z, 1, self.count) for z in numbers})
+        )
+        if self.closed:
+            require_closable(model)
+
+    def _named(self, names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(f"{name}, zone {zone + 1}" for zone in range(self.count) for name in names)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self._named(self.model.states)
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self._named(self.model.controls)
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        return self._named(self.model.signed)
+
+    @property
+    def stocks(self) -> tuple[str, ...]:
+        return self._named(self.model.stocks)
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        own = self.model.units
+        return {
+            **own,
+            **dict(zip(self._named(list(own)), list(own.values()) * self.count, strict=True)),
+        }
+
+    @property
+    def control_symbol(self) -> str:
+        return self.model.control_symbol
+
+    @property
+    def bound_names(self) -> tuple[str, str]:
+        return self.model.bound_names
+
+    def totals(self, values: Any) -> Any:
+        """States, controls or catches along the last axis, as means over zones weighted by area."""
+        by_zone = values.reshape(*values.shape[:-1], self.count, -1)
+        return (by_zone * (self.area / self.area.sum())[:, None]).sum(axis=-2)
+
+    def _in_each_zone(self, function: Callable[..., Array], state: Array, control: Any) -> Array:
+        """[zone, ...]: `function(model, state, control)` with each zone's own parameters."""
+        known = slots(self.model)
+
+        def in_zone(values: Any, factors: Any, state: Array, control: Any) -> Array:
+            for key, factor in factors.items():
+                name = key.removesuffix("_factor")
+                values[name] = factor * values.get(name, known[name].value)
+            model = self.model
+            for name, value in values.items():
+                model = eqx.tree_at(known[name].find, model, value)
+            return jnp.asarray(function(model, state, control), float)
+
+        if control is not None:
+            control = control * is_open(self) if self.closed else control
+            control = control.reshape(self.count, -1)
+        values = {name: known[name].value for name in self.by_zone}
+        return jax.vmap(in_zone)(values, self.factors, state.reshape(self.count, -1), control)
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        local = self._in_each_zone(lambda model, x, u: model.dynamics(t, x, u), state, control)
+        stocks = self.model.stocks
+        rates = [self.movement[stocks.index(n)] if n in stocks else 0.0 for n in self.model.states]
+        weight = jnp.stack(rates) * (self.area.mean() / self.area)[:, None]
+        return jnp.ravel(local + weight * net_inflow(self.links, state.reshape(local.shape)))
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self.totals(self._in_each_zone(lambda m, x, u: m.profit(t, x, u), state, control))[0]
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        return jnp.ravel(self._in_each_zone(lambda m, x, u: m.catch(t, x, u), state, control))
+
+    def terminal_value(self, state: Array) -> Array:
+        return self.totals(self._in_each_zone(lambda m, x, _: m.terminal_value(x), state, None))[0]
+
+
+def zones_of(model: Model) -> Zones | None:
+    """The zones that a model is, or wraps."""
+    while isinstance(model, Wrapper):
+        model = model.model
+    return model if isinstance(model, Zones) else None
+
+
+def stock_weights(model: Model) -> Array:
+    """What a unit of each state adds to the total of all stocks: its zone's share of the area."""
+    is_stock, zones = np.isin(model.states, model.stocks), zones_of(model)
+    if zones is None:
+        return jnp.asarray(is_stock, float)
+    return jnp.repeat(zones.area / zones.area.sum(), len(zones.model.states)) * is_stock
+
+
+def is_open(zones: Zones) -> np.ndarray:
+    """For each control, whether its zone is open."""
+    is_closed = np.isin(np.arange(1, zones.count + 1), zones.closed)
+    return np.repeat(~is_closed, len(zones.model.controls))
+
+
+def require_closable(model: Model) -> None:
+    if model.bound_names[0] != "closed":
+        raise InputError(
+            f"a control of zero is the {model.bound_names[0]} in this model, and closes no zone"
+        )
