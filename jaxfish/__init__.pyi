@@ -42,3 +42,5 @@ from .models.problem import Problem as Problem
 from .report.advise import advise as advise
 from .simulate.run import simulate as simulate
 from .simulate.trajectory import Trajectory as Trajectory
+from .symbolic.derivation import Derivation as Derivation
+from .symbolic.derivation import derive as derive

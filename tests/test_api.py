@@ -10,7 +10,8 @@ from pathlib import Path
 import jaxfish
 from jaxfish.cli.program import program
 
-LAYERS = "core models simulate control analysis ensemble fit advice io plot report reproduce cli"
+LAYERS = "core models simulate control analysis symbolic ensemble fit advice"
+LAYERS += " io plot report reproduce cli"
 
 
 def describe_call(name, function):
@@ -72,6 +73,7 @@ def test_imports_go_one_way_and_diffrax_has_one_door():
                         (prefix + alias.name).split(".") for alias in node.names
                     ):
                         assert package != "diffrax" or layer == "simulate", path
+                        assert package != "sympy" or layer == "symbolic", path
                         if package == "jaxfish" and layer not in order[-2:]:
                             assert inner[0] in order[: rank + 1], path
 

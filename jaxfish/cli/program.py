@@ -11,7 +11,16 @@ import click
 from jaxfish.core.errors import InputError
 
 _COMMANDS = (
-    *("scenarios", "simulate", "optimize", "compare", "equilibria", "steady-state"),
+    *(
+        "scenarios",
+        "new",
+        "simulate",
+        "optimize",
+        "compare",
+        "derive",
+        "equilibria",
+        "steady-state",
+    ),
     *("sensitivity", "reserves", "fit", "advise", "reproduce"),
 )
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 70, 130

@@ -129,10 +129,10 @@ class Graph:
         for variable, value in zip(
             jaxpr.constvars, getattr(closed_jaxpr, "consts", ()), strict=True
         ):
-            values[variable] = self._constants(value, variable.aval)
+            values[variable] = self.constants(value, variable.aval)
 
         def read(atom: Any) -> np.ndarray:
-            return self._constants(atom.val, atom.aval) if hasattr(atom, "val") else values[atom]
+            return self.constants(atom.val, atom.aval) if hasattr(atom, "val") else values[atom]
 
         for equation in jaxpr.eqns:
             arrays = [read(atom) for atom in equation.invars]
@@ -151,7 +151,7 @@ class Graph:
             self.nodes.append(node)
         return self._known[key]
 
-    def _constants(self, value: Any, aval: Any) -> np.ndarray:
+    def constants(self, value: Any, aval: Any) -> np.ndarray:
         if isinstance(value, jax.core.Tracer) or not _is_plain(aval.dtype):
             return self._opaque("a value from outside the model", [], [aval])[0]
         distinct, where = np.unique(np.asarray(value, aval.dtype), return_inverse=True)
@@ -213,7 +213,7 @@ class Graph:
             return [self._map(name, *arrays, equation=equation)]
         if name == "iota":
             index = np.indices(avals[-1].shape)[params["dimension"]]
-            return [self._constants(index, avals[-1])]
+            return [self.constants(index, avals[-1])]
         if name in (*_ARITHMETIC, *_REDUCTIONS, "dot_general") and dtype != np.bool_:
             pairs = zip(arrays, avals, strict=False)
             arrays = [self._converted(array, aval.dtype, dtype) for array, aval in pairs]

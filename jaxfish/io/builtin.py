@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+TEMPLATE = Path(__file__).with_name("examples") / "template.toml"
+
 
 def builtin_paths() -> dict[str, Path]:
     return {

@@ -21,7 +21,7 @@ ECOLOGIES: dict[str, Any] = {
 }
 HARVESTS: dict[str, Any] = {"yield": models.Yield, "effort": models.Effort, "quota": models.Quota}
 _SPECIES_COUNTS = {models.PollutedPair: 2, models.TwoPrey: 3}
-_KINDS = ("fishery", "open-access", "lotka-volterra-fishing", "python")
+_KINDS = ("fishery", "open-access", "lotka-volterra-fishing", "equations", "python")
 _UNIT_KINDS = ("time", "money", "stock", "control")
 
 
@@ -102,6 +102,20 @@ def model_from_tables(document: Mapping[str, Any]) -> Model | None:
     kind = choice(table, "kind", _KINDS, "fishery")
     if kind == "python":
         return None
+    if kind == "equations":
+        keys = (
+            "controls",
+            "profit",
+            "rates",
+            "terminal_value",
+            "define",
+            "pulse",
+            "period",
+            "noise",
+        )
+        check_keys(table, "[model]", ("kind", *keys, "shocks", "signed", "stocks"), keys[:3])
+        typed = {key: value for key, value in table.items() if key != "kind"}
+        return models.Equations(**typed, parameters=given, units=document.get("units"))
     parameters = dict(given)
     model: Model
     if kind == "lotka-volterra-fishing":
@@ -148,6 +162,17 @@ def _zones_table(zones: models.Zones) -> dict[str, Any]:
     return jax.tree.map(lambda x: np.asarray(x).tolist(), table)
 
 
+def _equation_tables(model: models.Equations) -> dict[str, Any]:
+    typed = model._text._asdict()
+    for key in ("profit", "terminal_value"):
+        typed[key] = typed[key].text
+    for key in ("define", "rates", "pulse", "noise"):
+        typed[key] = {name: expression.text for name, expression in typed[key]}
+    units = dict(typed.pop("units"))
+    kept = {key: value for key, value in typed.items() if value or (key, value) == ("stocks", ())}
+    return {"model": {"kind": "equations", **kept}, "units": units}
+
+
 def model_to_tables(model: Model) -> dict[str, Any]:
     """The tables that describe a built-in model. Other models are kind "python"."""
     tables: dict[str, Any] = {"model": {"kind": "python"}}
@@ -162,7 +187,9 @@ def model_to_tables(model: Model) -> dict[str, Any]:
                 seasons.setdefault(name, {})[term] = np.asarray(value).tolist()
         model = model.model
     fishery = model.fishery if type(model) is models.OpenAccess else model
-    if type(model) is models.LotkaVolterraFishing:
+    if type(model) is models.Equations:
+        tables |= _equation_tables(model)
+    elif type(model) is models.LotkaVolterraFishing:
         tables["model"] = {"kind": "lotka-volterra-fishing"}
     elif type(fishery) is models.Fishery:
         ecology = {part: name for name, part in ECOLOGIES.items()}.get(type(fishery.ecology))

@@ -12,6 +12,8 @@ _LOOKALIKES = str.maketrans(
     {"\u200b": None, "\u2212": "-", "\u2013": "-", "\u201c": '"', "\u201d": '"', "\u201e": '"'}
 )
 _ODD_SPACES = re.compile("[\u00a0\u2009\u202f\u3000]")
+# TOML wants quotes round a key with letters outside ASCII, such as a Greek one.
+_GREEK_KEY = re.compile(r"(^\s*|[{,]\s*)(?!(?a:\w+)\s*=)(\w+)(?=\s*=)")
 _HINTS = (
     (r"=\s*[-+]?\d+,\d", "write decimals with a point, and lists in [brackets]"),
     (r"[=,\[]\s*[-+]?\.\d", "write 0.5, not .5"),
@@ -48,7 +50,7 @@ def _loads(content: str) -> dict[str, Any]:
             place = re.search(r"at line (\d+)", str(error))
             lines = content.split("\n")
             at = int(place[1]) - 1 if place else -1
-            mended = lines[at].translate(_LOOKALIKES)
+            mended = _GREEK_KEY.sub(r'\1"\2"', lines[at].translate(_LOOKALIKES))
             if mended == lines[at]:
                 raise
             lines[at] = mended

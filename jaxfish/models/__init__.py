@@ -1,6 +1,7 @@
 """Parts to build a fishery from: an ecology, a way of taking fish, a market and a fleet."""
 
 from jaxfish.models.ecology import Ecology, FoodWeb, PellaTomlinson, PollutedPair, TwoPrey
+from jaxfish.models.equations import Equations
 from jaxfish.models.fishery import Fishery, Market, OpenAccess
 from jaxfish.models.harvest import Effort, Harvest, Quota, Yield
 from jaxfish.models.parameters import non_negative, positive
@@ -11,6 +12,7 @@ from jaxfish.models.zones import Zones
 __all__ = [
     "Ecology",
     "Effort",
+    "Equations",
     "Fishery",
     "FoodWeb",
     "Harvest",

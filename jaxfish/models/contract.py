@@ -1,12 +1,42 @@
 """What a model must say about itself."""
 
 import abc
+import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
+
+
+class _Default:
+    """A member of `Model` that a subclass may also use as the name of a field.
+
+    A plain class attribute would become that field's default, and upset the order of the fields.
+    """
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.owner, self.name = owner, name
+
+    def __get__(self, model: Any, kind: type) -> Any:
+        if model is None and kind is not self.owner:
+            raise AttributeError(self.name)
+        return self.value.__get__(model, kind) if callable(self.value) else self.value
+
+
+def _no_pulse(self: Any, t: Array, state: Array, control: Array) -> Array:
+    """The state after each whole `period`, given the control of the interval just ended. A model
+    that names `shocks` takes a fourth argument: a standard normal number for each."""
+    return state
+
+
+def _no_noise(self: Any, t: Array, state: Array, control: Array) -> Array:
+    """Each state's diffusion: d state = dynamics dt + noise dW, in Ito's sense."""
+    return jnp.zeros_like(state)
 
 
 class Model(eqx.Module):
@@ -14,7 +44,22 @@ class Model(eqx.Module):
 
     Subclass this, give `states` and `controls`, and write the two methods for one fishery with
     `jax.numpy`. Every numeric field is a parameter that can be set, varied and fitted by name.
+
+    For events such as recruitment, add a `period` and a `pulse`. For random changes, add `noise`.
     """
+
+    if TYPE_CHECKING:
+
+        @property
+        def period(self) -> Any: ...
+        @property
+        def shocks(self) -> tuple[str, ...]: ...
+        def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array: ...
+        def noise(self, t: Array, state: Array, control: Array) -> Array: ...
+
+    else:
+        period, shocks = _Default(None), _Default(())
+        pulse, noise = _Default(_no_pulse), _Default(_no_noise)
 
     @property
     @abc.abstractmethod
@@ -67,6 +112,15 @@ class Model(eqx.Module):
         """What an arc on the lower and on the upper bound is called."""
         return ("closed", "full effort")
 
+    def _has(self, member: str) -> bool:
+        """Whether it has a "pulse" or a "noise": a method of time, state and control."""
+        method = getattr(type(self), member, None)
+        return inspect.isfunction(method) and len(inspect.signature(method).parameters) >= 4
+
+    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
+        """Further names that a constraint may use."""
+        return {}
+
 
 def _delegate(name: str) -> Any:
     return property(lambda self: getattr(self.model, name))
@@ -84,6 +138,37 @@ class Wrapper(Model):
     stocks = _delegate("stocks")
     control_symbol = _delegate("control_symbol")
     bound_names = _delegate("bound_names")
+    period = _delegate("period")
+    shocks = _delegate("shocks")
+
+    def _has(self, member: str) -> bool:
+        return self.model._has(member)
+
+
+def is_pulsed(model: Model) -> bool:
+    return model._has("pulse")
+
+
+def shock_count(model: Model) -> int:
+    return len(model.shocks) if is_pulsed(model) else 0
+
+
+def pulse_of(model: Model, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    """The state after a pulse, with every shock at zero unless they are given."""
+    if not (count := shock_count(model)):
+        return jnp.asarray(model.pulse(t, state, control), float)
+    return jnp.asarray(
+        model.pulse(t, state, control, jnp.zeros(count) if shock is None else shock), float
+    )
+
+
+def is_noisy(model: Model) -> bool:
+    return model._has("noise") or shock_count(model) > 0
+
+
+def noise_notes(model: Model) -> list[str]:
+    """What a deterministic verb says of a model with noise."""
+    return ["The model's noise is left out here; feedback takes it into account."] * is_noisy(model)
 
 
 def labelled(model: Model, name: str) -> str:

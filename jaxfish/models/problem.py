@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, Wrapper
+from jaxfish.models.equations import Equations
 from jaxfish.models.parameters import (
     Slot,
     as_floats,
@@ -29,6 +31,7 @@ from jaxfish.models.zones import is_open, zones_of
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
 _RANGES = {"horizon": "positive", "discount": "non-negative", **dict.fromkeys(_FLOORS, "floor")}
+_DEFAULTS = {"lower": 0.0, "upper": 1.0, "control": 0.0, **dict.fromkeys(_FLOORS, -np.inf)}
 _SETTINGS = ("initial", "horizon", "discount", "lower", "upper", "control", *_FLOORS)
 
 
@@ -79,12 +82,12 @@ class Problem(eqx.Module):
         self.model = with_array_parameters(model)
         self.intervals = whole_number("intervals", intervals, 1, MAX_INTERVALS)
         self.initial = with_shape(
-            "initial", _in_all_zones("initial", initial, model, model.states), (len(model.states),)
+            "initial", _for_each("initial", initial, model, model.states), (len(model.states),)
         )
         self.horizon = with_shape("horizon", horizon, ())
         self.discount = with_shape("discount", discount, ())
         self.lower, self.upper = (
-            with_shape(name, _in_all_zones(name, bound, model, model.controls), (count,))
+            with_shape(name, _for_each(name, bound, model, model.controls), (count,))
             for name, bound in (("lower", lower), ("upper", upper))
         )
         self.control = as_policy("control", self.lower if control is None else control, self)
@@ -109,10 +112,10 @@ class Problem(eqx.Module):
 
     def get(self, name: str) -> Array:
         """A parameter, a setting or one element of either: "K", "r2", "A[1,2]", "discount"."""
-        slot, index = locate(name, self._names())
+        slot, index = locate(self._spelled_out(name), self._names())
         return slot.value[index]
 
-    def set(self, **values: Any) -> Self:
+    def set(self, /, **values: Any) -> Self:
         """A copy with parameters or settings changed, under the names that `get` takes.
 
         It works under `jit`, `vmap` and `grad`. One number fills a whole vector.
@@ -120,6 +123,7 @@ class Problem(eqx.Module):
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         names = self._names()
         for name, value in values.items():
+            name = self._spelled_out(name)
             if name == "intervals" or (name == "N" and name not in names):
                 fields["intervals"] = value
                 continue
@@ -136,6 +140,15 @@ class Problem(eqx.Module):
                 value = as_policy(name, value, self) if np.ndim(value) < 2 else value
             fields[setting] = value
         return type(self)(**fields)
+
+    def _spelled_out(self, name: str) -> str:
+        """In typed equations a state's name means its start, and a control's its policy."""
+        model = self.model.model if isinstance(self.model, Wrapper) else self.model
+        if isinstance(model, Equations) and name in model.states:
+            return f"initial[{model.states.index(name) + 1}]"
+        if isinstance(model, Equations) and name in model.controls:
+            return f"control[{model.controls.index(name) + 1}]" if model.controls[1:] else "control"
+        return name
 
     def _slots(self) -> dict[str, Slot]:
         named = {
@@ -157,7 +170,10 @@ class Problem(eqx.Module):
 
     def _rules(self) -> list[tuple[Any, str]]:
         return [
-            ((self.initial >= 0) | signed_mask(self.model), "initial must be non-negative"),
+            (
+                (self.initial >= 0) | signed_mask(self.model),
+                "initial must be non-negative, unless the state is signed",
+            ),
             (self.lower <= self.upper, "lower must not exceed upper: the bounds are reversed"),
             (
                 (self.control >= 0) | (self.lower < 0),
@@ -184,7 +200,7 @@ def require_problem(problem: Any) -> None:
 
 def position(problem: Problem, name: str) -> tuple[tuple[Any, ...], tuple[int, ...]]:
     """Where `name` points, whichever alias it is: a field's path, and an index or nothing."""
-    slot, index = locate(name, problem._names())
+    slot, index = locate(problem._spelled_out(name), problem._names())
     return slot.path, index
 
 
@@ -212,16 +228,21 @@ def state_scale(state: Array) -> Array:
 
 def as_policy(name: str, value: Any, problem: Problem) -> Any:
     """One value for each control, or a row of them for each interval."""
-    array, count = as_floats(name, value), len(problem.model.controls)
+    array = _for_each(name, value, problem.model, problem.model.controls)
+    count = len(problem.model.controls)
     if array.ndim == 2 or (count == 1 and array.shape == (problem.intervals,)):
         return with_shape(name, array, (problem.intervals, count))
-    return with_shape(
-        name, _in_all_zones(name, array, problem.model, problem.model.controls), (count,)
-    )
+    return with_shape(name, array, (count,))
 
 
-def _in_all_zones(name: str, value: Any, model: Model, names: tuple[str, ...]) -> Any:
-    """Values for one zone, repeated for all; and any others as they are."""
+def _for_each(name: str, value: Any, model: Model, names: tuple[str, ...]) -> Any:
+    """A table by name in the order of `names`, or one zone's values repeated for all."""
+    if isinstance(value, Mapping):
+        for key in value.keys() - set(names):
+            raise unknown(f"name in {name}:", key, names)
+        if missing := [each for each in names if each not in value and name not in _DEFAULTS]:
+            raise InputError(f"{name} needs a value for {missing[0]}")
+        value = [value.get(each, _DEFAULTS.get(name)) for each in names]
     zones, array = zones_of(model), as_floats(name, value)
     if zones is None or array.shape != (len(names) // zones.count,):
         return array
@@ -231,7 +252,7 @@ def _in_all_zones(name: str, value: Any, model: Model, names: tuple[str, ...]) -
 def _as_floor(name: str, value: Any, model: Model) -> Any:
     if value is None:
         return None
-    array, count = _in_all_zones(name, value, model, model.stocks), len(model.states)
+    array, count = _for_each(name, value, model, model.stocks), len(model.states)
     if array.shape == (count,):
         return array
     array = with_shape(name, array, (len(model.stocks),))

@@ -66,6 +66,8 @@ def check_model(model: Model) -> frozenset[str]:
         names = getattr(model, kind)
         if isinstance(names, str) or not names or len(set(names)) != len(names):
             raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
+    if model._has("pulse"):
+        raise InputError("the verbs cannot integrate a model with a pulse")
     used: set[str] = set()
     for method, wanted in {
         "dynamics": (len(model.states),),

@@ -1,0 +1,227 @@
+"""A model typed as the equations of a paper."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError, unknown
+from jaxfish.models.contract import Model
+from jaxfish.models.expressions import check, evaluate, names_in
+from jaxfish.models.parameters import with_shape
+from jaxfish.models.syntax import Expression, is_name, parse, plain_name
+
+MAX_CHARACTERS = 100_000
+Table = tuple[tuple[str, Expression], ...]
+
+
+class Text(NamedTuple):
+    """Everything but the parameters' values. Two are equal if they were typed alike."""
+
+    controls: tuple[str, ...]
+    shocks: tuple[str, ...]
+    signed: tuple[str, ...]
+    stocks: tuple[str, ...] | None
+    units: tuple[tuple[str, str], ...]
+    period: float | None
+    define: Table
+    rates: Table
+    pulse: Table
+    noise: Table
+    profit: Expression
+    terminal_value: Expression
+
+
+class Equations(Model):
+    """A model from text, such as `rates={"x": "r*x*(1 - x/K) - u*x"}`. No code in it is run.
+
+    See docs/own-model.md for the syntax. `t` is time.
+
+    Args:
+        rates: Each state's rate of change. This names the states, in order.
+        controls: Their names.
+        profit: Per unit time, before discounting.
+        parameters: A number for each name.
+        define: Named expressions, each of which may use those before it.
+        terminal_value: The worth of the state at the horizon.
+        pulse, period: The state after each period. One that is left out keeps its value.
+        noise: dx = rate dt + noise dW, with one W for each state.
+        shocks: Names for standard normal numbers, drawn afresh for each pulse.
+        signed, stocks, units: As in `Model`.
+    """
+
+    parameters: dict[str, Array]
+    _text: Text = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        rates: Mapping[str, str],
+        controls: Sequence[str],
+        profit: str,
+        parameters: Mapping[str, Any] | None = None,
+        define: Mapping[str, str] | None = None,
+        terminal_value: str = "0",
+        pulse: Mapping[str, str] | None = None,
+        period: float | None = None,
+        noise: Mapping[str, str] | None = None,
+        shocks: Sequence[str] = (),
+        signed: Sequence[str] = (),
+        stocks: Sequence[str] | None = None,
+        units: Mapping[str, str] | None = None,
+    ) -> None:
+        tables = {"define": define, "rates": rates, "pulse": pulse, "noise": noise}
+        for kind, table in (tables | {"parameters": parameters, "units": units}).items():
+            if not isinstance(table, Mapping | None):
+                raise InputError(f"{kind} must be a table, with a line like name = ... for each")
+        if sum(len(str(table)) for table in tables.values()) > MAX_CHARACTERS:
+            raise InputError(f"the equations have over {MAX_CHARACTERS:,} characters in all")
+        if bool(pulse) != (period is not None):
+            raise InputError("a pulse needs a period, and a period needs a pulse")
+        given = parameters or {}
+        self.parameters = {
+            name: with_shape(name, value, ())
+            for name, value in zip(_names("parameters", list(given)), given.values(), strict=True)
+        }
+        self._text = Text(
+            controls=_names("controls", controls),
+            shocks=_names("shocks", shocks),
+            signed=_names("signed", signed),
+            stocks=None if stocks is None else _names("stocks", stocks),
+            units=tuple((plain_name(key), str(unit)) for key, unit in (units or {}).items()),
+            period=None if period is None else float(with_shape("period", period, ())),
+            profit=parse("profit", profit),
+            terminal_value=parse("terminal_value", terminal_value),
+            **{kind: _parsed(kind, table or {}) for kind, table in tables.items()},
+        )
+        _check_names(self._text, list(self.parameters))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self._text.rates)
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self._text.controls
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        return dict(self._text.units)
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        return self._text.signed
+
+    @property
+    def stocks(self) -> tuple[str, ...]:
+        return super().stocks if self._text.stocks is None else self._text.stocks
+
+    @property
+    def period(self) -> float | None:
+        return self._text.period
+
+    @property
+    def shocks(self) -> tuple[str, ...]:
+        return self._text.shocks
+
+    def _has(self, member: str) -> bool:
+        return bool(getattr(self._text, member))
+
+    def _values(self, t: Array, state: Array, control: Array, shock: Any = None) -> dict[str, Any]:
+        shock = np.zeros(len(self.shocks)) if shock is None else shock
+        values = {"t": t, **self.parameters}
+        for names, vector in ((self.states, state), (self.controls, control), (self.shocks, shock)):
+            values.update(zip(names, vector, strict=True))
+        for name, expression in self._text.define:
+            values[name] = evaluate(expression.tree, values)
+        return values
+
+    def _by_state(self, table: Table, values: dict[str, Any], others: Any) -> Array:
+        found = {name: evaluate(expression.tree, values) for name, expression in table}
+        return jnp.stack([found.get(name, others[i]) for i, name in enumerate(self.states)])
+
+    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
+        values = self._values(t, state, control)
+        return {name: values[name] for name, _ in self._text.define}
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        return self._by_state(self._text.rates, self._values(t, state, control), state)
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return evaluate(self._text.profit.tree, self._values(t, state, control))
+
+    def terminal_value(self, state: Array) -> Array:
+        values = self._values(jnp.zeros(()), state, jnp.zeros(len(self.controls)))
+        return evaluate(self._text.terminal_value.tree, values)
+
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        return self._by_state(self._text.pulse, self._values(t, state, control, shock), state)
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        values = self._values(t, state, control)
+        return self._by_state(self._text.noise, values, np.zeros(len(state)))
+
+
+def _names(kind: str, names: Any) -> tuple[str, ...]:
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise InputError(f'{kind} must be a list of names in quotes, like ["u"], not {names!r}')
+    for name in names:
+        if not is_name(name.strip()):
+            raise InputError(
+                f"{name!r} in {kind} cannot be a name: use letters, digits and _, a letter first"
+            )
+    return tuple(map(plain_name, names))
+
+
+def _parsed(kind: str, table: Mapping[str, str]) -> Table:
+    what = {"define": "definition", "rates": "rate"}.get(kind, kind)
+    pairs = zip(_names(kind, list(table)), table.values(), strict=True)
+    return tuple((name, parse(f"the {what} of {name}", text)) for name, text in pairs)
+
+
+def _check_names(text: Text, parameters: list[str]) -> None:
+    """Each name means one thing, and each expression uses only those that it may."""
+    states, defined = ([name for name, _ in table] for table in (text.rates, text.define))
+    kinds = {"state": states, "control": text.controls, "parameter": parameters}
+    meaning: dict[str, str] = {}
+    for kind, names in (kinds | {"shock": text.shocks, "definition": defined}).items():
+        for name in names:
+            if name in meaning:
+                raise InputError(f"{name} is both a {meaning[name]} and a {kind}")
+            meaning[name] = kind
+    for kind, table in {"pulse": text.pulse, "noise": text.noise}.items():
+        _require_among(f"state in the {kind}:", dict(table), states)
+    _require_among("state:", (*text.signed, *(text.stocks or ())), states)
+    _require_among(
+        "key in the units:", dict(text.units), ["time", "money", *states, *text.controls]
+    )
+
+    # What each name finally rests on, through any definitions.
+    uses = {name: {kind} for name, kind in ({"t": "time"} | meaning).items() if name not in defined}
+
+    def checked(expression: Expression, *barred: str) -> set[str]:
+        check(expression, {*uses, *defined})
+        for part in expression.tree.walk():
+            name = str(part.value) if part.kind == "name" else ""
+            if name in defined and name not in uses:
+                raise expression.error(part.place, f"{name} must be defined above its first use")
+            if found := uses.get(name, set()).intersection(barred):
+                raise expression.error(part.place, f"it cannot depend on the {min(found)}")
+        return set().union(*(uses.get(name, ()) for name in names_in(expression.tree)))
+
+    for name, expression in text.define:
+        uses[name] = checked(expression)
+    for _, expression in (*text.rates, *text.noise, ("", text.profit)):
+        checked(expression, "shock")
+    for _, expression in text.pulse:
+        checked(expression)
+    checked(text.terminal_value, "shock", "control", "time")
+
+
+def _require_among(kind: str, names: Any, known: list[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known)

@@ -1,0 +1,129 @@
+"""Pontryagin's conditions for a model in symbols."""
+
+import collections
+from typing import Any, NamedTuple
+
+import sympy
+
+from jaxfish.symbolic.printing import Terms
+from jaxfish.symbolic.translate import Symbolic, fresh_symbol
+
+# SymPy has no time limit, so larger expressions are neither tidied nor solved.
+_MOST_TIDIED, _MOST_SOLVED = 120, 200
+
+
+class OptimalitySystem(NamedTuple):
+    """In current values. Each list has an expression for each state, or for each control.
+
+    Attributes:
+        model, costates, discount: The symbols.
+        hamiltonian: profit + costates . rates.
+        costate_rates: discount * costate - dH/dstate.
+        transversality: Each costate at the horizon.
+        control_gradient: dH/dcontrol.
+        is_linear: Whether H is linear in each control: its gradient is then a switching function.
+        roots: For each control, the candidates for a closed form of dH/dcontrol = 0.
+        costate_jumps: Each costate just before a pulse, from those just after it.
+        pulse_gradient: The slope in each control of the value of the state after a pulse.
+    """
+
+    model: Symbolic
+    costates: list[Any]
+    discount: Any
+    hamiltonian: Any
+    costate_rates: list[Any]
+    transversality: list[Any]
+    control_gradient: list[Any]
+    is_linear: list[bool]
+    roots: list[list[Any]]
+    costate_jumps: list[Any]
+    pulse_gradient: list[Any]
+
+
+def tidy(expression: Any) -> Any:
+    """The shortest of a few equal forms."""
+    forms = [expression]
+    if sympy.count_ops(expression) <= _MOST_TIDIED:
+        expanded = sympy.expand_mul(expression)
+        forms += [sympy.factor_terms(expression, clear=False), expanded]
+        forms.append(sympy.factor_terms(expanded, clear=False))
+    return min(forms, key=sympy.count_ops)
+
+
+def _sum(*terms: Any) -> Any:
+    return (
+        Terms(*(term for term in terms if term != 0))
+        if any(t != 0 for t in terms)
+        else sympy.S.Zero
+    )
+
+
+def _plain(expression: Any) -> Any:
+    return expression.replace(Terms, sympy.Add)
+
+
+def optimality_system(model: Symbolic, taken: set[str]) -> OptimalitySystem:
+    costates = [fresh_symbol(f"lambda_{state}", taken) for state in model.states]
+    discount = fresh_symbol("discount", taken)
+
+    def priced(expressions: list[Any], symbol: Any, sign: int = 1) -> list[Any]:
+        slopes = (tidy(each.diff(symbol)) for each in expressions)
+        return [sign * costate * slope for costate, slope in zip(costates, slopes, strict=False)]
+
+    def slope(symbol: Any, sign: int) -> list[Any]:
+        own = sympy.Add.make_args(tidy(model.profit.diff(symbol)))
+        ordered = sorted(own, key=lambda term: (term.could_extract_minus_sign(), str(term)))
+        return [*(sign * term for term in ordered), *priced(model.rates, symbol, sign)]
+
+    gradients = [_sum(*slope(control, 1)) for control in model.controls]
+    pairs = list(zip(map(_plain, gradients), model.controls, strict=True))
+    is_linear = [control not in gradient.free_symbols for gradient, control in pairs]
+    values = (costate * tidy(rate) for costate, rate in zip(costates, model.rates, strict=True))
+    return OptimalitySystem(
+        model=model,
+        costates=costates,
+        discount=discount,
+        hamiltonian=_sum(tidy(model.profit), *values),
+        costate_rates=[
+            _sum(discount * costate, *slope(state, -1))
+            for costate, state in zip(costates, model.states, strict=True)
+        ],
+        transversality=[tidy(model.terminal_value.diff(state)) for state in model.states],
+        control_gradient=gradients,
+        is_linear=is_linear,
+        roots=[_roots(*pair) for pair in pairs],
+        costate_jumps=[_sum(*priced(model.pulse, x)) for x in model.states if model.pulse],
+        pulse_gradient=[_sum(*priced(model.pulse, u)) for u in model.controls if model.pulse],
+    )
+
+
+def _roots(gradient: Any, control: Any) -> list[Any]:
+    """Closed forms exist if the condition is at most quadratic, or has the control only once."""
+    if control not in gradient.free_symbols or sympy.count_ops(gradient) > _MOST_SOLVED:
+        return []
+    curvature = gradient.diff(control)
+    if control not in curvature.free_symbols:
+        return [tidy(gradient.subs(control, 0)) / tidy(-curvature)] if curvature != 0 else []
+    # What surrounds the control is solved for as single symbols, which keeps SymPy's work small.
+    coefficients: dict[Any, Any] = collections.defaultdict(int)
+    for term in sympy.Add.make_args(sympy.expand_mul(gradient)):
+        fixed, moving = sympy.powsimp(term).as_independent(control, as_Add=False)
+        coefficients[moving] += fixed
+    dummies: dict[Any, Any] = collections.defaultdict(sympy.Dummy)
+
+    def masked(part: Any) -> Any:
+        if part.has(control):
+            return part.func(*map(masked, part.args)) if part.args else part
+        # With a high power as a symbol, SymPy gives the real root and not every complex one.
+        return part if part.is_Rational and max(abs(part.p), part.q) <= 2 else dummies[part]
+
+    form: Any = sum(
+        masked(sympy.S(fixed)) * masked(moving) for moving, fixed in coefficients.items()
+    )
+    if form.count(control) > 1 and not form.is_polynomial(control):
+        return []
+    try:
+        roots = sympy.solve(form, control, check=False, simplify=False)
+    except NotImplementedError:
+        return []
+    return [tidy(root.xreplace({dummy: part for part, dummy in dummies.items()})) for root in roots]

@@ -1,0 +1,264 @@
+"""Typed equations: the parser, the model, and the derivation."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from own_model import Reserve
+
+import jaxfish
+from jaxfish import InputError
+from jaxfish.models import Equations
+from jaxfish.models.expressions import check, evaluate
+from jaxfish.models.syntax import parse
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+PAPERS = ["lake-albert-effort", *(f"lake-victoria-{n}" for n in ("tax", "pollution", "two-prey"))]
+VALUES = {"x": 1.3, "y": 0.7, "lambda": 2.1, "\u03b2": 0.4}
+
+
+def value_of(text, values=VALUES):
+    expression = parse("test", text)
+    check(expression, values)
+    return float(evaluate(expression.tree, values))
+
+
+def problem_of(rate="r*x*(1 - x/K) - u*x", profit="u*x - u^2", **others):
+    others = {"parameters": {"r": 1, "K": 2}, "controls": ["u"], "rates": {"x": rate}} | others
+    return jaxfish.Problem(Equations(profit=profit, **others), initial=1, horizon=5, intervals=10)
+
+
+def random_text(rng, depth):
+    """With few brackets, so that precedence decides."""
+    if depth == 0:
+        return rng.choice(["x", "y", "x", "2.", "0.5", "3.0e-1", "pi"])
+    a, b = random_text(rng, depth - 1), random_text(rng, rng.integers(depth))
+    forms = ["A + B", "A - B", "A*B", "A/B", "A^B", "A**-B", "-A", "(A)", "exp(-(A)^2)", "sin(A)"]
+    forms += ["min(A, B)", "max(A, B, y)", "abs(A)", "sqrt(abs(A))", "where(A < B, x, A)"]
+    return rng.choice(forms).replace("A", a).replace("B", b)
+
+
+def by_python(text, values):
+    """Python has the same precedence, and NumPy the same functions."""
+    names = {
+        "min": np.minimum,
+        "max": lambda *a: np.max(a),
+        "pi": np.float64(np.pi),
+        "if_": np.where,
+    }
+    names |= {name: np.float64(value) for name, value in values.items()}
+    text = re.sub(r"(?<![\w.])(\d+\.?\d*(?:e-?\d+)?)", r"float64(\1)", text.replace("^", "**"))
+    with np.errstate(all="ignore"):
+        return float(eval(text.replace("if(", "if_("), vars(np).copy(), names))
+
+
+def test_random_expressions_agree_with_numpy():
+    rng = np.random.default_rng(0)
+    texts = ["-x^2", "x^y^2", "2^-x^2", "x/y/2", "x - y - 2", "-x^-y*2"]
+    for text in texts + [random_text(rng, rng.integers(1, 5)) for _ in range(400)]:
+        assert_allclose(
+            value_of(text), by_python(text, VALUES), rtol=1e-9, atol=1e-12, err_msg=text
+        )
+
+
+@pytest.mark.parametrize(
+    ("pasted", "meant"),
+    [
+        ("1 \u2212 x\u00b7y \u00d7 2", "1 - x*y*2"),
+        ("\u2212x\u00b2 + y\u207b\u00b9", "-x^2 + 1/y"),
+        ("\U0001d465.*[1\u2013y]./{2}.^2", "x*(1 - y)/4"),
+        ("\u03b2*lambda*\u03c0", "0.4*2.1*pi"),
+        ("if(0.5 \u2264 y < x and x != 1, mod(7, 3), 0) + 7 % 4", "4"),
+    ],
+)
+def test_pasted_text_is_read_as_meant(pasted, meant):
+    assert_allclose(value_of(pasted), value_of(meant), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("rate", "words"),
+    [
+        ("2x", 'write 2*x, at character 2 of "2 -->x"'),
+        ("r(1 - x)", "write r*(...)"),
+        ("(1 - x)(r)", "write )*(...)"),
+        ("rx", "did you mean r*x?"),
+        ("r*x/k", "unknown name 'k'; did you mean 'K'?"),
+        ("exq(x)", "did you mean 'exp'?"),
+        ("exp(x, r)", "exp takes 1, not 2"),
+        ("r*(1 - x", "')' is missing"),
+        ("x = r", "write == to compare"),
+        ("__import__('os').system('true')", "has no meaning here"),
+        ("x.real", "'.' has no meaning here"),
+        ("(" * 200 + "x" + ")" * 200, "nested over 40 deep"),
+        ("x+" * 6000 + "x", "over 10,000 characters"),
+        ("1e999", "too large"),
+    ],
+)
+def test_an_error_points_at_the_place(rate, words):
+    with pytest.raises(InputError) as error:
+        problem_of(rate)
+    assert "the rate of x" in str(error.value) and words in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"controls": ["r"]}, "r is both a control and a parameter"),
+        ({"define": {"a": "b", "b": "x"}}, "b must be defined above"),
+        ({"define": {"a": "u*x"}, "terminal_value": "a"}, "cannot depend on the control"),
+        ({"noise": {"X": "x"}}, "did you mean 'x'"),
+        ({"parameters": {"r": [1, 2], "K": 1}}, "r needs 1 value"),
+        ({"rates": {"my fish": "1"}}, "cannot be a name"),
+    ],
+)
+def test_names_mean_one_thing(changes, words):
+    with pytest.raises(InputError, match=words):
+        problem_of(**changes)
+
+
+def test_fuzzed_text_is_parsed_or_refused():
+    pieces = [
+        *"xy12.eE+-*/^%(),[]{}<>=!&|'\"\\:;_ \n\0\u00b2\u207b\u2212\u00bd\u2460\u0663\ufdfa",
+        "if(",
+        "exp",
+    ]
+    pieces += ["lambda", "and", "9^9^9", "__class__", "min(", "1e400"]
+    rng, parsed = np.random.default_rng(0), 0
+    for _ in range(30_000):
+        try:
+            value_of("".join(pieces[i] for i in rng.integers(len(pieces), size=rng.integers(9))))
+            parsed += 1
+        except InputError as error:
+            assert "\n" not in str(error)
+    assert parsed > 200
+    assert np.isfinite(value_of("+".join("x" * 4000)) + value_of("-(" * 19 + "x" + ")" * 19))
+
+
+def test_the_users_names_win(cli, tmp_path):
+    (tmp_path / "own.toml").write_text(
+        'format = 1\n[model]\nkind = "equations"\ncontrols = ["E"]\nprofit = "pi*E*N"\n'
+        '[model.rates]\nN = "(lambda - \u03b2 - E)*N*T"\n'
+        "[parameters]\nlambda = 1\n\u03b2 = 0.5\nT = 1\n"
+        "pi = 3\n[problem]\ninitial = { N = 1 }\nhorizon = 2\n",
+        encoding="utf-8",
+    )
+    changes = [x for text in ("T=2", "N=5", "E=0.25", "\u03b2=0.25") for x in ("--set", text)]
+    path = cli("simulate", tmp_path / "own.toml", *changes, "--json").json
+    assert_allclose([path["state"][-1][0], path["objective"]], [5 * np.e**2, 3.75 * (np.e**2 - 1)])
+    scenario = jaxfish.load_scenario(tmp_path / "own.toml")
+    jaxfish.save_scenario(scenario, tmp_path / "again.toml")
+    assert jaxfish.load_scenario(tmp_path / "again.toml").problem.model == scenario.problem.model
+
+
+def test_a_branch_not_taken_leaves_the_gradient_alone():
+    model = problem_of("if(x > 2, sqrt(x - 2), x^2)").model
+    assert jax.grad(lambda x: model.dynamics(0.0, x, x)[0])(jnp.ones(1)) == 2
+
+
+@pytest.mark.parametrize(
+    "name", [PAPERS[0], *(pytest.param(n, marks=pytest.mark.slow) for n in PAPERS[1:])]
+)
+def test_the_papers_as_text_give_the_built_in_optima(name):
+    typed, built = (jaxfish.load_scenario(s).problem for s in (EXAMPLES / f"{name}.toml", name))
+    assert_allclose(jaxfish.optimize(typed).objective, jaxfish.optimize(built).objective, rtol=1e-8)
+
+
+def test_the_template_runs_and_is_never_overwritten(cli, refused, tmp_path):
+    assert cli("new", tmp_path / "mine.toml").status == 0
+    assert "exists already" in refused("new", tmp_path / "mine.toml")
+    assert cli("optimize", tmp_path / "mine.toml", "--out", tmp_path).status == 0
+    assert (tmp_path / "solution.png").exists()
+    found = cli("derive", tmp_path / "mine.toml", "--json").json
+    at = {
+        "x": 0.6,
+        "E": 0.3,
+        "lambda_x": 0.9,
+        "discount": 0.05,
+        "r": 1.1,
+        "K": 1.2,
+        "q": 0.7,
+        "p": 2,
+        "c": 0.4,
+    }
+    by_hand = {
+        found["hamiltonian"]: "p*q*E*x - c*E - E^2/2 + lambda_x*(r*x*(1 - x/K) - q*E*x)",
+        found["costate_rates"]["x"]: "discount*lambda_x - p*q*E - lambda_x*(r - 2*r*x/K - q*E)",
+        found["control_gradient"]["E"]: "p*q*x - c - E - lambda_x*q*x",
+        found["optimal_controls"]["E"]: "(p - lambda_x)*q*x - c",
+    }
+    for ours, theirs in by_hand.items():
+        assert_allclose(by_python(ours, at), by_python(theirs, at), rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("profit", "best"),
+    [
+        ("sqrt(u)", "1/(2*lambda_x)^2"),
+        ("log(u)", "1/lambda_x"),
+        ("u^(1 - g)/(1 - g)", "lambda_x^(-1/g)"),
+        ("-exp(-g*u)", "-log(lambda_x/g)/g"),
+        ("u^2", None),
+        ("sin(u) + log(u)", None),
+    ],
+)
+def test_closed_forms_are_maxima(profit, best):
+    found = jaxfish.derive(
+        problem_of("x - u", profit, parameters={"g": 0.3}, terminal_value="log(x)")
+    )
+    at = {"g": 0.3, "lambda_x": 0.2, "x": 1}
+    assert found.transversality == {"x": "1/x"} and not found.switching_functions
+    if best is None:
+        assert not found.optimal_controls and "No closed form" in repr(found)
+    else:
+        assert_allclose(by_python(found.optimal_controls["u"], at), by_python(best, at))
+
+
+@pytest.mark.parametrize("name", [*PAPERS, "clark", "lotka-volterra-fishing", "lake-albert-zones"])
+def test_every_built_in_scenario_is_derived(name):
+    found = jaxfish.derive(jaxfish.load_scenario(name).problem)
+    assert found.error < 1e-11 and "if(" not in found.hamiltonian
+    assert (
+        bool(found.optimal_controls)
+        == name.startswith("lake-albert")
+        != bool(found.switching_functions)
+    )
+
+
+def test_kinks_seasons_and_python_models_are_derived():
+    rate = "if(mod(t, 1) < 0.5, max(x, 0.8), abs(1 - x))*sin(2*pi*t) - min(u, x)"
+    assert "pi" in jaxfish.derive(problem_of(rate)).hamiltonian
+    assert jaxfish.derive(jaxfish.Problem(Reserve(), initial=[20, 40], horizon=20)).error < 1e-11
+
+
+@pytest.mark.parametrize(
+    ("function", "words"),
+    [(jnp.sort, "the operation 'sort'"), (jax.lax.stop_gradient, "disagrees with automatic")],
+)
+def test_what_cannot_be_derived_is_named(function, words):
+    class Odd(Reserve):
+        def dynamics(self, t, state, control):
+            return function(state)
+
+    with pytest.raises(InputError, match=words):
+        jaxfish.derive(jaxfish.Problem(Odd(), initial=[20, 40], horizon=20))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_compiles_within_its_margins_and_names_stay_text(tmp_path):
+    class Hostile(Reserve):
+        states = (r"100% \input{x} {}", "s\u00e9 #_^ \u9b5a")
+
+    problems = [jaxfish.load_scenario(name).problem for name in PAPERS[1:]]
+    problems.append(jaxfish.Problem(Hostile(), initial=[20, 40], horizon=20))
+    problems.append(problem_of("\u03b2_max*x - u", parameters={"\u03b2_max": 1}))
+    for problem in problems:
+        (tmp_path / "page.tex").write_text(jaxfish.derive(problem).latex, encoding="ascii")
+        command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "page.tex"]
+        run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert run.returncode == 0 and "Overfull" not in run.stdout, run.stdout[-800:]
