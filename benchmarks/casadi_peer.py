@@ -10,7 +10,7 @@ import numpy as np
 from equations import Equations
 
 # The constant policies from which jaxfish picks its start, as shares of each control's range.
-_START_SHARES = (0.001, 0.02, 0.1, 0.3, 0.6)
+START_SHARES = (0.001, 0.02, 0.1, 0.3, 0.6)
 _QUIET = {"print_time": False, "show_eval_warnings": False}
 _DEFAULTS = {
     "ipopt": {
@@ -50,6 +50,18 @@ class Instance(NamedTuple):
         return np.hstack([*map(np.ravel, self.parameters.values()), self.discount])
 
 
+def symbols(parameters: dict[str, np.ndarray]) -> tuple[Any, dict[str, Any], Any]:
+    """A symbolic `Instance.vector`, and its parts: the parameters by name, and the discount."""
+    vector = casadi.SX.sym("p", sum(value.size for value in parameters.values()) + 1)
+    scalars, values = iter(casadi.vertsplit(vector)), {}
+    for name, value in parameters.items():
+        values[name] = np.empty(value.shape, object)
+        for index in np.ndindex(value.shape):
+            values[name][index] = next(scalars)
+        values[name] = values[name] if value.ndim else values[name][()]
+    return vector, values, next(scalars)
+
+
 class Answer(NamedTuple):
     objective: float
     ok: bool
@@ -69,15 +81,7 @@ class Shooting:
         solver: str = "ipopt", compiled: Path | None = None, **options: Any,
     ) -> None:  # fmt: skip
         states, controls, count = like.initial.size, like.lower.size, like.intervals
-        vector = casadi.SX.sym("p", like.vector().size)
-        scalars = iter(casadi.vertsplit(vector))
-        values = {}
-        for name, value in like.parameters.items():
-            values[name] = np.empty(value.shape, object)
-            for index in np.ndindex(value.shape):
-                values[name][index] = next(scalars)
-            values[name] = values[name] if value.ndim else values[name][()]
-        discount = next(scalars)
+        vector, values, discount = symbols(like.parameters)
         t, x, u = casadi.SX.sym("t"), casadi.SX.sym("x", states), casadi.SX.sym("u", controls)
 
         def rates(t: Any, y: Any) -> Any:
@@ -139,7 +143,7 @@ class Shooting:
                 margin = min(np.min(path.T - case.floor), 0)
             return (margin, value) if np.isfinite(value) else (-np.inf, 0), path, policy
 
-        return max(map(rolled, _START_SHARES), key=lambda each: each[0])[1:]
+        return max(map(rolled, START_SHARES), key=lambda each: each[0])[1:]
 
     def prepare(self, case: Instance) -> dict[str, Any]:
         """The solver's arguments. Finding the start is left out of its time."""

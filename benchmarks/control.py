@@ -14,8 +14,7 @@ import jax
 import numpy as np
 import optax
 from casadi_peer import Instance, Shooting, timed_share
-from control_problems import Case, built_in, cases, random_case
-from equations import EQUATIONS, scipy_path
+from control_problems import Case, built_in, cases
 from timing import machine, report, resident_megabytes, timed
 
 import jaxfish
@@ -195,47 +194,6 @@ def _plot_work_precision(curves: dict[str, dict[str, Any]], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def random_problems(count: int) -> dict[str, Any]:
-    """The default solver on seeded problems, checked by SciPy's integration and against IPOPT."""
-    names, solvers = list(EQUATIONS), {}
-    converged = no_worse = better = mislabelled = ipopt_converged = 0
-    exceptions = []
-    for seed in range(count):
-        name = names[seed % len(names)]
-        case = random_case(name, seed)
-        ours = jaxfish.optimize(case.problem, progress=False)
-        key, value = (name, ours.substeps), float(ours.objective)
-        if key not in solvers:
-            solvers[key] = shooting(built_in(name), ours.substeps)
-        peer = solvers[key].solve(solvers[key].prepare(Instance.of(case.problem)))
-        # A fishery that is best left closed has a profit of zero, and no relative gap.
-        size = max(abs(peer.objective), abs(value), 1e-2)
-        behind = (peer.objective - value) / size if peer.ok else 0.0
-        is_wrong = False
-        if ours.ok:
-            path, profit = scipy_path(case.equations, case.problem, np.asarray(ours.control))
-            is_wrong = not (abs(profit - value) <= 1e-5 * size and path.min() >= -1e-6 * path.max())
-        converged += bool(ours.ok)
-        ipopt_converged += peer.ok
-        no_worse += bool(ours.ok) and behind <= 1e-5
-        better += bool(ours.ok) and behind < -1e-5
-        mislabelled += is_wrong
-        if not ours.ok or behind > 1e-5 or is_wrong:
-            status = jaxfish.Status(int(ours.status)).label
-            exceptions.append(
-                {
-                    "seed": seed,
-                    "scenario": name,
-                    "status": status,
-                    "behind": behind,
-                    "wrong": is_wrong,
-                }
-            )
-    counts = {"problems": count, "converged": converged, "no_worse_than_ipopt": no_worse}
-    counts |= {"better_than_ipopt": better, "ipopt_converged": ipopt_converged}
-    return {"random": counts | {"wrongly_converged": mislabelled}, "exceptions": exceptions}
-
-
 def scaling() -> dict[str, Any]:
     """Newton's time for an iteration and its memory, with ten times the intervals."""
     runs = [
@@ -250,12 +208,11 @@ def scaling() -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("speed", "scaling", "random", "methods")
+    parts = ("speed", "scaling", "methods")
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=parts[:2], help="default: speed and scaling"
     )
     parser.add_argument("--all", action="store_const", const=parts, dest="only", help="every part")
-    parser.add_argument("--problems", type=int, default=200, help="how many random problems")
     parser.add_argument("--out", type=Path, help="a folder for the work-precision figure")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
@@ -264,7 +221,6 @@ def main() -> None:
     runs = {
         "speed": lambda: speed(Path(scratch.name)),
         "scaling": scaling,
-        "random": lambda: random_problems(given.problems),
         "methods": lambda: methods(given.out),
     }
     record = {"machine": machine()}

@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import equations as written
 import jax.numpy as jnp
 import numpy as np
-from equations import EQUATIONS, Equations
+from casadi_general import Limit
+from equations import EQUATIONS, Equations, catch_of
 from jaxtyping import Array
 
 import jaxfish
@@ -15,6 +17,8 @@ class Case(NamedTuple):
     equations: Equations
     reference: float | None = None  # from a closed form, or a published or independent solve
     terminal: Any = lambda state: 0
+    limits: tuple[Limit, ...] = ()  # the problem's constraints, again
+    pulse: Any = None
 
 
 class SquareRootUtility(jaxfish.Model):
@@ -71,6 +75,49 @@ def cases() -> dict[str, Case]:
             lambda v, x, u: ([x[0] * u[0]], x[0] * (1 - u[0])),
             100 * np.exp(4),
         ),
+    }
+
+
+def constrained_cases() -> dict[str, Case]:
+    def held(name: str, reference: float, texts: list[str], *limits: Limit) -> Case:
+        return built_in(name, reference, constraints=texts)._replace(limits=limits)
+
+    effort, targets = "lake-albert-effort", (30, 6, 12)
+    catch = [catch_of(EQUATIONS[effort], species) for species in range(3)]
+    return {
+        "targets": held(
+            effort, 17.94909326, [f"final(x{i + 1}) == {x}" for i, x in enumerate(targets)],
+            *(Limit("final", lambda v, x, u, i=i: x[i], x, x) for i, x in enumerate(targets)),
+        ),
+        "quota": held(
+            effort, 27.82941693, ["total(catch3) <= 2"], Limit("total", catch[2], high=2)
+        ),
+        "fleet cap": held(
+            effort, 24.58120234, ["u1 + u2 + u3 <= 0.2"],
+            Limit("path", lambda v, x, u: u[0] + u[1] + u[2], high=0.2),
+        ),
+        "landings cap": held(
+            effort, 20.13187474, ["catch1 + catch2 + catch3 <= 1"],
+            Limit("path", lambda *at: sum(each(*at) for each in catch), high=1),
+        ),
+        "slow change": held(
+            "clark", 106.74846821, ["-0.1 <= change(u1) <= 0.1"],
+            Limit("change", lambda v, x, u: u[0], -0.1, 0.1),
+        ),
+        "unstable": built_in("lake-albert-yield", 250.51202656, initial=3, discount=0.2, floor=1),
+    }  # fmt: skip
+
+
+def pulsed_cases() -> dict[str, Case]:
+    model = jaxfish.models.Equations(
+        rates={"x": "0"}, controls=["u"], profit="u*x", define={"S": "x*(1 - u)"},
+        pulse={"x": "3*S/(1 + 2*S)"}, period=1,
+    )  # fmt: skip
+    yearly = jaxfish.Problem(model, initial=1, horizon=20, intervals=20, discount=0.05)
+    ages = jaxfish.load_scenario("age-structured").problem
+    return {
+        "yearly map": Case(yearly, written.yearly_map, 3.88910077, pulse=written.yearly_map_pulse),
+        "ages": Case(ages, written.ages, 905.0012843, pulse=written.ages_pulse),
     }
 
 

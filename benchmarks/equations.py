@@ -67,6 +67,38 @@ def clark(v: Mapping[str, Any], x: Any, u: Any) -> Rates:
     return [rate], (v["p"][0] - v["c"][0] / x[0]) * catch
 
 
+def yearly_map(v: Mapping[str, Any], x: Any, u: Any) -> Rates:
+    return [0 * x[0]], u[0] * x[0]
+
+
+def yearly_map_pulse(v: Mapping[str, Any], x: Any, u: Any) -> list[Any]:
+    return [3 * x[0] * (1 - u[0]) / (1 + 2 * x[0] * (1 - u[0]))]
+
+
+def ages(v: Mapping[str, Any], n: Any, effort: Any) -> Rates:
+    fishing = [selected * effort[0] for selected in v["selectivity"]]
+    catch = sum(v["weight"][a] * rate * n[a] for a, rate in enumerate(fishing))
+    profit = (v["p"][0] - v["mu"][0] * catch) * catch - v["c"][0] * effort[0]
+    return [-(v["M"] + rate) * n[a] for a, rate in enumerate(fishing)], profit
+
+
+def ages_pulse(v: Mapping[str, Any], n: Any, effort: Any) -> list[Any]:
+    eggs, h, survival = v["weight"] * v["maturity"], v["steepness"], np.e ** -v["M"]
+    last = len(eggs) - 1
+    unfished = sum(each * survival ** (a + 1) for a, each in enumerate(eggs[:-1]))
+    unfished = v["R0"] * (unfished + eggs[-1] * survival ** (last + 1) / (1 - survival))
+    spawners = sum(each * n[a] for a, each in enumerate(eggs))
+    recruits = 4 * h * v["R0"] * spawners / (unfished * (1 - h) + (5 * h - 1) * spawners)
+    return [recruits, *(n[a] for a in range(last - 1)), n[last - 1] + n[last]]
+
+
+def catch_of(equations: Equations, species: int) -> Callable[..., Any]:
+    """What the fleet takes from one stock."""
+    if equations is tax:
+        return lambda v, x, u: v["q"][species] * x[species] * x[3 + species]
+    return lambda v, x, u: equations(v, x, 0 * u)[0][species] - equations(v, x, u)[0][species]
+
+
 EQUATIONS: dict[str, Equations] = {
     "lake-albert-effort": albert_effort,
     "lake-albert-yield": albert_yield,
@@ -78,21 +110,28 @@ EQUATIONS: dict[str, Equations] = {
 }
 
 
-def scipy_path(equations: Equations, problem: Any, control: Any) -> tuple[np.ndarray, float]:
-    """The states at the grid times and the discounted profit, with no terminal value."""
+def scipy_path(
+    equations: Equations, problem: Any, control: Any, pulse: Any = None, restarts: Any = None
+) -> tuple[np.ndarray, float]:
+    """The states at the grid times and the discounted profit, with no terminal value.
+
+    `pulse` acts at the end of every interval. With `restarts`, each interval starts from that
+    path: the only check that a strongly unstable one allows.
+    """
     values = {name: np.asarray(value) for name, value in problem.parameters.items()}
-    times, discount = (
-        np.linspace(0, problem.horizon, problem.intervals + 1),
-        float(problem.discount),
-    )
+    times, discount = np.linspace(0, problem.horizon, problem.intervals + 1), problem.discount
 
     def rates(t: float, y: np.ndarray, u: np.ndarray) -> list[float]:
         change, profit = equations(values, y, u)
         return [*change, np.exp(-discount * t) * profit]
 
-    path = [np.append(problem.initial, 0.0)]
+    path, profit = [np.asarray(problem.initial)], 0.0
     policy = np.broadcast_to(control, (problem.intervals, problem.lower.size))
-    for start, end, u in zip(times, times[1:], policy, strict=False):
-        step = solve_ivp(rates, (start, end), path[-1], "DOP853", args=(u,), rtol=1e-12, atol=1e-13)
-        path.append(step.y[:, -1])
-    return np.array(path)[:, :-1], float(path[-1][-1])
+    for index, u in enumerate(policy):
+        start = [*(path if restarts is None else restarts)[index], profit]
+        span = times[index : index + 2]
+        *end, profit = solve_ivp(rates, span, start, "DOP853", args=(u,), rtol=1e-12, atol=1e-13).y[
+            :, -1
+        ]
+        path.append(np.array(end if pulse is None else pulse(values, end, u)))
+    return np.array(path), float(profit)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from casadi_general import Transcription
+from casadi_peer import Instance
 from large_problems import PROBLEMS
 from timing import machine, report, resident_megabytes, timed
 
@@ -34,15 +35,16 @@ def ours(name: str, method: str) -> dict[str, Any]:
 
 def theirs(name: str, steps: int, degree: int) -> dict[str, Any]:
     case = PROBLEMS[name]()
-    equations = functools.partial(case.equations, None)
+    instance = Instance.of(case.problem)._replace(parameters={})  # written into the equations
     options = {"tol": 1e-7, "mu_strategy": "adaptive"}
-    built = timed(lambda: Transcription(equations, case.problem, steps, degree, **options), 0)
-    run = timed(built.result.solve, repeats=0)
+    built = timed(lambda: Transcription(case.equations, instance, steps, degree, **options), 0)
+    arguments = built.result.prepare(instance)
+    run = timed(lambda: built.result.solve(arguments), repeats=0)
     return {
         "way": f"IPOPT, {steps} x " + (f"Radau {degree}" if degree else "RK4"),
         "first_seconds": built.first + run.first,
         "warm_seconds": run.first,
-        "error": abs(run.result[0] / case.reference - 1),
+        "error": abs(run.result.objective / case.reference - 1),
         "megabytes": resident_megabytes("VmHWM"),
     }
 

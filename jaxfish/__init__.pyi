@@ -37,6 +37,7 @@ from .io.scenario import Scenario as Scenario
 from .io.scenario import load_scenario as load_scenario
 from .io.scenario import save_scenario as save_scenario
 from .io.series import read_series as read_series
+from .models.constraints import Constraint as Constraint
 from .models.contract import Model as Model
 from .models.problem import Problem as Problem
 from .report.advise import advise as advise

@@ -16,7 +16,7 @@ from jaxfish.analysis.system import System, system_of
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import Result, Status, is_traced
 from jaxfish.core.text import number, table
-from jaxfish.models.contract import labelled
+from jaxfish.models.contract import is_pulsed, labelled
 from jaxfish.models.parameters import with_shape
 from jaxfish.models.problem import Problem, elements, position, require_problem
 
@@ -93,6 +93,10 @@ def continuation(
     require_problem(problem)
     if is_traced((problem, low, high)):
         raise InputError("continuation cannot run under jit, vmap or grad; equilibria can")
+    if is_pulsed(problem.model):
+        raise InputError(
+            "continuation cannot follow a model with pulses; equilibria can, at each value"
+        )
     low, high = _checked_range(problem, parameter, low, high)
     shares = np.linspace(0, 1, whole_number("samples", samples, 2, 10_000))
     # Round values are where special points tend to lie, so the inner samples avoid them.

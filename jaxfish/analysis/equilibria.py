@@ -8,15 +8,22 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfish.analysis.attractors import STARTS
 from jaxfish.analysis.lyapunov import Certificate, volterra_weights
-from jaxfish.analysis.roots import MAX_STATES, default_slots, find_roots
-from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz, spectrum
+from jaxfish.analysis.period_map import as_continuous, exponents
+from jaxfish.analysis.roots import (
+    MAX_STATES,
+    default_slots,
+    find_roots,
+    is_only_followed,
+    most_searched,
+)
+from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz
 from jaxfish.analysis.system import refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.lanes import frozen
 from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
-from jaxfish.models.contract import labelled
+from jaxfish.models.contract import is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem, is_valid, require_problem
 from jaxfish.models.zones import zones_of
 
@@ -29,7 +36,8 @@ class Equilibria(Result):
 
     Attributes:
         state: Each equilibrium.
-        eigenvalues: Those of its Jacobian, least stable first.
+        eigenvalues: Those of its Jacobian, least stable first. With pulses they are the Floquet
+            exponents: the logarithms of the map's multipliers, over the period.
         stable: Whether all of them have a negative real part.
         count: How many slots are used.
         complete: Whether the list is proved to be complete. If not, it comes from a search.
@@ -59,6 +67,8 @@ class Equilibria(Result):
     @property
     def routh_hurwitz(self) -> list[RouthHurwitz]:
         """Each equilibrium's characteristic polynomial and Hurwitz determinants."""
+        if is_pulsed(self.problem.model):
+            raise InputError("the Routh-Hurwitz conditions are not for a model with pulses")
         return [routh_hurwitz(values) for values in self._used(self.eigenvalues)]
 
     @property
@@ -94,15 +104,21 @@ class Equilibria(Result):
         return np.asarray(field)[: int(self.count)]
 
     def _notes(self) -> list[str]:
+        model = self.problem.model
+        of_map = ["These are the states just after a pulse to which each period returns."]
+        return of_map * is_pulsed(model) + self._coverage() + noise_notes(model)
+
+    def _coverage(self) -> list[str]:
         if self.complete:
             return ["The list is complete: the system is Lotka-Volterra, so it was solved exactly."]
         if self.has_continuum:
             return ["The list omits any equilibria that form a line, as some do or nearly do here."]
         notes = ["The list comes from a search, which cannot prove that there are no more."]
-        if self._is_large:
+        if is_only_followed(model := self.problem.model):
             notes = [
-                f"The list may be incomplete: with over {MAX_STATES} states it holds only where "
-                f"the dynamics lead from {STARTS} starts, and leaves out most unstable equilibria."
+                f"The list may be incomplete: with over {most_searched(model)} states it holds "
+                f"only where the dynamics lead from {STARTS} starts, and leaves out most unstable "
+                "equilibria."
             ]
         if self.has_fixed_catch:
             notes.append(
@@ -137,6 +153,12 @@ class Equilibria(Result):
         if count > _MAX_PRINTED:
             lines.append("Only the stable ones are shown.")
         for slot in [] if self._is_large else np.flatnonzero(stable):
+            if is_pulsed(model):
+                multipliers = np.exp(values[slot] * float(model.period))
+                is_real = np.abs(multipliers.imag) < 1e-12 * np.abs(multipliers)
+                listed = _listed(np.where(is_real, multipliers.real, multipliers))
+                lines += ["", f"Multipliers of {slot + 1}: {listed}"]
+                continue
             minors = routh_hurwitz(values[slot]).determinants
             lines += [
                 "",
@@ -171,6 +193,8 @@ def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
     lead are found. It works under `jit` and `vmap`; under `grad`, states and
     eigenvalues have the derivatives that the implicit function theorem gives.
 
+    For a model with pulses they are the fixed points of one period's map, searched up to 4 states.
+
     Args:
         problem: What to analyse. Its `initial` state only hints at the size of each stock.
         slots: Room for this many equilibria. Default: 2^states + 16, or 16 past 12 states.
@@ -178,26 +202,25 @@ def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
     require_problem(problem)
     if np.ndim(problem.control) != 1:
         raise InputError("equilibria need a constant control, not one for each interval")
-    count = len(problem.model.states) - len(problem.model.signed)
     if len(problem.model.states) > _MOST_STATES:
         raise InputError(
             f"{len(problem.model.states):,} states are more than the limit of {_MOST_STATES:,} for "
             "equilibria; simulate the model to see where it settles"
         )
-    slots = default_slots(count) if slots is None else whole_number("slots", slots, 1, 10_000)
-    found = _equilibria(problem, slots)
+    slots = whole_number(
+        "slots", default_slots(problem.model) if slots is None else slots, 1, 10_000
+    )
+    found = _equilibria(problem, as_continuous(problem), slots)
     refuse_seasons(found.status, "equilibria")
     return found
 
 
 @eqx.filter_jit
-def _equilibria(problem: Problem, slots: int) -> Equilibria:
-    system = system_of(problem)
+def _equilibria(problem: Problem, continuous: Problem, slots: int) -> Equilibria:
+    system = system_of(continuous)
     fixed = frozen(system)
     roots, typical = find_roots(fixed, slots), fixed.typical_rate()
-    is_usable = is_valid(problem) & ~varies_in_time(
-        problem.model.dynamics, problem, problem.control
-    )
+    is_usable = is_valid(problem) & ~varies_in_time(system.model.dynamics, problem, problem.control)
     is_found = roots.is_found & is_usable
 
     def examine(root: Array, face: Array, is_found: Array) -> tuple[Array, Array]:
@@ -208,7 +231,7 @@ def _equilibria(problem: Problem, slots: int) -> Equilibria:
         # Padding gets distinct eigenvalues, whose derivatives are finite.
         is_sound = is_found & jnp.all(jnp.isfinite(jacobian))
         jacobian = jnp.where(is_sound, jacobian, np.diag(np.arange(1.0, root.size + 1)))
-        values = spectrum(jacobian, jnp.min(typical / fixed.scale))
+        values = exponents(system.model, jacobian, jnp.min(typical / fixed.scale))
         return jnp.where(is_found, state, jnp.nan), jnp.where(is_sound, values, jnp.nan)
 
     state, eigenvalues = jax.vmap(examine)(roots.state, roots.face, is_found)

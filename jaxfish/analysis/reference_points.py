@@ -10,15 +10,17 @@ from jaxtyping import Array
 
 from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
 from jaxfish.analysis.long_run import LongRunProblem
+from jaxfish.analysis.period_map import as_continuous, has_map
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
-from jaxfish.analysis.roots import MAX_STATES, find_roots
+from jaxfish.analysis.roots import MAX_STATES, find_roots, is_only_followed, most_searched
 from jaxfish.analysis.steady_state import MOST_SEARCHED, input_status, long_run_problem
 from jaxfish.analysis.system import System, negligible, refuse_seasons
 from jaxfish.core.errors import InputError
 from jaxfish.core.lanes import frozen
 from jaxfish.core.roots import implicit_root
-from jaxfish.core.status import Result, Status, first_status
+from jaxfish.core.status import Result, Status, first_status, is_traced
 from jaxfish.core.text import table
+from jaxfish.models.ages import AgeStructured
 from jaxfish.models.contract import Model, labelled
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, require_problem
@@ -75,8 +77,8 @@ class ReferencePoints(Result):
         notes = [f"No {name} was found." for name in ("joint MSY", "MEY") if name not in points]
         if not (notes or self.ok):
             notes.append("The MSY of a stock that is fished is missing.")
-        if len(problem.model.states) > MAX_STATES:
-            notes.append(f"The MSY of single stocks is left out past {MAX_STATES} states.")
+        if len(problem.model.states) > (most := most_searched(problem.model)):
+            notes.append(f"The MSY of single states is left out past {most} states.")
         if _is_too_large(problem.model):
             notes.append(
                 f"Open access is left out: it needs at most {MAX_STATES} states and controls."
@@ -101,9 +103,24 @@ class ReferencePoints(Result):
         labels = [labelled(model, name) for name in model.states + model.controls]
         labels += [f"catch of {name}" for name in model.states] + ["profit per unit time"]
         columns = [np.hstack(point) for point in points.values()]
+        if by_age := [age_quantities(model, point) for point in points.values()]:
+            labels += [name.replace("_", " ") for name in by_age[0]]
+            columns = [np.append(a, [*b.values()]) for a, b in zip(columns, by_age, strict=True)]
         notes = self._notes() if self.ok else [self.message]
         rows = zip(labels, *columns, strict=True)
         return "\n".join(["Reference points.", *notes, "", table(["", *points], rows)])
+
+
+def age_quantities(model: Model, point: Point) -> dict[str, float]:
+    """For an age-structured model: at the MSY, the total catch is that and the control is Fmsy."""
+    if not isinstance(model, AgeStructured):
+        return {}
+    spawners = point.state[0] * model.spawners_per_recruit(point.control[0])
+    return {
+        "total_catch": float(point.catch.sum()),
+        "spawning_biomass": float(spawners),
+        "yield_per_recruit": float(model.yield_per_recruit(point.control[0])),
+    }
 
 
 def _row(points: Point, index: int) -> Point:
@@ -119,19 +136,31 @@ def reference_points(problem: Problem) -> ReferencePoints:
 
     The economic yield honours the bounds on the control. So do the sustainable yields of a model
     of your own, whose control may mean nothing beyond them; those of a `Fishery` have no upper
-    bound. Floors and the discount rate play no part. It works under `jit`, `vmap` and `grad`.
+    bound. Floors, constraints and the discount rate play no part. With pulses, states are those
+    just after one, and catch and profit are means over the period. It works under `jit`, `vmap`
+    and `grad`.
     """
     require_problem(problem)
     if len(problem.model.states) > MOST_SEARCHED:
         raise InputError(
             f"reference points are limited to {MOST_SEARCHED} states; use steady_state"
         )
-    checked = input_status(problem)
+    continuous = as_continuous(problem)
+    checked = input_status(continuous)
     refuse_seasons(checked, "reference points")
-    long_run = long_run_problem(problem)
+    long_run = long_run_problem(continuous)
     economic, biological, is_fished = _objectives(long_run)
-    optima = [long_run_optimum(each, STARTS) for each in (*biological, economic)]
+    optima = [_optimum(each) for each in (*biological, economic)]
     return _assemble(problem, long_run, optima, is_fished, checked)
+
+
+def _optimum(long_run: LongRunProblem) -> LongRunOptimum:
+    """The map of many states is slow to evaluate, so it gets all the starts only if a few fail."""
+    if has_map(long_run.model) and is_only_followed(long_run.model) and not is_traced(long_run):
+        found = long_run_optimum(long_run, STARTS // 8)
+        if found.is_found:
+            return found
+    return long_run_optimum(long_run, STARTS)
 
 
 @eqx.filter_jit
@@ -159,7 +188,7 @@ def _objectives(long_run: LongRunProblem) -> tuple[LongRunProblem, list[LongRunP
         )
         return eqx.tree_at(lambda g: (g.profit_weight, g.catch_weights, g.upper), economic, changes)
 
-    singles = np.eye(is_stock.size * (is_stock.size <= MAX_STATES), dtype=bool)
+    singles = np.eye(is_stock.size * (is_stock.size <= most_searched(model)), dtype=bool)
     return economic, [for_catch(weights) for weights in (*singles, is_stock)], takes.any(axis=1)
 
 
@@ -212,8 +241,11 @@ def _open_access(long_run: LongRunProblem) -> tuple[Array, Array, Array]:
         roots = find_roots(fixed, 2 * 2**scale.size + 16)
 
         def is_closed_to_entry(state: Array, face: Array) -> Array:
-            entry = jnp.diagonal(jax.jacfwd(fixed.rate)(fixed.with_traces(state, face)))
-            return jnp.all(face | (entry <= 0))
+            slopes = jax.jacfwd(fixed.rate)(fixed.with_traces(state, face))
+            if has_map(fixed.model):  # Ages invade together, and none of them alone.
+                among_absent = jnp.where(face | face[:, None], 0, jnp.nan_to_num(slopes))
+                return jnp.all(jnp.linalg.eigvals(among_absent).real <= 0)
+            return jnp.all(face | (jnp.diagonal(slopes) <= 0))
 
         is_kept = roots.is_found & jax.vmap(is_closed_to_entry)(roots.state, roots.face)
         rank = jnp.where(is_kept, -jnp.sum(roots.face[:, :count], axis=1), 1)

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.attractors import settled_states
+from jaxfish.analysis.period_map import has_map
 from jaxfish.analysis.structure import coefficients, is_lotka_volterra
 from jaxfish.analysis.system import System, negligible
 from jaxfish.core.roots import newton
 from jaxfish.core.runtime import epsilon
+from jaxfish.models.contract import Model
 
 # Up to this many states, every set of survivors is tried.
 MAX_STATES = 12
@@ -35,8 +37,17 @@ class Roots(NamedTuple):
     interactions: Array  # Lotka-Volterra's A, or NaN if the system is of another form
 
 
-def default_slots(count: int) -> int:
-    return (2**count if count <= MAX_STATES else 0) + 16
+def most_searched(model: Model) -> int:
+    """The most states for which every face is searched. A map costs far more to evaluate."""
+    return _FEW_STATES if has_map(model) else MAX_STATES
+
+
+def is_only_followed(model: Model) -> bool:
+    return len(model.states) - len(model.signed) > most_searched(model)
+
+
+def default_slots(model: Model) -> int:
+    return 16 + (0 if is_only_followed(model) else 2 ** (len(model.states) - len(model.signed)))
 
 
 def find_roots(system: System, slots: int) -> Roots:
@@ -46,7 +57,7 @@ def find_roots(system: System, slots: int) -> Roots:
     """
     count = np.count_nonzero(~system.signed)
     followed = _roots_by_following(system) if count > _FEW_STATES else None
-    if followed is not None and count > MAX_STATES:
+    if followed is not None and is_only_followed(system.model):
         is_found = jnp.arange(slots) < jnp.sum(~jnp.isnan(followed[:, 0]))
         state = jnp.where(
             is_found[:, None],

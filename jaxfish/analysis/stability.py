@@ -36,7 +36,10 @@ def spectrum(jacobian: Array, rate_scale: Array | float = 0.0) -> Array:
 
     `rate_scale` is a usual rate of the system, for when every eigenvalue is rounding error.
     """
-    values = jnp.linalg.eigvals(jacobian)
+    return in_order(jnp.linalg.eigvals(jacobian), rate_scale)
+
+
+def in_order(values: Array, rate_scale: Array | float) -> Array:
     fixed = jax.lax.stop_gradient(values)
     is_neutral = jnp.abs(fixed.real) <= negligible() * jnp.maximum(jnp.abs(fixed).max(), rate_scale)
     values = values - jnp.where(is_neutral, fixed.real, 0)

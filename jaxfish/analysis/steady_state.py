@@ -7,9 +7,10 @@ from jaxtyping import Array, Float
 
 from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
 from jaxfish.analysis.long_run import LongRunProblem
+from jaxfish.analysis.period_map import as_continuous, exponents
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
-from jaxfish.analysis.roots import MAX_STATES
-from jaxfish.analysis.stability import jacobian_on, spectrum
+from jaxfish.analysis.roots import most_searched
+from jaxfish.analysis.stability import jacobian_on
 from jaxfish.analysis.system import System, refuse_seasons, system_of, varies_in_time
 from jaxfish.control.arcs import bound_name
 from jaxfish.control.run import optimize
@@ -17,11 +18,15 @@ from jaxfish.core.errors import whole_number
 from jaxfish.core.lanes import frozen
 from jaxfish.core.status import Result, Status, abridged, first_status, is_traced
 from jaxfish.core.text import number, table
-from jaxfish.models.contract import labelled
+from jaxfish.models.contract import is_pulsed, labelled, noise_notes
 from jaxfish.models.fishery import OpenAccess
 from jaxfish.models.problem import Problem, is_valid, require_problem
 
 MOST_SEARCHED = 100  # states, by starts at random
+_OF_MAP = (
+    "States are just after a pulse, the control is constant, and catch and profit are means over "
+    "the period. Fishing in cycles may earn more: optimize shows that."
+)
 
 
 class SteadyState(Result):
@@ -70,7 +75,8 @@ class SteadyState(Result):
         if not self.ok:
             return []
         problem, model = self.problem, self.problem.model
-        notes = []
+        notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model)
+        notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
         floors = np.full(len(model.states), -np.inf) if problem.floor is None else problem.floor
         for name, level, floor in zip(model.states, np.asarray(self.state), floors, strict=True):
             if name in model.stocks and level == 0:
@@ -139,7 +145,8 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
 
     H = profit + costate . dynamics is the current-value Hamiltonian, and the problem's `floor` is
     held. For an open-access fleet the best efforts are found first, and then the taxes that lead
-    to them, whatever the bounds on the tax. It works under `jit`, `vmap` and `grad`.
+    to them, whatever the bounds on the tax. For a model with pulses this is the steady state of one
+    period's map. It works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: What to solve. Its `initial` state only hints at the size of each stock.
@@ -147,19 +154,21 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     """
     require_problem(problem)
     starts = whole_number("starts", starts, 1, 100_000)
-    checked = input_status(problem)
+    continuous = as_continuous(problem)
+    checked = input_status(continuous)
     refuse_seasons(checked, "steady state")
-    long_run, count = long_run_problem(problem), len(problem.model.stocks)
-    found = long_run_optimum(long_run, starts, _turnpike(problem) if count > MAX_STATES else None)
-    if MAX_STATES < count <= MOST_SEARCHED and not is_traced(found) and not found.is_found:
+    long_run = long_run_problem(as_continuous(problem, is_discounted=True))
+    count, most = len(problem.model.stocks), most_searched(problem.model)
+    found = long_run_optimum(long_run, starts, _turnpike(problem) if count > most else None)
+    if most < count <= MOST_SEARCHED and not is_traced(found) and not found.is_found:
         found = long_run_optimum(long_run, starts)
-    return _describe(problem, found, checked)
+    return _describe(problem, continuous, found, checked)
 
 
 def _turnpike(problem: Problem) -> tuple[Array, Array, Array]:
     """The middle of the optimal path, which lies near the steady state if the horizon is long.
     Random starts seldom find that of a large model."""
-    path = optimize(frozen(managed(problem)), explore=False)
+    path = optimize(frozen(managed(problem).set(constraints=())), explore=False)
     middle = len(path.control) // 2
     costate = path.costate[middle] * jnp.exp(problem.discount * path.time[middle])
     return frozen((path.state[middle], path.control[middle], costate))
@@ -180,8 +189,12 @@ def input_status(problem: Problem) -> Array:
 
 
 @eqx.filter_jit
-def _describe(problem: Problem, optimum: LongRunOptimum, checked: Array) -> SteadyState:
-    model, state, control, costate = problem.model, optimum.state, optimum.control, optimum.costate
+def _describe(
+    problem: Problem, continuous: Problem, optimum: LongRunOptimum, checked: Array
+) -> SteadyState:
+    model, (state, control, costate) = continuous.model, optimum[:3]
+    if is_pulsed(problem.model):  # The continuous form prices the state of one period later.
+        costate *= jnp.exp(problem.discount * model.period)
     if isinstance(model, OpenAccess):
         tax = landing_tax(model.fishery, state, control)
         # Where the tax can steer the fleet freely, one more boat is worth nothing.
@@ -202,7 +215,7 @@ def _describe(problem: Problem, optimum: LongRunOptimum, checked: Array) -> Stea
     numbers |= {"catch": catch, "profit": profit, "tax": tax}
     return SteadyState(
         **{name: jnp.where(status == 0, value, jnp.nan) for name, value in numbers.items()},
-        stable=(status == 0) & (spectrum(jacobian)[0].real < 0),
+        stable=(status == 0) & (exponents(model, jacobian)[0].real < 0),
         has_rival=optimum.has_rival,
         status=status,
         problem=problem,

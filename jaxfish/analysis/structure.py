@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.analysis.period_map import has_map
 from jaxfish.analysis.system import System
 from jaxfish.core.graph import Graph, Node
 
@@ -24,7 +25,7 @@ def is_lotka_volterra(system: System) -> Array:
     carried through each operation, once as they are and once with each state set to zero. A
     parameter that is zero removes its terms, so the answer may depend on the values.
     """
-    if system.signed.any():
+    if system.signed.any() or has_map(system.model):
         return jnp.array(False)
     count = system.scale.size
     arrays, static = eqx.partition(system, eqx.is_array)

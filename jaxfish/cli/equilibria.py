@@ -60,11 +60,14 @@ def _range(text: str) -> tuple[str, float, float]:
 def _report_equilibria(found: "Equilibria", output: Output) -> dict[str, Any]:
     import numpy as np
 
+    from jaxfish.models.contract import is_pulsed
+
     model, certificate = found.problem.model, found.certificate
     columns = map(np.asarray, (found.state, found.eigenvalues, found.stable))
     # Its determinants overflow in a large model.
-    hurwitz: Any = found.routh_hurwitz if len(model.states) <= 24 else [None] * len(found.kinds)
-    entries = [
+    has_hurwitz = len(model.states) <= 24 and not is_pulsed(model)
+    hurwitz: Any = found.routh_hurwitz if has_hurwitz else [None] * len(found.kinds)
+    entries: list[dict[str, Any]] = [
         {
             "state": state,
             "eigenvalues": np.column_stack([values.real, values.imag]),
@@ -76,6 +79,9 @@ def _report_equilibria(found: "Equilibria", output: Output) -> dict[str, Any]:
             found.kinds, hurwitz, *columns, strict=False
         )
     ]
+    for entry in entries if is_pulsed(model) else ():
+        multipliers = np.exp(entry["eigenvalues"] @ [1, 1j] * float(model.period))
+        entry["multipliers"] = np.column_stack([multipliers.real, multipliers.imag])
     parts = [f"{part} {i + 1}" for i in range(len(model.states)) for part in ("real", "imaginary")]
     output.table(
         "equilibria",

@@ -33,6 +33,9 @@ def command(scenario: "Scenario", method: str, output: Output, **settings: Any) 
     output.table("solution", *path_table(solution))
     output.table("history", *history_table(solution))
     output.table("arcs", ["control", "arc", "from", "to"], solution.arcs if solution.ok else [])
+    if scenario.problem.constraints:
+        rows = [each.values() for each in record["constraints"]]
+        output.table("constraints", ["constraint", "violation", "price"], map(list, rows))
     output.figure("solution", "solution", solution)
     output.figure("convergence", "convergence", solution)
     model = scenario.problem.model
@@ -53,4 +56,10 @@ def solution_record(solution: "Solution") -> dict[str, Any]:
         "substeps",
         "start_objectives",
     )
-    return outcome(solution) | {name: getattr(solution, name) for name in fields}
+    found = zip(solution.problem.constraints, solution.violation, solution.price, strict=True)
+    constraints = [
+        {"text": str(text), "violation": violation, "price": price if solution.ok else None}
+        for text, violation, price in found
+    ]
+    record = {name: getattr(solution, name) for name in fields}
+    return outcome(solution) | record | {"constraints": constraints}

@@ -85,11 +85,15 @@ def start_jax(*, distributed: bool = False) -> None:
     configure(distributed=distributed)
 
 
-def open_scenario(source: str, python: str | None = None, **changes: Any) -> "Scenario":
+def open_scenario(
+    source: str, python: str | None = None, added: Iterable[str] = (), /, **changes: Any
+) -> "Scenario":
     """A scenario with the command line's changes made to its problem."""
     from jaxfish.io.scenario import load_scenario
 
     scenario = load_scenario(source, model=None if python is None else _user_model(python))
+    if added:
+        changes["constraints"] = [*scenario.problem.constraints, *added]
     return dataclasses.replace(scenario, problem=scenario.problem.set(**changes))
 
 
@@ -106,6 +110,10 @@ def scenario_options(command: Command) -> Command:
             click.option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)
             for name, (metavar, text) in _OVERRIDES.items()
         ),
+        click.option(
+            "--constraint", "constraints", multiple=True, metavar="TEXT",
+            help='Add a constraint, such as "total(catch1) <= 2". Repeat for more.',
+        ),
         click.option("--python", metavar="FILE:NAME", help="Run FILE and take its model NAME."),
     )  # fmt: skip
     @functools.wraps(command)
@@ -114,7 +122,8 @@ def scenario_options(command: Command) -> Command:
         texts |= {name: text for name in _OVERRIDES if (text := options.pop(name)) is not None}
         changes = {name: numbers(name, text) for name, text in texts.items()}
         start_jax(distributed=options.pop("distributed", False))
-        return command(scenario=open_scenario(source, python, **changes), **options)
+        scenario = open_scenario(source, python, options.pop("constraints"), **changes)
+        return command(scenario=scenario, **options)
 
     return with_scenario
 

@@ -45,13 +45,14 @@ def _report_reference_points(scenario: "Scenario", output: Output) -> tuple[str,
     import numpy as np
 
     from jaxfish.analysis.fleet import managed
-    from jaxfish.analysis.reference_points import reference_points
+    from jaxfish.analysis.reference_points import age_quantities, reference_points
     from jaxfish.analysis.roots import MAX_STATES
+    from jaxfish.models.contract import is_pulsed
 
     fishery, references = managed(scenario.problem).model, reference_points(scenario.problem)
     points = references.named()
     # A yield curve follows every equilibrium, and their number doubles with each state.
-    if len(fishery.states) <= MAX_STATES // 2:
+    if len(fishery.states) <= MAX_STATES // 2 or is_pulsed(fishery):
         output.figure("yield_curves", "yield_curves", references)
     catches = [f"catch of {name}" for name in fishery.states]
     output.table(
@@ -62,5 +63,8 @@ def _report_reference_points(scenario: "Scenario", output: Output) -> tuple[str,
     return repr(references), outcome(references) | {
         "states": fishery.states,
         "controls": fishery.controls,
-        "points": [{"name": name, **point._asdict()} for name, point in points.items()],
+        "points": [
+            {"name": name, **point._asdict(), **age_quantities(fishery, point)}
+            for name, point in points.items()
+        ],
     }

@@ -1,17 +1,54 @@
-"""A problem's constraints at its grid times, as function(t, state, control) >= level. Lane-wise."""
+"""A problem's constraints at its grid times, as function(t, state, control) >= level. Lane-wise.
 
+There is a row for the floor on each state, which includes zero where the equations do not keep it
+so, and then the rows of the problem's `constraints`.
+"""
+
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.models.problem import Problem, state_scale
+from jaxfish.core.kernel import kernel
+from jaxfish.core.lanes import frozen, lane_count, widen
+from jaxfish.core.status import is_traced
+from jaxfish.models.augmented import Augmented, row_kinds
+from jaxfish.models.contract import is_pulsed
+from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.simulate.extinction import Depletion
 
 # A stock that could be fished through zero is kept at this share of its start, or above.
 SURVIVAL_MARGIN = 1e-6
 FEASIBILITY_TOLERANCE = 2e-7
 _NEAR = 0.1
+# The grid times at which each kind of row holds.
+_TIMES = {"state": np.s_[1:], "control": np.s_[:-1], "change": np.s_[1:-1], "horizon": np.s_[-1:]}
+
+
+def augmented(problem: Problem) -> Problem:
+    """The problem that the solvers work on: with the states that its constraints need."""
+    if not problem.constraints:
+        return problem
+    model = Augmented(problem.model, problem.limits, problem.constraints)
+    added = len(model.states) - problem.initial.size
+
+    def extended(values: Any, fill: float) -> Any:
+        xp: Any = jnp if is_traced(values) else np
+        return None if values is None else xp.append(values, np.full(added, fill))
+
+    return eqx.tree_at(
+        lambda each: (each.model, each.initial, each.floor, each.final_floor),
+        problem,
+        (
+            model,
+            extended(problem.initial, 0),
+            *(extended(f, -np.inf) for f in (problem.floor, problem.final_floor)),
+        ),
+        is_leaf=lambda node: node is None,
+    )
 
 
 def floor_levels(problem: Problem) -> Array:
@@ -32,39 +69,61 @@ def floor_scale(problem: Problem, level: Array) -> Array:
 
 
 class Constraints:
-    """Arrays here are [grid time, constraint, lane].
+    """Arrays here are [grid time, row, lane].
 
     Attributes:
-        level: Minus infinity where a constraint does not apply.
+        level: Minus infinity where a row does not apply.
         scale: What a violation is measured against.
         width: The slack over which the barrier first acts.
         near: The slack at which the constraints, ignored until then, are brought in.
     """
 
     def __init__(self, problem: Problem, emptied: Depletion | None) -> None:
-        self.times = (
-            np.arange(problem.intervals + 1.0)[:, None] * problem.horizon / problem.intervals
-        )
-        level = floor_levels(problem)
-        is_steep = jnp.isfinite(level)
-        if emptied is not None:
-            is_drained = jnp.any(emptied.drained_by, axis=1) & (problem.initial > 0)
-            least = jnp.where(is_drained, SURVIVAL_MARGIN * problem.initial, 0)
-            level = jnp.maximum(level, jnp.where(emptied.may_cross, least, -jnp.inf))
-            is_steep |= is_drained
-        self.level = jnp.concatenate([jnp.full_like(level[:1], -jnp.inf), level])
-        self.scale = floor_scale(problem, self.level)
-        self.width = jnp.maximum(state_scale(problem.initial), self.scale)
-        is_steep = jnp.concatenate([is_steep[:1], is_steep])
-        self.near = jnp.where(is_steep, _NEAR * self.width, -FEASIBILITY_TOLERANCE * self.scale)
+        self.span = problem.horizon / problem.intervals
+        self.times = np.arange(problem.intervals + 1.0)[:, None] * self.span
+        self._sides = None
+        parts = _floor_rows(problem, emptied)
+        if isinstance(model := problem.model, Augmented):
+            shapes = (), (len(model.states),), (len(model.controls),), ()
+            self._sides = kernel(Augmented.sides, model, *shapes, lanes=lane_count(problem))
+            pairs = zip(
+                *widen((parts, self._own_rows(problem, model)), lane_count(problem)), strict=True
+            )
+            parts = tuple(jnp.concatenate(pair, axis=1) for pair in pairs)
+        self.level, self.scale, self.width, self.near = parts
 
     @classmethod
     def of(cls, problem: Problem, emptied: Depletion | None) -> "Constraints | None":
-        has_none = problem.floor is None and problem.final_floor is None and emptied is None
-        return None if has_none else cls(problem, emptied)
+        has_floors = problem.floor is not None or problem.final_floor is not None
+        may_cross = emptied is not None or is_pulsed(problem.model)
+        return cls(problem, emptied) if has_floors or may_cross or problem.constraints else None
+
+    def _own_rows(self, problem: Problem, model: Augmented) -> tuple[Array, ...]:
+        """A row is measured against its constant side, or else the usual size of its terms."""
+        assert self._sides is not None
+        kinds = row_kinds(jax.tree.map(lambda x: x[..., 0] if eqx.is_array(x) else x, model))
+        count, totals = len(model.model.states), len(model.calls("total"))
+        state = widen(state_scale(problem.initial), lane_count(problem))
+        control = widen(problem.lower + (problem.upper - problem.lower) / 3, lane_count(problem))
+        shapes = (), (len(state),), (len(control),)
+        rates = kernel(Augmented.dynamics, model, *shapes)(problem.horizon / 2, state, control)
+        added = (problem.horizon * rates[count : count + totals], 0 * state[count + totals :])
+        state = jnp.concatenate([state[:count], *added])
+        sides = frozen(jnp.abs(self._sides(problem.horizon / 2, state, control, problem.horizon)))
+        usual = jnp.nan_to_num(sides, posinf=0).max(axis=0)
+        limit = jnp.stack([sides[side, i] * (side >= 0) for i, (_, side) in enumerate(kinds)])
+        scale = jnp.where(limit > 1e-4 * usual, limit, jnp.where(usual > 0, usual / 10, 1))
+        level = np.full((problem.intervals + 1, len(kinds), 1), -np.inf)
+        for index, (kind, _) in enumerate(kinds):
+            level[_TIMES[kind], index] = 0
+        scale = scale + np.zeros_like(level)
+        return jnp.asarray(level), scale, scale, _NEAR * scale
 
     def function(self, t: Array, state: Array, control: Array) -> Array:
-        return state
+        if self._sides is None:
+            return state
+        greater, lesser = self._sides(t, state, control, self.span)
+        return jnp.concatenate([state, greater - lesser])
 
     def slack(self, state: Array, control: Array) -> Array:
         """Along a path. The last control stands in at the horizon, where none applies."""
@@ -73,8 +132,25 @@ class Constraints:
         return jnp.where(jnp.isfinite(self.level), values - self.level, jnp.inf)
 
     def violation(self, slack: Array) -> Array:
-        """The largest, relative to its scale."""
+        """The largest shortfall, relative to its scale."""
         return jnp.max(jnp.maximum(-slack, 0) / self.scale, axis=(0, 1))
 
     def are_near(self, slack: Array) -> Array:
         return jnp.any(~(slack > self.near), axis=(0, 1))
+
+
+def _floor_rows(problem: Problem, emptied: Depletion | None) -> tuple[Array, ...]:
+    level = floor_levels(problem)
+    is_steep = jnp.isfinite(level)
+    if emptied is not None:
+        is_drained = jnp.any(emptied.drained_by, axis=1) & (problem.initial > 0)
+        least = jnp.where(is_drained, SURVIVAL_MARGIN * problem.initial, 0)
+        level = jnp.maximum(level, jnp.where(emptied.may_cross, least, -jnp.inf))
+        is_steep |= is_drained
+    if is_pulsed(problem.model):
+        level = jnp.maximum(level, np.where(signed_mask(problem.model), -np.inf, 0)[:, None])
+    level = jnp.concatenate([jnp.full_like(level[:1], -jnp.inf), level])
+    scale = floor_scale(problem, level)
+    width = jnp.maximum(state_scale(problem.initial), scale)
+    is_steep = jnp.concatenate([is_steep[:1], is_steep])
+    return level, scale, width, jnp.where(is_steep, _NEAR * width, -FEASIBILITY_TOLERANCE * scale)

@@ -72,7 +72,7 @@ def conditions(moved: Grid, grid: Grid, optimum: Optimum) -> Conditions:
 def response(change: Conditions, grid: Grid, optimum: Optimum) -> tuple[Array, ...]:
     """The change in the first five fields of `Optimum` that keeps the conditions true."""
     count, control = optimum.state.shape[1], grid.interior(optimum.control)
-    is_free = (optimum.control > grid.lower) & (optimum.control < grid.upper)
+    is_free = grid.is_free(optimum.control)
     stiffness = _stiffness(grid, optimum)
     least = jnp.full_like(control[0], jnp.finfo(control.dtype).tiny ** 0.25)
     direct = -stiffness * change.slack  # in the prices, before the path responds

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.control.algebra import product, transpose
 from jaxfish.control.grid import Grid
 from jaxfish.core.lanes import per_lane, unit_directions, widen
 from jaxfish.models.problem import state_scale
@@ -23,9 +24,30 @@ _MOST_IN_DOUBLE_PRECISION = 100
 
 
 def frozen_derivatives(
-    grid: Grid, stable_steps: Any, t: Array, state: Array, control: Array, costate: Array
+    grid: Grid, stable_steps: Any, t: Array, control: Array, start: Any, end: Any
 ) -> tuple[Array, Array]:
-    """The Jacobian and Hessian that `riccati.expand` needs, from the values in mid-interval."""
+    """The Jacobian and Hessian that `riccati.expand` needs, given (state, costate) at each end."""
+    if not grid.has_jump:
+        middle = ((a + b) / 2 for a, b in zip(start, end, strict=True))
+        return _of_flow(grid, stable_steps, t, control, *middle)
+    count, z = len(start[0]), jnp.concatenate([start[0], control])
+
+    def slopes(z: Array, before: Array) -> tuple[Array, ...]:
+        after, pull_back = jax.vjp(lambda z, x: grid.jump(t, z[:count], x, z[count:]), z, before)
+        return after, *pull_back(end[1])
+
+    before = grid.flow(t, start[0], control, grid.steps.count)[0]
+    middle = ((start[0] + before) / 2, (start[1] + slopes(z, before)[2]) / 2)
+    flow, hessian = _of_flow(grid, stable_steps, t, control, *middle)
+    along = jax.vmap(lambda *direction: jax.jvp(slopes, (z, before), direction)[1])
+    jacobian, by_start, by_end = along(unit_directions(z), flow)
+    return jacobian, hessian + by_start + product(by_end, transpose(flow))
+
+
+def _of_flow(
+    grid: Grid, stable_steps: Any, t: Array, control: Array, state: Array, costate: Array
+) -> tuple[Array, Array]:
+    """Before any jump, from the values in mid-interval."""
     count = len(state)
 
     def slopes(z: Array) -> tuple[Array, Array]:

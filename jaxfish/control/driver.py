@@ -153,7 +153,9 @@ def run(grid: Grid, settings: Settings, state: State, pause: Any = jnp.inf) -> S
 
 def iterate(grid: Grid, settings: Settings, state: State) -> State:
     is_running = state.status == RUNNING
-    adjoint = grid.backward(state.point, state.lagrangian)
+    adjoint = grid.backward(
+        state.point, state.lagrangian, settings.solver.gains(state.solver_state)
+    )
     errors = _errors(grid, state, adjoint)
     verdict, should_update, should_enforce = _decide(grid, settings, state, errors)
     seen = (adjoint, errors.residual, state.iteration, verdict)

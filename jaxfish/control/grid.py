@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxfish.control.algebra import apply, transpose
 from jaxfish.control.constraints import Constraints
 from jaxfish.control.lagrangian import AugmentedLagrangian
+from jaxfish.core.kernel import kernel
 from jaxfish.core.lanes import lane_count, total, widen
 from jaxfish.core.runtime import epsilon
+from jaxfish.models.augmented import Augmented
 from jaxfish.models.problem import Problem
 from jaxfish.simulate.extinction import Depletion
-from jaxfish.simulate.fields import discounted_field, discounted_terminal_value
+from jaxfish.simulate.fields import discounted_field, discounted_terminal_value, pulse_when_due
 from jaxfish.simulate.integrators import Integrator
 from jaxfish.simulate.steppers import fixed_step
 
@@ -78,6 +81,11 @@ class Grid:
         self.field = discounted_field(problem)
         self.terminal_value = discounted_terminal_value(problem)
         self.constraints = Constraints.of(problem, emptied)
+        self._pulse, self._remember = pulse_when_due(problem), None
+        if isinstance(model := problem.model, Augmented) and model.calls("change"):
+            shapes = (), (len(model.states),), (len(model.states),), (len(model.controls),)
+            self._remember = kernel(Augmented.remembering, model, *shapes, lanes=self.lanes)
+        self.has_jump = self._pulse is not None or self._remember is not None
         self.span = problem.horizon / problem.intervals
         self.times = jnp.arange(problem.intervals + 1.0)[:, None] * self.span
         self.lower, self.upper = problem.lower, problem.upper
@@ -107,8 +115,14 @@ class Grid:
         step = (t + index * span, span, state, control)
         return fixed_step(self.steps.integrator, self.field, *step)[:2]
 
-    def cross(self, t: Array, state: Array, control: Array, count: Any) -> tuple[Array, Array]:
-        """One interval in `count` steps: its end state and its profit."""
+    def jump(self, t: Array, start: Array, end: Array, control: Array) -> Array:
+        """What the end of the interval from `t` does to the state: a pulse, and the record that a
+        constraint on change needs."""
+        end = end if self._pulse is None else self._pulse(t + self.span, end, control)
+        return end if self._remember is None else self._remember(t, start, end, control)
+
+    def flow(self, t: Array, state: Array, control: Array, count: Any) -> tuple[Array, Array]:
+        """One interval in `count` steps: the state before any jump, and the profit."""
 
         def step(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             end, profit = self._step(t, count, index, carry[0], control)
@@ -119,8 +133,8 @@ class Grid:
     def cross_back(
         self, t: Array, state: Array, control: Array, costate: Array, count: Any
     ) -> Crossing:
-        """Reverse-mode differentiation of `cross`. Its steps are taken again and not stored, so
-        memory does not grow with their number."""
+        """Reverse-mode differentiation of `flow` and `jump`. The steps are taken again and not
+        stored, so memory does not grow with their number."""
 
         def forward(index: Any, starts: Array) -> Array:
             return starts.at[index + 1].set(self._step(t, count, index, starts[index], control)[0])
@@ -134,20 +148,28 @@ class Grid:
             end = jnp.where(done == 0, end, later.end)
             return Crossing(end, later.profit + profit, by_state, later.by_control + by_control)
 
-        starts = jnp.broadcast_to(state, (self.steps.room, *state.shape))
-        starts = jax.lax.fori_loop(0, count - 1, forward, starts)
+        starts = jnp.broadcast_to(state, (self.steps.room + self.has_jump, *state.shape))
+        starts = jax.lax.fori_loop(0, count - 1 + self.has_jump, forward, starts)
         last = Crossing(state, jnp.zeros_like(state[0]), costate, jnp.zeros_like(control))
-        return jax.lax.fori_loop(0, count, backward, last)
+        if not self.has_jump:
+            return jax.lax.fori_loop(0, count, backward, last)
+        # The costate jumps too: by the transpose of the state's jump.
+        end, pull_back = jax.vjp(lambda *at: self.jump(t, *at), state, starts[count], control)
+        by_start, costate, by_control = pull_back(costate)
+        last = last._replace(by_state=costate, by_control=by_control)
+        first = jax.lax.fori_loop(0, count, backward, last)
+        return first._replace(end=end, by_state=first.by_state + by_start)
 
     def forward(
-        self, plan: Any, policy: Callable[[Any, Array], Array] | None = None, refinement: int = 1
+        self, plan: Any, policy: Callable[[Any, Array], Array] | None = None, refinement: Any = 1
     ) -> Point:
         """Sweep the state forward under the controls `plan`, or under `policy(plan[k], state)`."""
 
         def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
             (state, profit, turnover), (t, row) = carry, inputs
             control = widen(row if policy is None else policy(row, state), self.lanes)
-            end, earned = self.cross(t, state, control, refinement * self.steps.count)
+            end, earned = self.flow(t, state, control, refinement * self.steps.count)
+            end = self.jump(t, state, end, control)
             return (end, profit + earned, turnover + jnp.abs(earned)), (control, end)
 
         initial, zero = widen(self.problem.initial, self.lanes), jnp.zeros(self.lanes)
@@ -158,17 +180,42 @@ class Grid:
         slack = self.constraints and self.constraints.slack(state, control)
         return Point(control, state, slack, profit + left, turnover + jnp.abs(left))
 
-    def backward(self, point: Point, lagrangian: AugmentedLagrangian | None) -> Adjoint:
-        """Sweep the costate backward: it is the slope in the state of each Hamiltonian in turn."""
+    def follow(
+        self, point: Point, steps: Array, gains: Array, length: Array, refinement: Any = 1
+    ) -> Point:
+        """Sweep forward from a point's policy, moved `length` along `steps`, and with feedback on
+        how far the state strays from its path. A length of zero leaves the policy as it is."""
+
+        def policy(row: Any, state: Array) -> Array:
+            control, expected, step, gain = row
+            moved = self.clip(control + length * step + apply(gain, state - expected))
+            return jnp.where(length > 0, moved, control)
+
+        return self.forward((point.control, point.state[:-1], steps, gains), policy, refinement)
+
+    def is_free(self, control: Array) -> Array:
+        return (control > self.lower) & (control < self.upper)
+
+    def backward(
+        self, point: Point, lagrangian: AugmentedLagrangian | None, gains: Array | None = None
+    ) -> Adjoint:
+        """Sweep the costate backward: it is the slope in the state of each Hamiltonian in turn.
+
+        With `gains`, the free controls respond to the state. That leaves the costate of an optimum
+        as it is, since their slopes are zero there, but keeps an unstable path from magnifying
+        rounding errors.
+        """
         control = self.interior(point.control)
         prices = None if lagrangian is None else lagrangian.price(point.slack)
 
         def interval(costate: Array, inputs: Any) -> tuple[Array, Any]:
-            t, state, control, price = inputs
+            t, state, control, price, gain, is_free = inputs
             found = self.cross_back(t, state, control, costate, self.steps.count)
             by_state, by_control = self.constraint_slopes(t, state, control, lambda _: price)
-            earlier = found.by_state + by_state
-            return earlier, (earlier, found.by_control + by_control)
+            earlier, gradient = found.by_state + by_state, found.by_control + by_control
+            if gain is not None:
+                earlier += apply(transpose(gain), jnp.where(is_free, gradient, 0))
+            return earlier, (earlier, gradient)
 
         final_price = None if prices is None else prices[-1]
         last = self.terminal_slope(point.state[-1], control[-1], lambda _: final_price)
@@ -177,6 +224,8 @@ class Grid:
             point.state[:-1],
             control,
             None if prices is None else prices[:-1],
+            gains,
+            self.is_free(point.control),
         )
         _, (costate, gradient) = jax.lax.scan(interval, last, stages, reverse=True)
         return Adjoint(jnp.concatenate([costate, last[None]]), gradient)
@@ -198,13 +247,16 @@ class Grid:
     def control_curvature(self, point: Point, adjoint: Adjoint, direction: Array) -> Array:
         """Each interval's Hessian of the Hamiltonian in the controls, times `direction`."""
 
-        def interval(t: Array, state: Array, control: Array, costate: Array) -> Array:
+        def interval(t: Array, state: Array, control: Array, costate: Array, later: Array) -> Array:
             def hamiltonian(control: Array) -> Array:
                 change, profit = self.field(t + self.span / 2, state, control)
-                return jnp.sum(profit) + jnp.sum(costate * change)
+                jumped = later * self.jump(t, state, state, control) / self.span
+                return jnp.sum(profit) + jnp.sum(costate * change + jumped)
 
             return jax.jvp(jax.grad(hamiltonian), (control,), (widen(direction, self.lanes),))[1]
 
         state, costate = ((path[:-1] + path[1:]) / 2 for path in (point.state, adjoint.costate))
         control = self.interior(point.control)
-        return self.span * jax.vmap(interval)(self.times[:-1], state, control, costate)
+        return self.span * jax.vmap(interval)(
+            self.times[:-1], state, control, costate, adjoint.costate[1:]
+        )

@@ -15,6 +15,7 @@ from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
 from jaxfish.core.lanes import total
 from jaxfish.core.status import Status, first_status
+from jaxfish.models.problem import state_scale
 from jaxfish.simulate.integrators import is_implicit
 from jaxfish.simulate.stiffness import steps_for_stability
 
@@ -30,20 +31,25 @@ class _State(NamedTuple):
     """The solver's state.
 
     Attributes:
-        damping: Levenberg's term, added to the curvature in the controls after a poor step.
+        damping: Levenberg's term, added to the curvature in the controls and in the states after a
+            poor step.
         substeps: The integration steps with which the curvature is taken.
+        gains: Those of the last good step. The costate is swept back under them.
+        residual: At the last iterate, if that took a whole Newton step; else infinite.
     """
 
     damping: Array
     substeps: Array
+    gains: Array
+    residual: Array
 
 
 class Newton(Solver):
     """A Riccati sweep gives each interval a step and a feedback gain; a line search applies them.
 
     The gradient is exact, which fixes the answer. The curvature only steers the way there, so it
-    is taken with a quarter of the integration steps, if those are stable; or for a large
-    problem, from `doubling`.
+    starts with a quarter of the integration steps, if those are stable; or for a large problem, it
+    comes from `doubling`.
     """
 
     name: ClassVar[str] = "newton"
@@ -67,19 +73,18 @@ class Newton(Solver):
         substeps = jnp.clip(needed, count // 4, None if _is_large(grid) else count).astype(
             jnp.int32
         )
-        return _State(jnp.zeros(grid.lanes), substeps)
+        gains = jnp.zeros((*point.control.shape[:2], *point.state.shape[1:]))
+        return _State(jnp.zeros(grid.lanes), substeps, gains, jnp.full(grid.lanes, jnp.inf))
+
+    def gains(self, state: _State) -> Array:
+        return state.gains
 
     def step(self, grid: Grid, iterate: Iterate, state: _State) -> tuple[Point, _State, Array]:
         steps, gains, predicted = _riccati_sweep(grid, iterate, state)
-        plan = (iterate.point.control, iterate.point.state[:-1], steps, gains)
 
         def attempt(length: Array) -> tuple[Point, Array]:
-            def policy(row: Any, state: Array) -> Array:
-                control, expected, step, gain = row
-                moved = grid.clip(control + length * step + apply(gain, state - expected))
-                return jnp.where(length > 0, moved, control)
-
-            return grid.forward(plan, policy), 1e-3 * length * jnp.maximum(predicted, 0)
+            required = 1e-3 * length * jnp.maximum(predicted, 0)
+            return grid.follow(iterate.point, steps, gains, length), required
 
         point, length = backtrack(grid, iterate, attempt, halvings=4)
         old = state.damping
@@ -87,7 +92,16 @@ class Newton(Solver):
         eased = jnp.where(old > _LEAST_DAMPING, old / 5, 0)
         damping = jnp.where(length == 1, eased, jnp.where(length == 0.5, old, raised))
         status = first_status((damping > _MOST_DAMPING, Status.STALLED))
-        return point, state._replace(damping=damping), status
+        # Near the optimum, whole steps that gain slowly mean that the curvature is too crude.
+        is_slow = (iterate.residual > 0.3 * state.residual) & (iterate.residual < 1e-3)
+        is_slow &= ~iterate.is_new_merit & (state.substeps < grid.steps.count)
+        state = _State(
+            damping=damping,
+            substeps=jnp.where(is_slow, 2, 1) * state.substeps,
+            gains=jnp.where(length > 0, gains, state.gains),
+            residual=jnp.where((length == 1) & (old == 0), iterate.residual, jnp.inf),
+        )
+        return point, state, status
 
 
 def _is_large(grid: Grid) -> bool:
@@ -98,9 +112,13 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     """Each interval's step and gain, and the first-order gain in merit that they predict."""
     point, adjoint, lagrangian = iterate.point, iterate.adjoint, iterate.lagrangian
     count, substeps = point.state.shape[1], jnp.max(state.substeps)
+    substeps = substeps if _is_large(grid) else jnp.minimum(substeps, grid.steps.count)
     # A curvature at which the typical unused slope would move a control across its whole range.
     gap = jnp.sum(grid.frank_wolfe_gap(point.control, adjoint.gradient), axis=0)
     damping = state.damping * gap / jnp.sum(grid.weight, axis=0) / grid.width**2
+    # Undiscounted, so that late intervals, where little is at stake, still keep to a stable path.
+    state_damping = 0.1 * state.damping * total(gap) / len(point.control)
+    least_size = 0.01 * state_scale(jnp.max(jnp.abs(point.state), axis=0))
 
     def price_at(index: Any) -> riccati.Price:
         def price(values: Array) -> Array:
@@ -112,17 +130,20 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
         # The value's slope is the costate plus `shift`, which the later steps bring about.
         shift, value_hessian, predicted = carry
-        index, t, weight, control, gradient = inputs
+        index, t, weight, control, gradient, old_gain = inputs
         state, inside = point.state[index], grid.interior(control)
+        costate = adjoint.costate[index + 1] + shift
         if _is_large(grid):
-            middle = (state + point.state[index + 1]) / 2
-            costate = (adjoint.costate[index] + adjoint.costate[index + 1]) / 2 + shift
-            derivatives = frozen_derivatives(grid, substeps, t, middle, inside, costate)
+            start = (state, adjoint.costate[index] + shift)
+            end = (point.state[index + 1], costate)
+            derivatives = frozen_derivatives(grid, substeps, t, inside, start, end)
         else:
-            costate = adjoint.costate[index + 1] + shift
             derivatives = riccati.exact_derivatives(grid, substeps, t, state, inside, costate)
+        size = jnp.maximum(jnp.abs(point.state[index + 1]), least_size)
+        value_hessian -= diagonal_matrix(state_damping / size**2)
         model = riccati.expand(grid, derivatives, t, state, inside, price_at(index), value_hessian)
         by_shift = apply(model.jacobian, shift)
+        fed_back = apply(transpose(old_gain), jnp.where(grid.is_free(control), gradient, 0))
         gradient = gradient + by_shift[count:]
         step, gain = box_maximum(
             diagonal_matrix(weight * damping) - model.uu,
@@ -132,7 +153,7 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
             grid.upper - control,
             least=jnp.maximum(0.1 * jnp.abs(gradient) / grid.width, jnp.finfo(t.dtype).tiny ** 0.5),
         )
-        shift = by_shift[:count] + apply(model.xu, step)
+        shift = by_shift[:count] + apply(model.xu, step) - fed_back
         return (shift, model.value_hessian(gain), predicted + total(gradient * step)), (step, gain)
 
     final = point.state[-1]
@@ -141,7 +162,7 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     (_, _, predicted), (steps, gains) = jax.lax.scan(
         interval,
         (jnp.zeros_like(final), final_hessian, jnp.zeros(grid.lanes)),
-        (*stages, point.control, adjoint.gradient),
+        (*stages, point.control, adjoint.gradient, state.gains),
         reverse=True,
     )
     return steps, gains, predicted

@@ -1,5 +1,6 @@
 """`optimize`: the door to every solver."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.control import driver
+from jaxfish.control.constraints import augmented
 from jaxfish.control.derivatives import conditions, response
 from jaxfish.control.direct import OptaxAscent, QuasiNewton
 from jaxfish.control.driver import Settings
 from jaxfish.control.grid import Grid, Steps
 from jaxfish.control.newton import Newton
+from jaxfish.control.prices import Rows
 from jaxfish.control.search import SUBSTEPS, Search
 from jaxfish.control.solution import Solution
 from jaxfish.control.solver import Solver
@@ -62,10 +65,10 @@ def optimize(
     explore: bool | None = None,
     progress: bool = True,
 ) -> Solution:
-    """Find the policy that maximises the problem's discounted profit within bounds and floors.
+    """Find the policy that maximises the problem's discounted profit within bounds and constraints.
 
-    It works under `jit` and `vmap`. Under `grad`, the objective, policy, states, costates and
-    multipliers have the derivatives of the optimum itself, or NaN if the solve failed.
+    It works under `jit` and `vmap`. Under `grad`, the objective, policy, states, costates,
+    multipliers and prices have the derivatives of the optimum itself, or NaN if the solve failed.
 
     Args:
         problem: What to solve.
@@ -75,7 +78,7 @@ def optimize(
         starts: How many starts to run; the best converged result is returned.
         seed: For the starts after the first, which are random.
         tolerance: The residual that counts as converged. Default: 1e-6. Newton goes on to
-            1e-8 for as long as it gains; the others stop at 5e-5 once a stock is near a floor.
+            1e-8 for as long as it gains; the others stop at 5e-5 once a constraint is in play.
         max_iterations: Default: 500 for newton, else 20,000.
         substeps: Fixed steps in each interval. Default: 4, and more if a finer integration
             disagrees. Inside `jit`, `vmap` or `grad` the status reports that instead.
@@ -89,7 +92,8 @@ def optimize(
         progress: Show the iteration and residual on standard error, once a solve has proved long.
     """
     require_problem(problem)
-    states, controls = problem.initial.size, problem.lower.size
+    posed = augmented(problem)
+    states, controls = posed.initial.size, problem.lower.size
     _require_room(states, controls, problem.intervals)
     solver = _solver(method, relaxation, optimizer).suited_to(states, controls)
     is_large, integrator = states + controls > _LARGE, as_integrator(integrator)
@@ -113,15 +117,15 @@ def optimize(
     if is_compiled:
         substeps = substeps or SUBSTEPS
         steps = Steps(substeps, substeps, integrator)
-        optimum, profits = _best_in_batch(problem, [first, *others], steps, settings, is_exact)
+        optimum, profits = _best_in_batch(posed, [first, *others], steps, settings, is_exact)
     else:
         with elapsed_time(f"Compiling and solving by {solver.name}", progress) as report:
-            search = Search(problem, settings, integrator, substeps, report)
+            search = Search(posed, settings, integrator, substeps, report)
             optimum, profits = search.best_of(first, others)
         substeps = search.substeps
     return Solution(
         time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
-        **optimum._asdict(),
+        **_for_user(optimum, problem),
         start_objectives=profits,
         problem=problem,
         method=solver.name,
@@ -129,6 +133,26 @@ def optimize(
         _integrator=integrator,
         _is_exact=is_exact,
     )
+
+
+def _for_user(optimum: Optimum, problem: Problem) -> dict[str, Any]:
+    """The fields of a `Solution`: without the added states, and with the constraints apart."""
+    fields, count = optimum._asdict(), problem.initial.size
+    rows = Rows(optimum.multiplier, fields.pop("slack"), fields.pop("scale"))
+    if problem.constraints:
+        cut, rows = _cut(optimum.state, optimum.costate, rows, count)
+        fields |= cut
+    else:
+        rows = Rows(*np.zeros((3, problem.intervals + 1, 0)))
+    fields["_is_unstable"] = fields.pop("is_unstable")
+    return fields | {"_rows": rows}
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _cut(state: Array, costate: Array, rows: Rows, count: int) -> tuple[dict[str, Array], Rows]:
+    paths = {"state": state, "costate": costate, "multiplier": rows.multiplier}
+    own = Rows(*(each[:, state.shape[1] :] for each in rows))
+    return {name: path[:, :count] for name, path in paths.items()}, own
 
 
 def _require_room(states: int, controls: int, intervals: int) -> None:
@@ -212,7 +236,7 @@ def _solve(
     initial = widen(problem.initial, lane_count((problem, start)))
     grid = Grid(eqx.tree_at(lambda each: each.initial, problem, initial), emptied, steps)
     state = driver.begin(grid, settings.solver, best_start(grid, start)[0])
-    return verify(grid, driver.run(grid, settings, state), is_exact)
+    return verify(grid, settings.solver, driver.run(grid, settings, state), is_exact)
 
 
 @eqx.filter_custom_jvp

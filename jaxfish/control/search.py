@@ -48,9 +48,9 @@ def _run(flat: Flat[Problem], emptied: Any, steps: Steps, settings: Settings, *r
     return driver.run(Grid(add_lane(flat.tree), emptied, steps), settings, *rest)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-def _verify(flat: Flat[Problem], emptied: Any, steps: Steps, state: State, exact: bool) -> Optimum:
-    return drop_lane(verify(Grid(add_lane(flat.tree), emptied, steps), state, exact))
+@functools.partial(jax.jit, static_argnums=(3, 5))
+def _verify(flat: Flat[Problem], emptied: Any, steps: Steps, *rest: Any) -> Optimum:
+    return drop_lane(verify(Grid(add_lane(flat.tree), emptied, steps), *rest))
 
 
 def may_be_too_coarse(status: Any, error: Any = np.inf) -> Any:
@@ -129,7 +129,8 @@ class Search:
                 finer := self._stable_substeps(state)
             ):
                 state = self._run(state, self.settings)
-                optimum = _verify(self._flat, self.emptied, self.steps, state, self.is_exact)
+                ending = (self.settings.solver, state, self.is_exact)
+                optimum = _verify(self._flat, self.emptied, self.steps, *ending)
                 if not (finer := self._finer(optimum)):
                     return optimum
             self.substeps, self.room = finer, max(self.room, 2 * finer * (finer > self.room))

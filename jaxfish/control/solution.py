@@ -3,15 +3,18 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.control.arcs import Arc, find_arcs
 from jaxfish.control.history import History
+from jaxfish.control.prices import Rows, by_constraint, conflicts, price_table, prices_by_time
 from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
+from jaxfish.models.contract import noise_notes
 from jaxfish.models.problem import Problem
 from jaxfish.models.zones import zones_of
 from jaxfish.simulate.extinction import depletion
@@ -20,7 +23,11 @@ from jaxfish.simulate.trajectory import needs_totals, profit_line, state_table, 
 _MAX_PRINTED_ARCS = 24
 _UNSTABLE = (
     "The path may be unstable, as when a fixed catch holds a stock low for a long time: "
-    "a shorter horizon or a higher floor helps."
+    "the newton method is made for that."
+)
+_NEEDS_FEEDBACK = (
+    "The path is strongly unstable: the least error grows if this policy is replayed, so in "
+    "practice it must be adjusted to the stock as it goes."
 )
 
 
@@ -62,6 +69,8 @@ class Solution(Result):
     start_objectives: Array
     status: Array
     problem: Problem
+    _rows: Rows
+    _is_unstable: Array
     method: str = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     _integrator: Any = eqx.field(static=True)
@@ -74,17 +83,31 @@ class Solution(Result):
             raise InputError("arcs belong to one solution: pick a member with jax.tree.map")
         return find_arcs(self.problem, *map(np.asarray, (self.time, self.control, self.is_linear)))
 
+    @property
+    def price(self) -> Array:
+        """For each of the problem's `constraints`: the present value of one more unit of slack, at
+        every time that it applies. It is differentiable."""
+        return abs(prices_by_time(self.problem, self._rows)).sum(axis=-2)
+
+    @property
+    def violation(self) -> Array:
+        """For each of the problem's `constraints`: the most that it is broken by, in its units."""
+        worst = -self._rows.slack.min(axis=-2).clip(max=0)
+        return abs((worst[..., None] * by_constraint(self.problem)[0]).max(axis=-2, initial=0))
+
     def _notes(self) -> list[str]:
         if int(self.status) == Status.INFEASIBLE:
-            return self._unmet_floors()
+            found = jax.tree.map(np.asarray, (self.time, self.state, self.multiplier, self._rows))
+            return conflicts(self.problem, *found)
         fixed = self.substeps if self._is_exact else None
         notes = step_notes(self.problem, self._integrator, fixed, self.status, self.state)
         if not self.ok:
             is_unstable = np.any(self.multiplier > 0) and not self.integration_error < 1e-4
-            return notes or ([_UNSTABLE] if is_unstable else [])
+            return notes or [_UNSTABLE] * bool(is_unstable and self.method != "newton")
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
+        notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + noise_notes(self.problem.model)
         time = np.asarray(self.time)
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
         if float(self.problem.discount) * time[-1] > visible > 0:
@@ -123,36 +146,6 @@ class Solution(Result):
             if spent.any()
         ]
 
-    def _unmet_floors(self) -> list[str]:
-        state, time, floor = np.asarray(self.state), np.asarray(self.time), self.problem.floor
-        names, final_floor = self.problem.model.states, self.problem.final_floor
-        level = np.broadcast_to(-np.inf if floor is None else floor, state.shape).copy()
-        if final_floor is not None:
-            level[-1] = np.maximum(level[-1], final_floor)
-        shortfall = np.maximum(level - state, 0)
-        if shortfall[0].any():
-            cost, worst = 1.0 * (shortfall[0] > 0), np.zeros(len(names), int)
-        else:
-            # Other floors give way for the sake of the one out of reach, at a far lower price.
-            cost, worst = np.sum(self.multiplier * shortfall, axis=0), shortfall.argmax(axis=0)
-        if not cost.max() > 0:
-            _, lost = np.nonzero((state == 0) & (state[0] > 0))
-            return [
-                f"Fishing takes {name} to zero."
-                if name in self.problem.model.stocks
-                else f"{name} cannot be kept at zero or above."
-                for name in np.array(names)[lost[:1]]
-            ]
-        notes = []
-        for index in np.flatnonzero(cost >= 0.01 * cost.max()):
-            at = worst[index], index
-            kind = "floor" if level[at] == level[0, index] else "final floor"
-            notes.append(
-                f"The {kind} of {number(level[at])} on {names[index]} cannot be met: the stock is "
-                f"{number(state[at])} at time {number(time[at[0]])}."
-            )
-        return notes
-
     def _control_table(self) -> str:
         """In place of hundreds of arcs: how each kind of control spends its zones and intervals."""
         problem, zones = self.problem, zones_of(self.problem.model)
@@ -176,6 +169,8 @@ class Solution(Result):
             "",
             state_table(model, self.state),
         ]
+        if self.ok and self.problem.constraints:
+            lines += ["", price_table(self.problem, self._rows, float(self.objective))]
         if self.ok and needs_totals(model):
             lines += ["", self._control_table()]
         elif self.ok:

@@ -80,6 +80,10 @@ class Solver(eqx.Module):
         """Itself, or what stands in for it at a size that it cannot serve."""
         return self
 
+    def gains(self, state: Any) -> Array | None:
+        """How each interval's controls should respond to the state, if it knows."""
+        return None
+
     @abc.abstractmethod
     def init(self, grid: Grid, point: Point) -> Any:
         """The solver's state, as lane-wise arrays."""
@@ -95,7 +99,8 @@ def trial_merit(grid: Grid, iterate: Iterate, trial: Point) -> Array:
     if grid.emptied is None or grid.constraints is None:
         return value
     is_drained = jnp.any(grid.emptied.drained_by, axis=1) & (iterate.point.state > 0)
-    has_leapt = is_drained & (trial.state < -0.01 * grid.constraints.width)
+    width = grid.constraints.width[:, : trial.state.shape[1]]
+    has_leapt = is_drained & (trial.state < -0.01 * width)
     return jnp.where(jnp.any(has_leapt, axis=(0, 1)), -jnp.inf, value)
 
 

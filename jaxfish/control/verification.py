@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfish.control.driver import State
 from jaxfish.control.grid import Grid, Point
+from jaxfish.control.solver import Solver
 from jaxfish.core.lanes import largest, select
 from jaxfish.core.runtime import epsilon
 from jaxfish.core.status import Status, first_status
@@ -18,6 +20,10 @@ INTEGRATION_TOLERANCE = 5e-6
 _STATE_TOLERANCE = 1e-3
 # With the solver's own tolerance, constraints hold to 1e-6 on the reported path.
 _VIOLATION_TOLERANCE = 7e-7
+# A path is unstable if feedback makes the error this many times smaller.
+_UNSTABLE_GROWTH = 1e4
+# Its policy is then fitted to this much finer an integration, so that it replays as well as it can.
+_UNSTABLE_REFINEMENT = 32
 
 
 class Optimum(NamedTuple):
@@ -33,13 +39,17 @@ class Optimum(NamedTuple):
     iterations: Any
     integration_error: Any
     is_linear: Any
+    is_unstable: Any
+    slack: Any
+    scale: Any
     history: Any
     status: Any
 
 
-def verify(grid: Grid, state: State, is_exact: bool) -> Optimum:
+def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     """The finer path and profit are reported, unless the steps themselves are the model."""
-    point, fine = state.point, grid.forward(state.point.control, refinement=2)
+    point, gains = state.point, None if is_exact else solver.gains(state.solver_state)
+    fine, is_unstable = _finer_path(grid, point, gains, state.status == int(Status.CONVERGED))
     error = _integration_error(grid, point, fine)
     reported = point if is_exact else fine
     least = jnp.where(signed_mask(grid.problem.model), -jnp.inf, 0)[:, None]
@@ -53,10 +63,8 @@ def verify(grid: Grid, state: State, is_exact: bool) -> Optimum:
         (jnp.any(reported.state < least - rounding, axis=(0, 1)), Status.NEGATIVE_STOCK),
     )
     # A failed attempt can be unstable; then only the solver's own path shows what it tried.
-    is_unstable = (status == int(Status.INFEASIBLE)) | ~jnp.isfinite(error)
-    path, objective = select(
-        is_unstable, (point.state, point.profit), (reported.state, reported.profit)
-    )
+    reported = select((status == int(Status.INFEASIBLE)) | ~jnp.isfinite(error), point, reported)
+    path = reported.state
     price = (
         jnp.zeros_like(path) if state.lagrangian is None else state.lagrangian.price(point.slack)
     )
@@ -65,27 +73,58 @@ def verify(grid: Grid, state: State, is_exact: bool) -> Optimum:
     gradient = state.adjoint.gradient
     is_blocked = jnp.where(gradient > 0, point.control >= grid.upper, point.control <= grid.lower)
     return Optimum(
-        control=point.control,
+        control=reported.control,
         state=jnp.where(status == int(Status.NEGATIVE_STOCK), path, jnp.maximum(path, least)),
         costate=state.adjoint.costate,
         multiplier=price,
-        objective=objective,
+        objective=reported.profit,
         bound_multiplier=jnp.where(is_blocked, gradient, 0),
         residual=state.residual,
         iterations=state.iterations,
         integration_error=error,
         is_linear=jnp.all(curvature == 0, axis=0),
+        is_unstable=is_unstable,
+        slack=reported.slack,
+        scale=grid.constraints and grid.constraints.scale,
         history=state.history,
         status=status,
     )
 
 
+def _finer_path(grid: Grid, point: Point, gains: Any, is_solved: Array) -> tuple[Point, Array]:
+    """At half the step; and whether the path is so unstable that it took feedback to follow it."""
+    if gains is None:
+        return grid.forward(point.control, refinement=2), jnp.zeros(grid.lanes, bool)
+    gains = jnp.where(grid.is_free(point.control)[:, :, None], gains, 0)
+
+    # One loop, so that the forward sweep compiles once: without feedback, with it, and finer still.
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        stage, kept, plain_drift, is_suspect = carry
+        refinement = jnp.where(stage == 2, _UNSTABLE_REFINEMENT, 2)
+        path = grid.follow(point, 0 * point.control, gains, 1.0 * (stage > 0), refinement)
+        drift = jnp.nan_to_num(_drift(point, path), nan=jnp.inf)
+        limit = jnp.where(stage == 0, _STATE_TOLERANCE, plain_drift / _UNSTABLE_GROWTH)
+        goes_on = jnp.where(stage == 0, drift > limit, (stage == 2) | (drift < limit))
+        kept = select((stage == 0) | ((stage == 2) & is_suspect), path, kept)
+        return stage + 1, kept, jnp.where(stage == 0, drift, plain_drift), is_suspect & goes_on
+
+    _, path, _, is_unstable = jax.lax.while_loop(
+        lambda carry: (carry[0] == 0) | ((carry[0] < 3) & jnp.any(carry[3])),
+        attempt,
+        (0, point, jnp.zeros(grid.lanes), is_solved),
+    )
+    return path, is_unstable
+
+
+def _drift(coarse: Point, fine: Point) -> Array:
+    size = state_scale(jnp.max(jnp.abs(coarse.state), axis=0))
+    return largest(jnp.abs(fine.state - coarse.state) / size)
+
+
 def _integration_error(grid: Grid, coarse: Point, fine: Point) -> Array:
     """The change in profit, states or violation, each scaled by what is tolerated of it."""
     error = jnp.abs(fine.profit - coarse.profit) / jnp.where(fine.turnover > 0, fine.turnover, 1)
-    size = state_scale(jnp.max(jnp.abs(fine.state), axis=0))
-    drift = largest(jnp.abs(fine.state - coarse.state) / size)
-    error = jnp.maximum(error, INTEGRATION_TOLERANCE / _STATE_TOLERANCE * drift)
+    error = jnp.maximum(error, INTEGRATION_TOLERANCE / _STATE_TOLERANCE * _drift(coarse, fine))
     if grid.constraints is None:
         return error
     rise = grid.constraints.violation(fine.slack) - grid.constraints.violation(coarse.slack)

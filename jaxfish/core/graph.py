@@ -206,8 +206,12 @@ class Graph:
             self.runnable = False
             return self.trace(params[_CALLS[name]], arrays)
         avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-        if not equation.outvars or not all(_is_plain(aval.dtype) and aval.size for aval in avals):
+        if not equation.outvars or not all(_is_plain(aval.dtype) for aval in avals):
             raise _NoScalarFormError
+        if not any(variable.aval.size for variable in equation.outvars):
+            return [np.zeros(0, int)] * len(equation.outvars)
+        if not all(aval.size for aval in avals):
+            return _rearrange(name, params, arrays)
         dtype = avals[-1].dtype
         if name in _ELEMENTWISE:
             return [self._map(name, *arrays, equation=equation)]

@@ -48,7 +48,9 @@ _MESSAGES = {
         "Not converged: no step improves the profit, yet the residual is large. Check that the "
         "model is smooth; try another method, more intervals or more starts."
     ),
-    Status.INFEASIBLE: "No policy was found that holds the floor. Lower it, or widen the bounds.",
+    Status.INFEASIBLE: (
+        "No policy was found that holds every floor and constraint. Relax one, or widen the bounds."
+    ),
     Status.INACCURATE: "The integration is too coarse to trust. Raise substeps or intervals.",
     Status.NON_FINITE: (
         "The model gave NaN or infinity. Check that the equations and the profit stay finite "

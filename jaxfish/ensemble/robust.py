@@ -134,6 +134,8 @@ def optimize_robust(
     if not (0 < tail <= 1 and 0 < risk < 1):
         raise InputError(f"tail and risk must be shares between 0 and 1, not {tail} and {risk}")
     size = whole_number("size", size, 8, 100_000)
+    if problem.constraints:
+        raise InputError("a robust policy can hold floors, by its cap on risk, but not constraints")
     cap = None if problem.floor is None and problem.final_floor is None else float(risk)
     factors = Factors(problem, vary)
     tuning, judging = _split(factors, seed)

@@ -157,8 +157,9 @@ def _open_checkpoint(
     folder: Any, problem: Problem, members: Members, evaluate: Evaluator, batch: int
 ) -> Checkpoint:
     task = evaluate.task
+    texts = {f"constraint {index}: {each}": 0 for index, each in enumerate(problem.constraints)}
     identity = {
-        "scenario": digest(named_values(problem) | {"intervals": problem.intervals}),
+        "scenario": digest(named_values(problem) | {"intervals": problem.intervals} | texts),
         "members": digest(members),
         "task": task.name,
         "outputs": sorted(evaluate.program.shapes),

@@ -135,6 +135,8 @@ class Optimization(Task):
         return lanes_for(problem)
 
     def compute(self, problem: Problem) -> dict[str, Any]:
+        if "price" in (self.outputs or ()) and not problem.constraints:
+            raise InputError("the output price needs a problem with constraints")
         best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
         return {
             "objective": best.objective,
@@ -144,6 +146,7 @@ class Optimization(Task):
             "iterations": best.iterations,
             "mean_state": jnp.trapezoid(best.state, axis=0) / problem.intervals,
             "upper_bound_price": jnp.sum(jnp.maximum(best.bound_multiplier, 0), axis=0),
+            "price": best.price,
             "control": _thinned(problem, "control", best.control),
             "status": best.status,
             **_from_path(problem, best.state),
@@ -244,6 +247,7 @@ def component_names(problem: Problem, name: str, shape: tuple[int, ...]) -> tupl
     for outputs, names in (
         (_OF_STATES, problem.model.states),
         (_OF_CONTROLS, problem.model.controls),
+        (("price",), tuple(map(str, problem.constraints))),
     ):
         if name in outputs and shape[-1:] == (len(names),):
             return names

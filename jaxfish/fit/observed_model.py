@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxfish.core.lanes import add_lane
 from jaxfish.fit.likelihood import Prediction, Process
 from jaxfish.models.problem import Problem, signed_mask
-from jaxfish.simulate.fields import discounted_field
+from jaxfish.simulate.fields import discounted_field, pulse_when_due
 from jaxfish.simulate.integrators import Integrator, is_difference_scheme
 from jaxfish.simulate.march import march, subdivide
 
@@ -27,6 +27,7 @@ class ObservedModel(Process):
         least: The value below which a series counts as having vanished.
         times: Of the observations, from zero.
         jumps: The times at which the policy changes.
+        pulses: The times of the model's pulses.
     """
 
     base: Problem
@@ -36,6 +37,7 @@ class ObservedModel(Process):
     least: np.ndarray
     times: tuple[float, ...] = eqx.field(static=True)
     jumps: tuple[float, ...] = eqx.field(static=True)
+    pulses: tuple[float, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
     integrator: Integrator | None = eqx.field(static=True)
 
@@ -47,11 +49,12 @@ class ObservedModel(Process):
         problem = self.problem(values)
         model = problem.model
         longest = self.times[-1] / (len(self.times) - 1) / self.substeps
-        grid = subdivide(np.union1d(self.times, self.jumps), longest)
+        grid = subdivide(np.union1d(self.times, self.jumps + self.pulses), longest)
         least = jnp.where(signed_mask(model), -jnp.inf, 0)
         controls = self.controls(problem, (grid[:-1] + grid[1:]) / 2)
         lanes: Any = add_lane((problem.initial, grid, controls, least, self.integrator))
-        path, _ = march(discounted_field(add_lane(problem)), *lanes)
+        own = add_lane(problem)
+        path, _ = march(discounted_field(own), *lanes, pulse_when_due(own))
         path = path[np.searchsorted(grid, self.times), :, 0].T
 
         observed, is_signed = path[np.array(self.states)], self.spread[:, None] > 0

@@ -15,6 +15,7 @@ from jaxfish.fit.search import minimize
 from jaxfish.fit.slopes import match_slopes
 from jaxfish.fit.space import Constraints, Range, Space, make_space
 from jaxfish.fit.study import Study, make_study, spread_points
+from jaxfish.models.contract import is_on_period, is_pulsed
 from jaxfish.models.parameters import slots
 from jaxfish.models.problem import Problem, elements, position, signed_mask
 from jaxfish.simulate.integrators import Integrator
@@ -49,6 +50,7 @@ def problem_study(
         _by_element(problem, names, constraints.priors),
     )  # fmt: skip
 
+    jumps = _jumps(problem, times[-1] - times[0])
     spread = np.array([np.nanstd(y) if name in model.signed else 0 for name, y in series.items()])
     process = ObservedModel(
         base=problem,
@@ -57,7 +59,8 @@ def problem_study(
         spread=spread,
         least=np.array([1e-9 * np.nanmax(np.abs(y)) for y in series.values()]),
         times=tuple((times - times[0]).tolist()),
-        jumps=_jumps(problem, times[-1] - times[0]),
+        jumps=jumps,
+        pulses=_pulses(problem, times - times[0], names),
         substeps=substeps,
         integrator=integrator,
     )
@@ -80,7 +83,7 @@ def problem_study(
 
 
 def _require_room(process: ObservedModel) -> None:
-    steps = len(process.times) * process.substeps + len(process.jumps)
+    steps = len(process.times) * process.substeps + len(process.jumps + process.pulses)
     numbers = steps * process.base.initial.size * (len(process.names) + 1) ** 2 * LANES
     if 8 * numbers > _MAX_GIGABYTES * 2**30:
         raise InputError(
@@ -135,6 +138,17 @@ def _jumps(problem: Problem, duration: float) -> tuple[float, ...]:
         )
     jumps = float(problem.horizon) * np.arange(1, problem.intervals) / problem.intervals
     return tuple(jumps[jumps < duration].tolist())
+
+
+def _pulses(problem: Problem, times: np.ndarray, estimated: dict[Any, str]) -> tuple[float, ...]:
+    """Counted from the first observation. Those that are observed are on the grid already."""
+    if not is_pulsed(problem.model):
+        return ()
+    if any(path[-1] == "period" for path, _ in estimated):
+        raise InputError("the period of the pulses cannot be estimated")
+    period = float(problem.model.period)
+    observed = np.round(times[is_on_period(times, period)] / period)
+    return tuple((period * np.setdiff1d(np.arange(1, times[-1] / period), observed)).tolist())
 
 
 def _state_of(problem: Problem, name: str) -> int | None:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.optimize import least_squares
 
+from jaxfish.analysis.period_map import as_continuous
 from jaxfish.fit.observed_model import ObservedModel
 from jaxfish.fit.space import Space
 from jaxfish.models.problem import signed_mask
@@ -38,7 +39,7 @@ def match_slopes(
     def misfit(position: Array) -> tuple[Array, Array]:
         problem = process.problem(space.values(position))
         controls = process.controls(problem, times)
-        rates = jax.vmap(differentiable(problem.model).dynamics)(
+        rates = jax.vmap(differentiable(as_continuous(problem).model).dynamics)(
             jnp.asarray(times), jnp.asarray(states), controls
         )
         rates = rates / units

@@ -86,6 +86,8 @@ def to_xarray(result: Any) -> "xarray.Dataset":
         **{f"{name}_version": version for name, version in versions().items()},
     }
     names = {"state_name": list(model.states), "control_name": list(model.controls)}
+    if result.problem.constraints:
+        names["constraint"] = list(map(str, result.problem.constraints))
     return xarray.Dataset(variables, names, attributes)
 
 
@@ -98,6 +100,10 @@ def _of_path(result: Trajectory | Solution) -> Variables:
         raise InputError("a batch cannot be labelled: run it with jaxfish.ensemble instead")
     found = _fields(result, *_OF_PATHS)
     variables: Variables = {name: (_OF_PATHS[name], np.asarray(found[name])) for name in found}
+    if isinstance(result, Solution) and result.problem.constraints:
+        variables |= {
+            n: ("constraint", np.asarray(getattr(result, n))) for n in ("price", "violation")
+        }
     time = np.asarray(result.time)
     return variables | {"time": ("time", time), "interval": ("interval", time[:-1])}
 
@@ -105,7 +111,8 @@ def _of_path(result: Trajectory | Solution) -> Variables:
 def _axes(problem: Problem, name: str, shape: tuple[int, ...]) -> list[str]:
     axes = [f"{name}_axis{axis}" for axis in range(len(shape))]
     if parts := component_names(problem, name, shape):
-        axes[-1] = "state_name" if parts == problem.model.states else "control_name"
+        known = {problem.model.controls: "control_name", problem.model.states: "state_name"}
+        axes[-1] = known.get(parts, "constraint")
     return axes
 
 

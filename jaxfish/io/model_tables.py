@@ -21,7 +21,14 @@ ECOLOGIES: dict[str, Any] = {
 }
 HARVESTS: dict[str, Any] = {"yield": models.Yield, "effort": models.Effort, "quota": models.Quota}
 _SPECIES_COUNTS = {models.PollutedPair: 2, models.TwoPrey: 3}
-_KINDS = ("fishery", "open-access", "lotka-volterra-fishing", "equations", "python")
+_KINDS = (
+    "fishery",
+    "open-access",
+    "lotka-volterra-fishing",
+    "age-structured",
+    "equations",
+    "python",
+)
 _UNIT_KINDS = ("time", "money", "stock", "control")
 
 
@@ -96,12 +103,29 @@ def _fishery(document: Mapping[str, Any], parameters: dict[str, Any]) -> models.
     )
 
 
+def _age_structured(document: Mapping[str, Any]) -> models.AgeStructured:
+    table, units, given = (document.get(name, {}) for name in ("model", "units", "parameters"))
+    check_keys(table, "[model]", ("kind", "recruitment"))
+    check_keys(units, "[units]", ("money", "stock"))
+    market = [field.name for field in dataclasses.fields(models.Market)]
+    required = ("weight", "maturity", "selectivity", "M", "R0", "steepness", "p")
+    check_keys(given, "[parameters]", dict.fromkeys([*required, "sigma_R", *market]), required)
+    return models.AgeStructured(
+        **{name: value for name, value in given.items() if name not in market},
+        market=_build(models.Market, dict(given), 1),
+        recruitment=text(table, "recruitment", "beverton-holt").strip().lower(),
+        unit_names={kind: text(units, kind) for kind in units},
+    )
+
+
 def model_from_tables(document: Mapping[str, Any]) -> Model | None:
     """The model that a file describes, or None if it leaves that to Python."""
     table, given = document["model"], document.get("parameters", {})
     kind = choice(table, "kind", _KINDS, "fishery")
     if kind == "python":
         return None
+    if kind == "age-structured":
+        return _age_structured(document)
     if kind == "equations":
         keys = (
             "controls",
@@ -189,6 +213,9 @@ def model_to_tables(model: Model) -> dict[str, Any]:
     fishery = model.fishery if type(model) is models.OpenAccess else model
     if type(model) is models.Equations:
         tables |= _equation_tables(model)
+    elif type(model) is models.AgeStructured:
+        tables["model"] = {"kind": "age-structured", "recruitment": model.recruitment}
+        tables["units"] = dict(model.unit_names)
     elif type(model) is models.LotkaVolterraFishing:
         tables["model"] = {"kind": "lotka-volterra-fishing"}
     elif type(fishery) is models.Fishery:

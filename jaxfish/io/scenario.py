@@ -21,15 +21,28 @@ from jaxfish.io.model_tables import (
     text,
 )
 from jaxfish.io.typed_toml import parse_toml
+from jaxfish.models.ages import AgeStructured, unfished
 from jaxfish.models.contract import Model
-from jaxfish.models.parameters import as_floats
+from jaxfish.models.parameters import as_floats, with_shape
 from jaxfish.models.problem import Problem
 from jaxfish.models.seasonal import Seasonal
 
 FORMAT = 1
 _MAX_MEGABYTES = 20
-_TABLES = ("model", "units", "parameters", "zones", "seasons", "problem", "uncertainty", "draws")
-_SETTINGS = tuple(field.name for field in dataclasses.fields(Problem) if field.name != "model")
+_TABLES = (
+    "model",
+    "units",
+    "parameters",
+    "zones",
+    "seasons",
+    "problem",
+    "limits",
+    "uncertainty",
+    "draws",
+)
+_SETTINGS = tuple(
+    field.name for field in dataclasses.fields(Problem) if field.name not in ("model", "limits")
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,11 +108,16 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
         model = problem.set(**document.get("parameters", {})).model
     elif own_model is not None:
         raise InputError('it has its own model; to take one from Python it needs kind = "python"')
+    start = document["problem"]["initial"]
+    if isinstance(model, AgeStructured) and isinstance(start, dict) and "depletion" in start:
+        check_keys(start, "initial", ["depletion"])
+        share = with_shape("depletion", start["depletion"], ())
+        document["problem"]["initial"] = share * np.asarray(unfished(model))
     if "zones" in document:
         model = in_zones(model, document["zones"])
     if "seasons" in document:
         model = Seasonal(model, **document["seasons"])
-    problem = Problem(model, **document["problem"])
+    problem = Problem(model, **document["problem"], limits=document.get("limits"))
 
     uncertainty = {
         key: distribution_from_table(key, table)
@@ -138,7 +156,11 @@ def _distribution_table(name: str, distribution: Distribution) -> dict[str, Any]
 
 
 def scenario_text(scenario: Scenario) -> str:
-    settings = {name: getattr(scenario.problem, name) for name in _SETTINGS}
+    problem = scenario.problem
+    settings = {name: getattr(problem, name) for name in _SETTINGS}
+    # A file can only say that there was a Python function. Opening it then fails, and says so.
+    texts = [c if isinstance(c, str) else f"{c} (in Python)" for c in problem.constraints]
+    settings["constraints"] = texts or None
     document = {
         "format": FORMAT,
         "name": scenario.name,
@@ -149,6 +171,7 @@ def scenario_text(scenario: Scenario) -> str:
             for name, value in settings.items()
             if value is not None
         },
+        "limits": {name: float(value) for name, value in problem.limits.items()},
         "uncertainty": {
             name: _distribution_table(name, distribution)
             for name, distribution in scenario.uncertainty.items()

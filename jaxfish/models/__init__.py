@@ -1,5 +1,6 @@
 """Parts to build a fishery from: an ecology, a way of taking fish, a market and a fleet."""
 
+from jaxfish.models.ages import AgeStructured
 from jaxfish.models.ecology import Ecology, FoodWeb, PellaTomlinson, PollutedPair, TwoPrey
 from jaxfish.models.equations import Equations
 from jaxfish.models.fishery import Fishery, Market, OpenAccess
@@ -10,6 +11,7 @@ from jaxfish.models.tracking import LotkaVolterraFishing
 from jaxfish.models.zones import Zones
 
 __all__ = [
+    "AgeStructured",
     "Ecology",
     "Effort",
     "Equations",

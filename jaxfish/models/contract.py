@@ -9,6 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfish.core.runtime import epsilon
+
 
 class _Default:
     """A member of `Model` that a subclass may also use as the name of a field.
@@ -147,6 +149,13 @@ class Wrapper(Model):
 
 def is_pulsed(model: Model) -> bool:
     return model._has("pulse")
+
+
+def is_on_period(t: Any, period: Any) -> Any:
+    """Whether `t` is one or more whole periods, but for rounding."""
+    turns = t / period
+    nearest = (turns + 0.5) // 1
+    return (nearest >= 1) & (abs(turns - nearest) <= max(1e-9, 8 * epsilon()) * nearest)
 
 
 def shock_count(model: Model) -> int:

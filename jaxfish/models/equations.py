@@ -45,7 +45,8 @@ class Equations(Model):
         controls: Their names.
         profit: Per unit time, before discounting.
         parameters: A number for each name.
-        define: Named expressions, each of which may use those before it.
+        define: Named expressions, each of which may use those before it. One named `x_catch` is
+            the catch of the state x, where that is not what the control takes from its rate.
         terminal_value: The worth of the state at the horizon.
         pulse, period: The state after each period. One that is left out keeps its value.
         noise: dx = rate dt + noise dW, with one W for each state.
@@ -152,6 +153,10 @@ class Equations(Model):
 
     def profit(self, t: Array, state: Array, control: Array) -> Array:
         return evaluate(self._text.profit.tree, self._values(t, state, control))
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        values, removed = self._values(t, state, control), super().catch(t, state, control)
+        return jnp.stack([values.get(f"{x}_catch", removed[i]) for i, x in enumerate(self.states)])
 
     def terminal_value(self, state: Array) -> Array:
         values = self._values(jnp.zeros(()), state, jnp.zeros(len(self.controls)))

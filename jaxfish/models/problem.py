@@ -1,6 +1,7 @@
-"""A model together with its start, horizon, bounds and floors: what every verb takes."""
+"""A model together with its start, horizon, bounds and constraints: what every verb takes."""
 
 import dataclasses
+import fractions
 import functools
 from collections.abc import Mapping
 from typing import Any, Self
@@ -13,7 +14,9 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import Model, Wrapper
+from jaxfish.models.augmented import Augmented, row_kinds
+from jaxfish.models.constraints import Constraint, as_constraints, names_used
+from jaxfish.models.contract import Model, Wrapper, is_on_period, is_pulsed
 from jaxfish.models.equations import Equations
 from jaxfish.models.parameters import (
     Slot,
@@ -49,6 +52,9 @@ class Problem(eqx.Module):
             each interval. Default: `lower`.
         floor: The least that each stock may be at every grid time, when optimising.
         final_floor: The same, at the horizon alone.
+        constraints: Further limits on the optimum: texts such as "total(catch1) <= 2", each a
+            `Constraint`, or functions of (model, t, state, control) that must be zero or more.
+        limits: Numbers that the constraints name. They are parameters like the model's own.
     """
 
     model: Model
@@ -61,6 +67,8 @@ class Problem(eqx.Module):
     floor: Array | None
     final_floor: Array | None
     intervals: int = eqx.field(static=True)
+    constraints: tuple[str | Constraint, ...] = eqx.field(static=True)
+    limits: dict[str, Array]
 
     def __init__(
         self,
@@ -75,6 +83,8 @@ class Problem(eqx.Module):
         control: Any = None,
         floor: Any = None,
         final_floor: Any = None,
+        constraints: Any = None,
+        limits: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be an instance of a jaxfish.Model, not {model!r}")
@@ -97,17 +107,23 @@ class Problem(eqx.Module):
             )
         self.floor = _as_floor("floor", floor, model)
         self.final_floor = _as_floor("final_floor", final_floor, model)
+        self.constraints = as_constraints(constraints)
+        if not isinstance(limits, Mapping | None):
+            raise InputError(f"limits must give a number for each name, not {limits!r}")
+        self.limits = {name: with_shape(name, value, ()) for name, value in (limits or {}).items()}
 
     def __check_init__(self) -> None:
         check_ranges(self._slots())
+        check_model(self.model)
         for holds, complaint in self._rules():
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(complaint)
-        check_model(self.model)
+        if self.constraints:
+            row_kinds(Augmented(self.model, self.limits, self.constraints))
 
     @property
     def parameters(self) -> dict[str, Array]:
-        """The model's parameters by name."""
+        """The model's parameters and the constraints' limits, by name."""
         return {name: slot.value for name, slot in self._slots().items() if name not in _SETTINGS}
 
     def get(self, name: str) -> Array:
@@ -118,10 +134,16 @@ class Problem(eqx.Module):
     def set(self, /, **values: Any) -> Self:
         """A copy with parameters or settings changed, under the names that `get` takes.
 
-        It works under `jit`, `vmap` and `grad`. One number fills a whole vector.
+        It works under `jit`, `vmap` and `grad`. One number fills a whole vector. New
+        `constraints` replace the old, and any limits that they name are given beside them.
         """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         names = self._names()
+        if "constraints" in values and "constraints" not in names:
+            fields["constraints"] = as_constraints(values.pop("constraints"))
+            named = names_used(fields["constraints"]) & values.keys()
+            new = {name: values.pop(name) for name in sorted(named) if not self._knows(name)}
+            fields["limits"] = self.limits | new
         for name, value in values.items():
             name = self._spelled_out(name)
             if name == "intervals" or (name == "N" and name not in names):
@@ -136,10 +158,19 @@ class Problem(eqx.Module):
             if setting == "model":
                 value = with_shape(name, value, slot.value.shape)
                 value = eqx.tree_at(inner.find, fields["model"], value)
+            elif setting == "limits":
+                value = fields["limits"] | {name: value}
             elif setting == "control":
                 value = as_policy(name, value, self) if np.ndim(value) < 2 else value
             fields[setting] = value
         return type(self)(**fields)
+
+    def _knows(self, name: str) -> bool:
+        try:
+            self.get(name)
+        except InputError:
+            return False
+        return True
 
     def _spelled_out(self, name: str) -> str:
         """In typed equations a state's name means its start, and a control's its policy."""
@@ -157,6 +188,10 @@ class Problem(eqx.Module):
             )
             for name, slot in slots(self.model).items()
         }
+        for name, value in self.limits.items():
+            if name in named or name in _SETTINGS:
+                raise InputError(f"the limit {name} has the name of a parameter or a setting")
+            named[name] = Slot(("limits", name), value, "finite")
         for name in _SETTINGS:
             value = getattr(self, name)
             value = np.full(self.initial.shape, -np.inf) if value is None else value
@@ -179,7 +214,31 @@ class Problem(eqx.Module):
                 (self.control >= 0) | (self.lower < 0),
                 f"control ({self.model.control_symbol}) must be non-negative unless lower is not",
             ),
+            *self._pulse_rules(),
         ]
+
+    def _pulse_rules(self) -> list[tuple[Any, str]]:
+        if not is_pulsed(self.model):
+            return []
+        period, horizon = self.model.period, self.horizon
+        is_positive = (period > 0) & (period < np.inf)
+        is_known = not is_traced((period, horizon))
+        if is_known and not is_positive:
+            return [(False, f"the model's period must be positive, not {period}")]
+        fits = is_positive & (is_on_period(period, horizon / self.intervals) | (period > horizon))
+        advice = _fitting_grid(float(horizon / period), self.intervals) if is_known else ""
+        return [(fits, f"the pulses must fall on the edges of the intervals: {advice}")]
+
+
+def _fitting_grid(periods: float, intervals: int) -> str:
+    ratio = fractions.Fraction(periods).limit_denominator(1000)
+    if abs(ratio - periods) > 1e-6 * periods or not 0 < ratio.numerator <= MAX_INTERVALS:
+        return "make the horizon a whole number of periods"
+    fitting = min(-(-intervals // ratio.numerator), MAX_INTERVALS // ratio.numerator)
+    return (
+        f"use {fitting * ratio.numerator} intervals, or any multiple of {ratio.numerator}, "
+        f"in place of {intervals}"
+    )
 
 
 def is_valid(problem: Problem) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.models.contract import Model, Wrapper
+from jaxfish.models.contract import Model, Wrapper, pulse_of
 from jaxfish.models.parameters import positive, slots, with_array_parameters, with_shape
 
 
@@ -60,3 +60,12 @@ class Seasonal(Wrapper):
 
     def terminal_value(self, state: Array) -> Array:
         return self.model.terminal_value(state)
+
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        return pulse_of(self._at(t), t, state, control, shock)
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        return self._at(t).noise(t, state, control)
+
+    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
+        return self._at(t)._quantities(t, state, control)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.jaxprs import by_jacobian, equations_in
-from jaxfish.models.contract import Model, Wrapper
+from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
 
 Fact = TypeVar("Fact")
 _WHOLE_NUMBERS = (
@@ -56,6 +56,8 @@ def trace(model: Model, function: Callable[[Model, Array, Array, Array], Any]) -
 
 
 def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> Any:
+    if method == "pulse":
+        return pulse_of(model, t, state, control)
     return getattr(model, method)(*([state] if method == "terminal_value" else [t, state, control]))
 
 
@@ -66,13 +68,14 @@ def check_model(model: Model) -> frozenset[str]:
         names = getattr(model, kind)
         if isinstance(names, str) or not names or len(set(names)) != len(names):
             raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
-    if model._has("pulse"):
-        raise InputError("the verbs cannot integrate a model with a pulse")
+    if is_pulsed(model) and (model.period is None or np.shape(model.period) != ()):
+        raise InputError("a model with a pulse needs a period: the one time between its pulses")
     used: set[str] = set()
     for method, wanted in {
         "dynamics": (len(model.states),),
         "profit": (),
         "terminal_value": (),
+        **{name: (len(model.states),) for name in ("pulse", "noise") if model._has(name)},
     }.items():
         try:
             traced, result = trace(model, functools.partial(_call, method))
@@ -102,14 +105,17 @@ class _ByJacobian(Wrapper):
     model: Model
     jacobian: Callable[..., Any] = eqx.field(static=True)
 
-    def _apply(self, method: str, *arguments: Array) -> Array:
+    def _apply(self, method: str, *arguments: Any) -> Array:
         arrays, rest = eqx.partition((self.model, arguments), eqx.is_inexact_array)
         others, rest = eqx.partition(rest, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
         def function(leaves: list[Array], others: Any) -> Array:
             model, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), others, rest)
-            return jnp.asarray(getattr(model, method)(*arguments), float)
+            bound = (
+                functools.partial(pulse_of, model) if method == "pulse" else getattr(model, method)
+            )
+            return jnp.asarray(bound(*arguments), float)
 
         return by_jacobian(function, self.jacobian)(leaves, others)
 
@@ -124,3 +130,9 @@ class _ByJacobian(Wrapper):
 
     def terminal_value(self, state: Array) -> Array:
         return self._apply("terminal_value", state)
+
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        return self._apply("pulse", t, state, control, shock)
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        return self._apply("noise", t, state, control)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.models.contract import Model, Wrapper
+from jaxfish.models.contract import Model, Wrapper, pulse_of
 from jaxfish.models.links import Links, make_links, net_inflow
 from jaxfish.models.parameters import (
     as_floats,
@@ -133,29 +133,42 @@ class Zones(Model):
     def bound_names(self) -> tuple[str, str]:
         return self.model.bound_names
 
+    @property
+    def period(self) -> Any:
+        return self.model.period
+
+    @property
+    def shocks(self) -> tuple[str, ...]:
+        return self._named(self.model.shocks)
+
+    def _has(self, member: str) -> bool:
+        return self.model._has(member)
+
     def totals(self, values: Any) -> Any:
         """States, controls or catches along the last axis, as means over zones weighted by area."""
         by_zone = values.reshape(*values.shape[:-1], self.count, -1)
         return (by_zone * (self.area / self.area.sum())[:, None]).sum(axis=-2)
 
-    def _in_each_zone(self, function: Callable[..., Array], state: Array, control: Any) -> Array:
-        """[zone, ...]: `function(model, state, control)` with each zone's own parameters."""
+    def _in_each_zone(
+        self, function: Callable[..., Any], state: Array, control: Any, *rest: Any
+    ) -> Any:
+        """[zone, ...]: `function(model, state, control, *rest)` with each zone's own parameters."""
         known = slots(self.model)
 
-        def in_zone(values: Any, factors: Any, state: Array, control: Any) -> Array:
+        def in_zone(values: Any, factors: Any, *point: Any) -> Any:
             for key, factor in factors.items():
                 name = key.removesuffix("_factor")
                 values[name] = factor * values.get(name, known[name].value)
             model = self.model
             for name, value in values.items():
                 model = eqx.tree_at(known[name].find, model, value)
-            return jnp.asarray(function(model, state, control), float)
+            return jax.tree.map(lambda x: jnp.asarray(x, float), function(model, *point))
 
         if control is not None:
             control = control * is_open(self) if self.closed else control
-            control = control.reshape(self.count, -1)
         values = {name: known[name].value for name in self.by_zone}
-        return jax.vmap(in_zone)(values, self.factors, state.reshape(self.count, -1), control)
+        point = jax.tree.map(lambda x: x.reshape(self.count, -1), (state, control, *rest))
+        return jax.vmap(in_zone)(values, self.factors, *point)
 
     def dynamics(self, t: Array, state: Array, control: Array) -> Array:
         local = self._in_each_zone(lambda model, x, u: model.dynamics(t, x, u), state, control)
@@ -172,6 +185,18 @@ class Zones(Model):
 
     def terminal_value(self, state: Array) -> Array:
         return self.totals(self._in_each_zone(lambda m, x, _: m.terminal_value(x), state, None))[0]
+
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        return jnp.ravel(
+            self._in_each_zone(lambda m, *at: pulse_of(m, t, *at), state, control, shock)
+        )
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        return jnp.ravel(self._in_each_zone(lambda m, x, u: m.noise(t, x, u), state, control))
+
+    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
+        by_zone = self._in_each_zone(lambda m, x, u: m._quantities(t, x, u), state, control)
+        return {name: self.totals(values)[0] for name, values in by_zone.items()}
 
 
 def zones_of(model: Model) -> Zones | None:

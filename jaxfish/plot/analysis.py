@@ -11,13 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.analysis.continuation import Continuation, continuation
-from jaxfish.analysis.equilibria import Equilibria
+from jaxfish.analysis.equilibria import Equilibria, equilibria
 from jaxfish.analysis.fleet import managed
+from jaxfish.analysis.period_map import as_continuous
 from jaxfish.analysis.reference_points import ReferencePoints
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, is_pulsed
 from jaxfish.models.problem import Problem, elements, require_problem
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
 from jaxfish.simulate.run import simulate
@@ -56,7 +57,8 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
         figure, (axis,) = panels(size=(5.6, 4.6))
     if len(shown) == 1:
         grid = np.linspace(1e-6, 1.2, _POINTS)[:, None] * size
-        axis.plot(grid, jax.vmap(lambda x: model.dynamics(jnp.zeros(()), x, problem.control))(grid))
+        rate = as_continuous(problem).model.dynamics
+        axis.plot(grid, jax.vmap(lambda x: rate(jnp.zeros(()), x, problem.control))(grid))
         axis.axhline(0, color=GREY, linewidth=0.8)
         rests, shown = np.column_stack([rests, 0 * rests]), [0, 1]
         labels = [*labels, f"rate of change{_per_time(model)}"]
@@ -72,8 +74,14 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
     return figure
 
 
+def _finely(problem: Problem) -> Problem:
+    """On a grid that is fine enough to draw, and still has any pulses on it."""
+    count = problem.intervals if is_pulsed(problem.model) else 1
+    return problem.set(intervals=count * -(-_POINTS // count))
+
+
 def _draw_paths(axis: Any, problem: Problem, size: np.ndarray, shown: list[int]) -> None:
-    fine = problem.set(intervals=_POINTS)
+    fine = problem if is_pulsed(problem.model) else _finely(problem)
     levels = (0.08, 0.5, 1.1) if len(shown) == 2 else (0.15, 0.9)
     for shares in itertools.product(levels, repeat=len(shown)):
         start = np.array(problem.initial)
@@ -145,8 +153,10 @@ def yield_curves(result: ReferencePoints) -> Figure:
     model, lower = problem.model, np.asarray(problem.lower)
     closed = problem.set(control=lower)
     controls, catches = np.asarray(result.msy.control), np.asarray(result.msy.catch)
-    is_stock = np.isin(model.states, model.stocks)
-    landed = jax.jit(jax.vmap(lambda x, u: model.catch(jnp.zeros(()), x, u)))
+    if np.isnan(controls).all() and lower.size == 1:
+        controls, catches = np.array([result.joint_msy.control]), np.array([result.joint_msy.catch])
+    is_stock, continuous = np.isin(model.states, model.stocks), as_continuous(problem).model
+    landed = jax.jit(jax.vmap(lambda x, u: continuous.catch(jnp.zeros(()), x, u)))
     figure, axes = panels(len(model.controls), size=(4.2, 3.3))
     for index, (axis, name) in enumerate(zip(axes, elements(problem, "control"), strict=True)):
         (rows,) = np.nonzero(controls[:, index] > lower[index])
@@ -154,9 +164,9 @@ def yield_curves(result: ReferencePoints) -> Figure:
         high = (
             low + 2.2 * (controls[rows, index].max() - low) if rows.size else problem.upper[index]
         )
-        branches = continuation(closed, name, low, float(high)).branches if high > low else ()
+        branches = _branches(closed, name, low, float(high)) if high > low else ()
         # Of the unstable branches only the one with most survivors says anything of the fishery.
-        most = max((np.count_nonzero(branch.state[0]) for branch in branches), default=0)
+        most = max((np.count_nonzero(branch[1][0]) for branch in branches), default=0)
         for value, state, stable in branches:
             if stable.any() or np.count_nonzero(state[0]) == most:
                 policy = np.where(np.arange(lower.size) == index, value[:, None], lower)
@@ -174,6 +184,19 @@ def yield_curves(result: ReferencePoints) -> Figure:
     return figure
 
 
+def _branches(problem: Problem, name: str, low: float, high: float) -> Sequence[Any]:
+    """(value, state, stable) along each. Of a map, only that of the largest fixed points."""
+    if not is_pulsed(problem.model):
+        return continuation(problem, name, low, high).branches
+    rows = []
+    for value in np.linspace(low, high, 45):
+        found = equilibria(problem.set(**{name: value}))
+        if found.count:
+            largest = np.nanargmax(np.sum(found.state, axis=1))
+            rows.append((value, found.state[largest], found.stable[largest]))
+    return [tuple(map(np.array, zip(*rows, strict=True)))] if rows else []
+
+
 def trajectories(problem: Problem, parameter: str, values: Sequence[Any]) -> Figure:
     """Each state through time, for several values of a parameter, a control or "initial"."""
     require_problem(problem)
@@ -181,7 +204,7 @@ def trajectories(problem: Problem, parameter: str, values: Sequence[Any]) -> Fig
         raise InputError(f"give at least one value of {parameter}")
     model = problem.model
     if np.ndim(problem.control) == 1 and all(np.ndim(value) < 2 for value in values):
-        problem = problem.set(intervals=_POINTS)
+        problem = _finely(problem)
     figure, axes = panels(len(model.states))
     for order, value in enumerate(values):
         path = simulate(problem.set(**{parameter: value}))

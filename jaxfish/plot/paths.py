@@ -11,6 +11,7 @@ from jaxfish.control.solution import Solution
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.models.contract import Model
+from jaxfish.plot.prices import draw_prices, price_lines
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
 from jaxfish.plot.zones import heat_maps, needs_heat_maps
 from jaxfish.simulate.trajectory import Trajectory
@@ -40,7 +41,8 @@ def trajectory(result: Trajectory) -> Figure:
 
 
 def solution(*results: Solution) -> Figure:
-    """The policy, the states and their shadow prices. Several solutions are overlaid.
+    """The policy, the states, their shadow prices and those of any constraints. Several solutions
+    are overlaid.
 
     A model in zones, or with many states, gets heat maps of the first solution.
     """
@@ -48,13 +50,14 @@ def solution(*results: Solution) -> Figure:
     problem = results[0].problem
     model = problem.model
     if needs_heat_maps(model):
-        return heat_maps(results[0], _label(results[0]))
+        return heat_maps(results[0], "\n".join([_label(results[0]), *price_lines(results[0])]))
     columns = min(max(len(model.controls), len(model.stocks)), _MAX_COLUMNS)
-    counts = (len(model.controls), len(model.states), len(model.states))
+    texts = [str(each) for each in problem.constraints[: 2 * _MAX_COLUMNS]]
+    counts = (len(model.controls), len(model.states), len(model.states), len(texts))
     firsts = np.cumsum([0, *(-(-count // columns) * columns for count in counts)])
     figure, axes = panels(firsts[-1], columns, size=(4.2 if columns > 1 else 7.0, 2.6))
-    policy, states, prices = (axes[f : f + n] for f, n in zip(firsts, counts, strict=False))
-    for unused in set(axes) - {*policy, *states, *prices}:
+    policy, states, prices, limits = (axes[f : f + n] for f, n in zip(firsts, counts, strict=False))
+    for unused in set(axes) - {*policy, *states, *prices, *limits}:
         unused.remove()
     for order, result in enumerate(results):
         style: Any = {
@@ -69,6 +72,8 @@ def solution(*results: Solution) -> Figure:
             [*states, *prices], [*result.state.T, *result.costate.T], strict=True
         ):
             axis.plot(result.time, values, **style)
+        if result.problem.constraints == problem.constraints:
+            draw_prices(limits, result, style)
     for axis, floor in zip(states, () if problem.floor is None else problem.floor, strict=False):
         if np.isfinite(floor):
             axis.axhline(floor, color=GREY, linestyle=":", linewidth=1)

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxfish.core.lanes import frozen, select
 from jaxfish.core.runtime import epsilon
+from jaxfish.models.contract import is_pulsed
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.models.signs import exhaustible
 from jaxfish.models.tracing import differentiable
@@ -28,7 +29,7 @@ class Depletion(NamedTuple):
     Attributes:
         may_cross: Whether the equations might take it below zero.
         drained_by: [i, j] is true if control j would go on taking from state i.
-        has_inflow: Whether the state rises again, with every control at its lower bound.
+        has_inflow: Whether the state may rise again, with every control at its lower bound.
     """
 
     may_cross: Array
@@ -55,7 +56,8 @@ def depletion(problem: Problem) -> Depletion | None:
     times = problem.horizon * jnp.asarray(np.arange(1, 8) * (5**0.5 - 1) / 2 % 1)
     each_state = jnp.eye(may_cross.size, dtype=bool)
     drains, flows = jax.vmap(lambda t: jax.vmap(probe, (None, 0))(t, each_state))(times)
-    return Depletion(jnp.asarray(may_cross), drains.any(0) & may_cross[:, None], flows.any(0))
+    has_inflow = flows.any(0) | is_pulsed(model)
+    return Depletion(jnp.asarray(may_cross), drains.any(0) & may_cross[:, None], has_inflow)
 
 
 class _Search(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxfish.core.kernel import Kernel, kernel
 from jaxfish.core.lanes import lane_count
 from jaxfish.core.runtime import epsilon
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, is_on_period, is_pulsed, pulse_of
 from jaxfish.models.problem import Problem
 from jaxfish.models.tracing import differentiable
 
@@ -25,6 +25,19 @@ def discounted_field(problem: Problem) -> Field:
 
     shapes = [(len(names),) for names in (problem.model.states, problem.model.controls)]
     return kernel(rates, (problem.model, problem.discount), (), *shapes, lanes=lane_count(problem))
+
+
+def pulse_when_due(problem: Problem) -> Kernel | None:
+    """(t, state, control) -> the state after any pulse at that time. None if there never is one."""
+
+    def after(model: Model, t: Array, state: Array, control: Array) -> Array:
+        pulsed = pulse_of(differentiable(model), t, state, control)
+        return jnp.where(is_on_period(t, model.period), pulsed, state)
+
+    if not is_pulsed(model := problem.model):
+        return None
+    shapes = (), (len(model.states),), (len(model.controls),)
+    return kernel(after, model, *shapes, lanes=lane_count(problem))
 
 
 def discounted_terminal_value(problem: Problem) -> Kernel:

@@ -27,9 +27,11 @@ def march(
     controls: Any,
     least: Array | float = -np.inf,
     integrator: Integrator | None = None,
+    pulse: Any = None,
 ) -> tuple[Array, Array]:
     """The state at each grid time, held to `least` or above, and each step's integrated output.
 
+    `pulse` is from `pulse_when_due`, and the grid must then have the pulses' times in it.
     Lane-wise, except that RK4 also takes one member with no lane.
     """
 
@@ -37,6 +39,8 @@ def march(
     def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Any]:
         t, span, control = inputs
         state, output, _ = fixed_step(integrator, field, t, span, state, control)
+        if pulse is not None:  # Two grid times that differ by rounding share one pulse.
+            state = jnp.where(span > 1e-8 * t, pulse(t + span, state, control), state)
         state = jnp.where(state < least, least, state)
         return state, (state, output)
 

@@ -18,7 +18,12 @@ from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask, state_scale
 from jaxfish.models.signs import exhaustible, is_multiplicative
 from jaxfish.simulate.extinction import Depletion, advance_to_extinction, depletion
-from jaxfish.simulate.fields import Field, discounted_field, discounted_terminal_value
+from jaxfish.simulate.fields import (
+    Field,
+    discounted_field,
+    discounted_terminal_value,
+    pulse_when_due,
+)
 from jaxfish.simulate.integrators import (
     Integrator,
     as_integrator,
@@ -190,7 +195,7 @@ def _in_one_lane(problem: Problem, plan: Plan) -> Path:
 
 def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) -> Path:
     field, integrator = discounted_field(problem), plan.integrator
-    substeps = plan.substeps or 1
+    substeps, pulse = plan.substeps or 1, pulse_when_due(problem)
     span = problem.horizon / (problem.intervals * substeps)
     may_cross, crosses_zero = np.array(signs[0]), ~np.array(signs[1])[:, None]
     # A state that cannot reach zero matters however small it is, since it may recover.
@@ -227,15 +232,19 @@ def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) 
             earned = earned + profit if plan.keep_profit else earned
             return (state, earned, untrusted | rough, extinct_at), None
 
-        carry, _ = jax.lax.scan(step, carry, jnp.arange(float(substeps)))
-        return carry, carry[0] if plan.keep_state else None
+        (state, *rest), _ = jax.lax.scan(step, carry[0], jnp.arange(float(substeps)))
+        has_fallen = carry[1]
+        if pulse is not None:
+            state = pulse((index + 1) * substeps * span, state, control)
+            has_fallen |= jnp.any((state < 0) & ~signed_mask(problem.model)[:, None], axis=0)
+        return ((state, *rest), has_fallen), state if plan.keep_state else None
 
     initial = widen(problem.initial, lane_count(problem))
     zero = jnp.zeros_like(initial[0])
     schedule = problem.control if problem.control.ndim == 3 else None
-    (final, earned, untrusted, extinct_at), states = jax.lax.scan(
+    ((final, earned, untrusted, extinct_at), has_fallen), states = jax.lax.scan(
         interval,
-        (initial, zero, zero > 0, jnp.full_like(initial, jnp.inf)),
+        ((initial, zero, zero > 0, jnp.full_like(initial, jnp.inf)), zero > 0),
         (jnp.arange(float(problem.intervals)), schedule),
     )
     return Path(
@@ -243,5 +252,5 @@ def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) 
         final_state=final,
         objective=earned + discounted_terminal_value(problem)(final) if plan.keep_profit else None,
         extinction_time=jnp.where(final > 0, jnp.inf, extinct_at),
-        status=first_status((untrusted, Status.INACCURATE)),
+        status=first_status((has_fallen, Status.NEGATIVE_STOCK), (untrusted, Status.INACCURATE)),
     )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxfish.core.status import Result, Status, abridged
 from jaxfish.core.text import number, table
-from jaxfish.models.contract import Model, labelled
+from jaxfish.models.contract import Model, is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem
 from jaxfish.models.zones import zones_of
 from jaxfish.simulate.integrators import Integrator, is_difference_scheme, is_implicit, name_of
@@ -45,6 +45,10 @@ class Trajectory(Result):
         problem, time = self.problem, np.asarray(self.time)
         notes = step_notes(problem, self._integrator, self._substeps, self.status, self.state)
         notes += [f"Warning: {text}" for text in bound_warnings(problem)]
+        notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
+        notes += noise_notes(problem.model)
+        if int(self.status) == Status.NEGATIVE_STOCK and is_pulsed(problem.model):
+            notes.append("If a pulse takes more than there is, limit that with min or max.")
         for index, name in enumerate(problem.model.states):
             path = np.asarray(self.state)[:, index]
             is_empty = (path < 1e-9 * path[0]) & (name in problem.model.stocks)

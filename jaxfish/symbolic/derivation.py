@@ -102,7 +102,7 @@ def derive(problem: Problem) -> Derivation:
 
 def _omissions(problem: Problem) -> list[str]:
     notes = []
-    if problem.floor is not None or problem.final_floor is not None:
+    if problem.floor is not None or problem.final_floor is not None or problem.constraints:
         notes.append(
             "These conditions hold where no floor or constraint binds. One that binds adds its "
             "shadow price times its slack to the Hamiltonian, or at the horizon to the "

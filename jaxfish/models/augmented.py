@@ -1,0 +1,247 @@
+"""A model with the further states that make every constraint a function of one time alone.
+
+Each total(...) gets a state that integrates it, and each change(...) one that remembers its last
+value. This is the usual augmentation of the state in optimal control.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxfish.core.errors import InputError
+from jaxfish.models.constraints import FORMS, Constraint, Row, rows_of
+from jaxfish.models.contract import Model, Wrapper, pulse_of
+from jaxfish.models.expressions import check, evaluate
+from jaxfish.models.parameters import element_names, slots
+from jaxfish.models.syntax import Tree
+from jaxfish.models.tracing import by_structure, differentiable, trace
+from jaxfish.models.zones import zones_of
+
+_MOST_ELEMENTS = 2000  # of a parameter whose elements a constraint can name
+_NO_EFFECT = "it depends on no state and no control"
+
+
+class _Lazy(Mapping[str, Any]):
+    """Values by name, each worked out only if it is used."""
+
+    def __init__(self, makers: dict[str, Callable[[], Any]]) -> None:
+        self.makers = makers
+
+    def __getitem__(self, name: str) -> Any:
+        return self.makers[name]()
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.makers
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.makers)
+
+    def __len__(self) -> int:
+        return len(self.makers)
+
+
+class Augmented(Wrapper):
+    """Its states are the model's, then the totals, then the remembered values."""
+
+    model: Model
+    limits: dict[str, Array]
+    constraints: tuple[str | Constraint, ...] = eqx.field(static=True)
+
+    @property
+    def rows(self) -> tuple[Row, ...]:
+        return rows_of(self.constraints)
+
+    def calls(self, form: str) -> list[tuple[Row, Tree]]:
+        """Each use of a form, once even if both rows of a chain have it."""
+        found = {
+            (row.constraint, call.place): (row, call)
+            for row in self.rows
+            for call in row.calls(form)
+        }
+        return list(found.values())
+
+    @property
+    def _added(self) -> tuple[str, ...]:
+        return tuple(f"{form} #{i + 1}" for form in FORMS[1:] for i in range(len(self.calls(form))))
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.model.states + self._added
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        return (*self.model.signed, *self._added)
+
+    def _split(self, state: Array) -> list[Array]:
+        count = len(self.model.states)
+        return jnp.split(state, [count, count + len(self.calls("total"))])
+
+    def names(self, row: Row, t: Array, state: Array, control: Array) -> _Lazy:
+        """What a constraint may name. Later entries win: the user's own come last."""
+        model, x = self.model, state[: len(self.model.states)]
+        catch = functools.cache(lambda: differentiable(model).catch(t, x, control))
+        makers: dict[str, Callable[[], Any]] = {"t": lambda: t}
+
+        def add(names: Any, vector: Callable[[], Any]) -> None:
+            for i, name in enumerate(names):
+                makers[name] = lambda i=i: jnp.ravel(vector())[i]  # type: ignore[misc]
+
+        def numbered(letter: str, count: int) -> list[str]:
+            return [f"{letter}{i + 1}" for i in range(count)]
+
+        for letter, vector, count in (
+            ("x", lambda: x, x.size),
+            ("u", lambda: control, control.size),
+            (model.control_symbol, lambda: control, control.size),
+            ("catch", catch, x.size),
+        ):
+            add(numbered(letter, count), vector)
+            add([letter] * (count == 1), vector)
+        if (zones := zones_of(model)) is not None:
+            add(map(_as_name, zones.model.states), lambda: zones.totals(x))
+            add([f"{_as_name(n)}_catch" for n in zones.model.states], lambda: zones.totals(catch()))
+        add([f"{_as_name(name)}_catch" for name in model.states], catch)
+        for name, slot in slots(model).items():
+            if slot.value.size <= _MOST_ELEMENTS:
+                add(map(_as_name, element_names(name, slot.value.shape)), lambda v=slot.value: v)
+        quantities = model._quantities(t, x, control)
+        add(quantities, lambda: jnp.stack(list(quantities.values())))
+        add(map(_as_name, model.states), lambda: x)
+        add(map(_as_name, model.controls), lambda: control)
+        if taken := makers.keys() & self.limits.keys():
+            raise InputError(f"{min(taken)} cannot name a limit: it has a meaning in the model")
+        add(self.limits, lambda: jnp.stack(list(self.limits.values())))
+        if (own := row.function) is not None:
+            makers[own[0]] = lambda: jnp.reshape(own[1](model, t, x, control), ())
+        return _Lazy(makers)
+
+    def _arguments(self, form: str, t: Array, state: Array, control: Array) -> Array:
+        calls = self.calls(form)
+        values = [
+            evaluate(call.operands[0], self.names(row, t, state, control)) for row, call in calls
+        ]
+        return jnp.stack(values) if values else jnp.zeros(0)
+
+    def sides(self, t: Array, state: Array, control: Array, span: Array) -> Array:
+        """[2, row]: the side of each row that must be the greater, and the lesser."""
+        _, totals, previous = self._split(state)
+        changes = (self._arguments("change", t, state, control) - previous) / span
+        special = {
+            (row.constraint, call.place): values[index]
+            for form, values in (("total", totals), ("change", changes))
+            for index, (row, call) in enumerate(self.calls(form))
+        }
+
+        def both(row: Row) -> Array:
+            names = self.names(row, t, state, control)
+            for (constraint, place), value in special.items():
+                if constraint == row.constraint:
+                    names.makers[f"#{place}"] = lambda v=value: v  # type: ignore[misc]
+            return jnp.stack(
+                [evaluate(_resolved(side), names) for side in (row.greater, row.lesser)]
+            )
+
+        return jnp.stack([both(row) for row in self.rows], axis=1)
+
+    def remembering(self, t: Array, start: Array, end: Array, control: Array) -> Array:
+        """The state at an interval's end, with the values at its start to measure change from."""
+        return jnp.concatenate(
+            [*self._split(end)[:2], self._arguments("change", t, start, control)]
+        )
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        x, _, previous = self._split(state)
+        integrands = self._arguments("total", t, state, control)
+        return jnp.concatenate([self.model.dynamics(t, x, control), integrands, 0 * previous])
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self.model.profit(t, self._split(state)[0], control)
+
+    def terminal_value(self, state: Array) -> Array:
+        return self.model.terminal_value(self._split(state)[0])
+
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        x, *rest = self._split(state)
+        return jnp.concatenate([pulse_of(self.model, t, x, control, shock), *rest])
+
+
+def _as_name(name: str) -> str:
+    """ "Nile perch, zone 3" is Nile_perch_zone_3, and A[1,2] is A12."""
+    if name.endswith("]"):
+        return name.replace("[", "").replace(",", "").removesuffix("]")
+    return "_".join("".join(c if c.isalnum() or c == "_" else " " for c in name).split())
+
+
+def _resolved(tree: Tree) -> Tree:
+    """With final(...) as what it holds, and the other forms as names for their added states."""
+    if tree.kind == "call" and tree.value in FORMS:
+        is_final = tree.value == "final"
+        return _resolved(tree.operands[0]) if is_final else Tree("name", f"#{tree.place}", (), 0)
+    return tree._replace(operands=tuple(map(_resolved, tree.operands)))
+
+
+@by_structure
+def row_kinds(model: Any) -> tuple[tuple[str, int], ...]:
+    """Check an `Augmented` model's constraints. For each row: when it holds, and which of its two
+    sides is a constant, or -1.
+
+    It holds at the "horizon", at each "change" of interval, at the start of each interval if it
+    has a "control", and else at each grid time after the first, as a "state" constraint.
+    """
+    return tuple(_kind(model, row) for row in model.rows)
+
+
+def _kind(model: Augmented, row: Row) -> tuple[str, int]:
+    def depends_on(tree: Tree) -> set[str]:
+        def value(model: Any, t: Array, state: Array, control: Array) -> Array:
+            names = model.names(row, t, state, control)
+            check(row.source, names, tree)
+            return evaluate(tree, names)
+
+        try:
+            jaxpr = trace(model, value)[0].jaxpr
+        except InputError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            raise InputError(
+                f"the constraint {row.source.text} cannot be traced: {cause}"
+            ) from error
+        live = set(map(id, jaxpr.outvars))
+        for equation in reversed(jaxpr.eqns):
+            if not live.isdisjoint(map(id, equation.outvars)):
+                live.update(map(id, equation.invars))
+        arguments = zip(("time", "state", "control"), jaxpr.invars[-3:], strict=True)
+        return {kind for kind, variable in arguments if id(variable) in live}
+
+    def outside_forms(tree: Tree) -> Tree:
+        if tree.kind == "call" and tree.value in FORMS:
+            return Tree("number", 1.0, (), tree.place)
+        return tree._replace(operands=tuple(map(outside_forms, tree.operands)))
+
+    for form in FORMS:
+        for call in row.calls(form):
+            if len(call.operands) != 1 or outside_forms(call.operands[0]) != call.operands[0]:
+                raise row.source.error(call.place, f"{form} takes one plain expression")
+            if not (inside := depends_on(call.operands[0])) - {"time"}:
+                raise row.source.error(call.place, _NO_EFFECT)
+            if "control" in inside and form == "final":
+                raise row.source.error(call.place, "no control applies at the horizon")
+    sides = (row.greater, row.lesser)
+    varying = [depends_on(outside_forms(side)) for side in sides]
+    is_constant = [
+        not own and outside_forms(side) == side for own, side in zip(varying, sides, strict=True)
+    ]
+    constant = is_constant.index(True) if any(is_constant) else -1
+    if row.calls("final") or row.calls("total"):
+        if any(varying) or row.calls("change"):
+            raise row.source.error(0, "beside final or total, put states inside final(...) too")
+        return "horizon", constant
+    if not row.calls("change") and not set.union(*varying) - {"time"}:
+        raise row.source.error(0, _NO_EFFECT)
+    kind = "control" if "control" in set.union(*varying) else "state"
+    return "change" if row.calls("change") else kind, constant
