@@ -16,6 +16,7 @@ from jaxfish.core.kernel import kernel
 from jaxfish.core.lanes import frozen, lane_count, widen
 from jaxfish.core.status import is_traced
 from jaxfish.models.augmented import Augmented, row_kinds
+from jaxfish.models.constraints import rows_of
 from jaxfish.models.contract import is_pulsed
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.simulate.extinction import Depletion
@@ -81,7 +82,11 @@ class Constraints:
     def __init__(self, problem: Problem, emptied: Depletion | None) -> None:
         self.span = problem.horizon / problem.intervals
         self.times = np.arange(problem.intervals + 1.0)[:, None] * self.span
-        self._sides = None
+        self._sides, rows = None, rows_of(problem.constraints)
+        self._is_total, self._is_final = (
+            np.array([False] * len(problem.initial) + [bool(r.calls(form)) for r in rows])[:, None]
+            for form in ("total", "final")
+        )
         parts = _floor_rows(problem, emptied)
         if isinstance(model := problem.model, Augmented):
             shapes = (), (len(model.states),), (len(model.controls),), ()
@@ -134,6 +139,15 @@ class Constraints:
     def violation(self, slack: Array) -> Array:
         """The largest shortfall, relative to its scale."""
         return jnp.max(jnp.maximum(-slack, 0) / self.scale, axis=(0, 1))
+
+    def shares(self, weight: Array) -> Array:
+        """A first guess at the share of the profit that rests on each row at each time, from the
+        discount weight of each interval."""
+        share = weight / jnp.sum(weight, axis=0)
+        last_quarter = jnp.sum(share[-1 - len(share) // 4 :], axis=0)
+        share = jnp.concatenate([share[:1], share])
+        share = jnp.where(self._is_total, 0.3, jnp.where(self._is_final, last_quarter, share))
+        return jnp.where(jnp.isfinite(self.level), share, 0)
 
     def are_near(self, slack: Array) -> Array:
         return jnp.any(~(slack > self.near), axis=(0, 1))

@@ -28,7 +28,7 @@ def frozen_derivatives(
 ) -> tuple[Array, Array]:
     """The Jacobian and Hessian that `riccati.expand` needs, given (state, costate) at each end."""
     if not grid.has_jump:
-        middle = ((a + b) / 2 for a, b in zip(start, end, strict=True))
+        middle = ((start[0] + end[0]) / 2, (start[1] + end[1]) / 2)
         return _of_flow(grid, stable_steps, t, control, *middle)
     count, z = len(start[0]), jnp.concatenate([start[0], control])
 

@@ -222,7 +222,7 @@ def _decide(
         are_enforced, are_right = _are_enforced(state), _multiplier_error(settings, errors) <= 1
         is_optimal |= are_enforced & (errors.residual <= settings.constrained_tolerance)
         # A subproblem need be solved no better than its multipliers are known.
-        enough = jnp.minimum(0.3 * jnp.maximum(errors.violation, errors.complementarity), 1e-2)
+        enough = jnp.minimum(0.3 * errors.complementarity, 1e-2)
         is_overdue = (state.progress.age >= settings.solver.patience) & ~state.is_new_merit
         is_solved = is_optimal | (errors.residual <= enough)
         is_solved |= is_overdue & (errors.violation > _LARGE_VIOLATION)
@@ -265,8 +265,9 @@ def _update_multipliers(
     """Start the next subproblem; or give up, if the prices diverge while the violation stays."""
     old, point, error = state.lagrangian, state.point, _multiplier_error(settings, errors)
     assert old is not None
-    has_diverged = old.complementarity(point.slack) > _DIVERGENCE * point.turnover
+    has_diverged = old.complementarity(point.slack) > _DIVERGENCE * _money_seen(state)
     is_infeasible = has_diverged & (error > 0.9 * old.last_error)
+    is_infeasible &= errors.violation > settings.feasibility
     new = old.updated(point.slack, error, settings.solver.least_smoothing)
     status = first_status((is_infeasible, Status.INFEASIBLE), (True, RUNNING))
     has_stalled = is_due & (state.status != RUNNING)
@@ -277,13 +278,15 @@ def _update_multipliers(
     )
 
 
+def _money_seen(state: State) -> Array:
+    money = jnp.fmax(state.point.turnover, state.start[0].turnover)
+    return jnp.where(money > 0, money, 1)
+
+
 def _enforce_constraints(grid: Grid, state: State, is_due: Array) -> State:
     """Go back to the start, with multipliers that share out the profit seen so far."""
     assert grid.constraints is not None and state.lagrangian is not None
-    money = jnp.fmax(state.point.turnover, state.start[0].turnover)
-    share = grid.weight / jnp.sum(grid.weight, axis=0)
-    multiplier = jnp.where(money > 0, money, 1) * jnp.concatenate([share[:1], share])
-    multiplier = jnp.where(jnp.isfinite(grid.constraints.level), multiplier, 0)
+    multiplier = _money_seen(state) * grid.constraints.shares(grid.weight)
     lagrangian = state.lagrangian._replace(multiplier=multiplier / grid.constraints.width)
     (point, solver_state), lagrangian, status = select(
         is_due,

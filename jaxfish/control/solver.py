@@ -98,9 +98,9 @@ def trial_merit(grid: Grid, iterate: Iterate, trial: Point) -> Array:
     value = merit(trial, iterate.lagrangian)
     if grid.emptied is None or grid.constraints is None:
         return value
-    is_drained = jnp.any(grid.emptied.drained_by, axis=1) & (iterate.point.state > 0)
-    width = grid.constraints.width[:, : trial.state.shape[1]]
-    has_leapt = is_drained & (trial.state < -0.01 * width)
+    least = -0.01 * grid.constraints.width[:, : trial.state.shape[1]]
+    has_leapt = jnp.any(grid.emptied.drained_by, axis=1) & (trial.state < least)
+    has_leapt &= iterate.point.state >= least
     return jnp.where(jnp.any(has_leapt, axis=(0, 1)), -jnp.inf, value)
 
 

@@ -52,9 +52,9 @@ class ObservedModel(Process):
         grid = subdivide(np.union1d(self.times, self.jumps + self.pulses), longest)
         least = jnp.where(signed_mask(model), -jnp.inf, 0)
         controls = self.controls(problem, (grid[:-1] + grid[1:]) / 2)
-        lanes: Any = add_lane((problem.initial, grid, controls, least, self.integrator))
         own = add_lane(problem)
-        path, _ = march(discounted_field(own), *lanes, pulse_when_due(own))
+        lanes: Any = (*add_lane((grid, controls, least, self.integrator)), pulse_when_due(own))
+        path, _ = march(discounted_field(own), own.initial, *lanes)
         path = path[np.searchsorted(grid, self.times), :, 0].T
 
         observed, is_signed = path[np.array(self.states)], self.spread[:, None] > 0

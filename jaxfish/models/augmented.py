@@ -107,7 +107,7 @@ class Augmented(Wrapper):
         add([f"{_as_name(name)}_catch" for name in model.states], catch)
         for name, slot in slots(model).items():
             if slot.value.size <= _MOST_ELEMENTS:
-                add(map(_as_name, element_names(name, slot.value.shape)), lambda v=slot.value: v)
+                add(map(_as_name, element_names(name, slot.value.shape)), slot.value.ravel)
         quantities = model._quantities(t, x, control)
         add(quantities, lambda: jnp.stack(list(quantities.values())))
         add(map(_as_name, model.states), lambda: x)

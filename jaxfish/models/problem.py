@@ -193,9 +193,9 @@ class Problem(eqx.Module):
                 raise InputError(f"the limit {name} has the name of a parameter or a setting")
             named[name] = Slot(("limits", name), value, "finite")
         for name in _SETTINGS:
-            value = getattr(self, name)
-            value = np.full(self.initial.shape, -np.inf) if value is None else value
-            named[name] = Slot((name,), value, _RANGES.get(name, "finite"))
+            given = getattr(self, name)
+            given = np.full(self.initial.shape, -np.inf) if given is None else given
+            named[name] = Slot((name,), given, _RANGES.get(name, "finite"))
         return named
 
     def _names(self) -> dict[str, Slot]:
