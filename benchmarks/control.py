@@ -13,8 +13,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import optax
+from casadi_general import Transcription
 from casadi_peer import Instance, Shooting, timed_share
-from control_problems import Case, built_in, cases
+from control_problems import Case, built_in, constrained_cases, every_case
 from timing import machine, report, resident_megabytes, timed
 
 import jaxfish
@@ -113,16 +114,57 @@ def speed(folder: Path) -> dict[str, Any]:
     }
 
 
+def transcription(case: Case, substeps: int, **options: Any) -> tuple[Any, Any]:
+    """IPOPT's solver and its arguments, for a problem of any kind."""
+    instance = Instance.of(case.problem)
+    if not case.limits and case.pulse is None and instance.initial.size <= 6:
+        peer = shooting(case, substeps, **options)
+        return peer, peer.prepare(instance)
+    if instance.initial.size > 10:  # Its parameters are written into its equations.
+        instance = instance._replace(parameters={})
+    general = Transcription(
+        case.equations, instance, substeps, limits=case.limits, pulse=case.pulse, **options
+    )
+    return general, general.prepare(instance, case.limits)
+
+
+def constrained() -> dict[str, Any]:
+    """Warm solves with no settings, beside IPOPT's fastest that is within 1e-5 of the reference."""
+    rows = []
+    for name, case in constrained_cases().items():
+        ours = timed(functools.partial(jaxfish.optimize, case.problem), repeats=10)
+        alone = timed(functools.partial(jaxfish.optimize, case.problem, explore=False), repeats=10)
+        peers = []
+        for settings in IPOPT:
+            peer, arguments = transcription(case, ours.result.substeps, **settings)
+            run = timed(functools.partial(peer.solve, arguments))
+            peers += [run.warm] * bool(abs(gap(case.reference, run.result.objective)) <= 1e-5)
+        best = min(peers, default=np.nan)
+        rows.append(
+            {
+                "problem": name,
+                "gap": gap(case.reference, float(ours.result.objective)),
+                "seconds": ours.warm,
+                "seconds_one_start": alone.warm,
+                "compile_seconds": ours.compile,
+                "ipopt_seconds": best,
+                "ratio": best / ours.warm,
+                "ratio_one_start": best / alone.warm,
+            }
+        )
+    return {"constrained": rows}
+
+
 def methods(out: Path | None) -> dict[str, Any]:
     """Every problem by every method. Gaps are to the best profit that a converged run found."""
     rows, curves = [], {}
-    for name, case in cases().items():
-        runs = {}
+    for name, case in every_case().items():
+        runs, substeps = {}, jaxfish.optimize(case.problem, explore=False).substeps
         for method, options in METHODS.items():
             print(f"{name}: {method}", file=sys.stderr)
-            runs[method] = _run_jaxfish(case.problem, options)
+            runs[method] = _run_jaxfish(case.problem, options | {"substeps": substeps})
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            runs["casadi"] = pool.apply(_run_casadi, (name, runs["newton"]["substeps"]))
+            runs["casadi"] = pool.apply(_run_casadi, (name, substeps))
         best = max(run["profit"] for run in runs.values() if run["status"] == "converged")
         curves[name] = {}
         for method, run in runs.items():
@@ -138,8 +180,8 @@ def methods(out: Path | None) -> dict[str, Any]:
 def _run_jaxfish(
     problem: jaxfish.Problem, options: dict[str, Any], repeats: int = 1
 ) -> dict[str, Any]:
-    # One program gives the time and the memory. Four substeps are the default.
-    solve = eqx.filter_jit(lambda problem: jaxfish.optimize(problem, substeps=4, **options))
+    # One program gives the time and the memory.
+    solve = eqx.filter_jit(lambda problem: jaxfish.optimize(problem, **options))
     built = timed(lambda: solve.lower(problem).compile(), repeats=0)
     run = timed(lambda: built.result(problem), repeats=repeats)
     memory, solution = built.result.compiled.memory_analysis(), run.result
@@ -159,11 +201,11 @@ def _run_jaxfish(
 def _run_casadi(name: str, substeps: int) -> dict[str, Any]:
     """Run it in a new process, whose growth is then its memory."""
     jaxfish.configure(cache=False)
-    case = cases()[name]
+    case = every_case()[name]
     before = resident_megabytes()
-    built = timed(lambda: shooting(case, substeps, mu_strategy="adaptive"), repeats=0)
-    arguments = built.result.prepare(Instance.of(case.problem))
-    run = timed(lambda: built.result.solve(arguments), repeats=1)
+    built = timed(lambda: transcription(case, substeps, mu_strategy="adaptive"), repeats=0)
+    peer, arguments = built.result
+    run = timed(lambda: peer.solve(arguments), repeats=1)
     answer = run.result
     return {
         "status": "converged" if answer.ok else "not_converged",
@@ -178,7 +220,7 @@ def _run_casadi(name: str, substeps: int) -> dict[str, Any]:
 
 
 def _plot_work_precision(curves: dict[str, dict[str, Any]], path: Path) -> None:
-    figure, axes = panels(len(curves), size=(3.8, 2.6))
+    figure, axes = panels(len(curves), 4, size=(3.2, 2.2))
     for axis, (name, runs) in zip(axes, curves.items(), strict=True):
         for index, (method, (seconds, gaps)) in enumerate(runs.items()):
             axis.loglog(
@@ -208,7 +250,7 @@ def scaling() -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = ("speed", "scaling", "methods")
+    parts = ("speed", "scaling", "constrained", "methods")
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=parts[:2], help="default: speed and scaling"
     )
@@ -221,6 +263,7 @@ def main() -> None:
     runs = {
         "speed": lambda: speed(Path(scratch.name)),
         "scaling": scaling,
+        "constrained": constrained,
         "methods": lambda: methods(given.out),
     }
     record = {"machine": machine()}

@@ -8,6 +8,7 @@ import numpy as np
 from casadi_general import Limit
 from equations import EQUATIONS, Equations, catch_of
 from jaxtyping import Array
+from large_problems import PROBLEMS
 
 import jaxfish
 
@@ -110,8 +111,8 @@ def constrained_cases() -> dict[str, Case]:
 
 def pulsed_cases() -> dict[str, Case]:
     model = jaxfish.models.Equations(
-        rates={"x": "0"}, controls=["u"], profit="u*x", define={"S": "x*(1 - u)"},
-        pulse={"x": "3*S/(1 + 2*S)"}, period=1,
+        rates={"x": "0"}, controls=["u"], profit="x_catch",
+        define={"x_catch": "u*x", "S": "x*(1 - u)"}, pulse={"x": "3*S/(1 + 2*S)"}, period=1,
     )  # fmt: skip
     yearly = jaxfish.Problem(model, initial=1, horizon=20, intervals=20, discount=0.05)
     ages = jaxfish.load_scenario("age-structured").problem
@@ -119,6 +120,12 @@ def pulsed_cases() -> dict[str, Case]:
         "yearly map": Case(yearly, written.yearly_map, 3.88910077, pulse=written.yearly_map_pulse),
         "ages": Case(ages, written.ages, 905.0012843, pulse=written.ages_pulse),
     }
+
+
+def every_case() -> dict[str, Case]:
+    large = {name: PROBLEMS[name]() for name in ("5 zones", "chain of 10", "coast of 30")}
+    large = {name: Case(each.problem, each.equations) for name, each in large.items()}
+    return cases() | constrained_cases() | pulsed_cases() | large
 
 
 def random_case(name: str, seed: int) -> Case:

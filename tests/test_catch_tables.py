@@ -89,7 +89,10 @@ def test_notices_account_for_every_column_and_gap(save):
         ("effort", ["Effort [days]", "fishing days", "hooks"]),
         ("standard error", ["se_index2", "CPUE.CV", "Index (SE)", "S.E.", "log_sd"]),
         ("stock", ["Stock", "StockID", "Species name"]),
-        (None, ["cpue_lower", "catch flag", "log CPUE", "catch limit", "price", "stock status"]),
+        ("aside", ["cpue_lower", "catch flag", "log CPUE", "catch limit", "price", "survey_hauls"]),
+        ("removals", ["Discards (t)", "recreational catch", "IUU"]),
+        ("timing", ["Month", "survey month", "timeI2", "day of year", "cpue_timing"]),
+        (None, ["stock status", "JPN"]),
     ],
 )
 def test_roles_by_name(kind, names):
@@ -184,8 +187,9 @@ def test_two_index_files_are_not_taken_for_errors(save):
 def test_files_are_joined_on_year_not_on_row():
     index = pd.DataFrame({"yr": [2007, *YEARS[::-1]], "cpue": [5, *INDEX[::-1]]}).dropna()
     data = read_catches(table(catch=CATCH), index)
-    assert_is_cod(data)
-    assert "no catch beside it in 2007" in data.notices[-1]
+    assert_array_equal(data.catch, [*CATCH, np.nan])
+    assert_array_equal(data.indices["cpue"], [*INDEX, 5])
+    assert any("no catch for 2007" in notice for notice in data.notices)
 
 
 def test_tables_side_by_side_must_agree_on_the_year():
@@ -265,12 +269,10 @@ def test_a_formula_that_was_never_calculated_is_not_a_gap(tmp_path):
     ("old", "new", "message"),
     [
         ("2003,", "2002,", "row 4, column 'year': 2002 appears twice (also row 3"),
-        ("2003,900.0,\n", "", "row 4, column 'year': 2004 follows 2002"),
+        ("2003,", "1003,", "2001 follows 1003"),
         ("2003,", ",", "row 4, column 'year': the cell is empty"),
         ("2006,", "2OO6,", "row 7, column 'year': '2OO6' is not a year"),
         ("2003,", "2003.5,", "row 4, column 'year': '2003.5' is not a year"),
-        ("900.0", "", "row 4, column 'catch': the catch of 2003 is missing"),
-        ("1250.0", "NA", "row 7, column 'catch': the catch of 2006 is missing"),
         ("900.0", "-900", "row 4, column 'catch': the catch of 2003 is negative"),
         ("900.0", "about 900", "row 4, column 'catch': 'about 900' is not a number"),
         ("900.0", "900²", "row 4, column 'catch': '900^2' is not a number"),
@@ -361,7 +363,8 @@ def test_data_built_by_hand_is_converted():
         ({"years": YEARS[::-1]}, "2005 follows 2006"),
         ({"years": np.add(YEARS, 0.5)}, "whole numbers"),
         ({"catch": CATCH[1:]}, "each of the 6 years"),
-        ({"catch": INDEX}, "is nan in 2003"),
+        ({"catch": np.negative(OTHER)}, "is -20 in 2001"),
+        ({"timing": {"cpue": OTHER}}, "from 0 to 1, but is 20 in 2001"),
         ({"catch": list("abcdef")}, "list of numbers"),
         ({"indices": INDEX}, "map names to series"),
         ({"effort": np.negative(OTHER)}, "is -20 in 2001"),

@@ -48,7 +48,9 @@ def test_the_optimal_profits_gradient_matches_solving_again():
 )
 def test_the_policys_sensitivity_matches_solving_again(problem, name, step):
     def optimum(value):
-        best = jaxfish.optimize(problem.set(**{name: value}))
+        # On a singular arc, differences magnify what the usual tolerance leaves.
+        tolerance = 1e-11 if name == "final_floor" else None
+        best = jaxfish.optimize(problem.set(**{name: value}), tolerance=tolerance)
         return best.control, best.state, best.costate, best.objective
 
     value = float(np.squeeze(problem.get(name)))

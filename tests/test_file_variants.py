@@ -129,7 +129,7 @@ def test_a_damaged_file_is_read_or_refused_in_one_line(read):
             at = rng.randrange(len(content) + 1)
             content[at : at + rng.choice([0, 1, 20])] = rng.choices(b',;"\n\t .-e09x\0\xe9', k=1)
         try:
-            assert (read(bytes(content)).catch >= 0).all()
+            assert not (read(bytes(content)).catch < 0).any()
         except InputError as error:
             assert "cod.csv" in str(error) and "\n" not in str(error)
             refused += 1

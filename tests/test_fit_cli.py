@@ -19,6 +19,7 @@ def test_it_writes_tables_figures_and_a_scenario_that_starts_today(cli, tmp_path
     assert record["msy"] == pytest.approx(record["parameters"]["r"] * record["parameters"]["K"] / 4)
     assert record["profiles"]["msy"][0] < 5000 < record["profiles"]["msy"][1]
     figures = {"fit", "residuals", "biomass", "production", "kobe", "retrospective"}
+    figures |= {"hindcast", "starts"}
     assert {path.stem for path in tmp_path.glob("*.png")} == figures
     table = pd.read_csv(tmp_path / "parameters.csv", index_col="name")
     assert table.loc["msy", "bootstrap 2.5%"] == pytest.approx(
@@ -36,7 +37,7 @@ def test_it_writes_tables_figures_and_a_scenario_that_starts_today(cli, tmp_path
 
 def test_a_pella_tomlinson_stock_survives_its_scenario_file(tmp_path):
     values = {"r": 0.3, "K": 900.0, "shape": 1.0, "fmsy": 0.3, "bmsy": 331.0}
-    process = SurplusProduction(np.ones(3), (0.0,), False, False, None)
+    process = SurplusProduction(np.ones(3), 3, (), False, False, None)
     problem = process.problem(values | {"b_bmsy": 1.0, "f_fmsy": 0.5})
     jaxfish.save_scenario(jaxfish.Scenario(problem), tmp_path / "fox.toml")
     ecology = jaxfish.load_scenario(tmp_path / "fox.toml").problem.model.ecology

@@ -142,8 +142,11 @@ def test_peels_go_by_year_and_name_those_left_out(data):
     index = np.where((data.years > 2016) & (data.years != 2023), data.indices["index"], np.nan)
     fit = jaxfish.fit(dataclasses.replace(data, indices={"index": index}), time="annual")
     analysis = fit.retrospective(5)
-    assert list(analysis.peels) == [2023, 2022, 2021] and list(analysis.left_out) == [2020, 2019]
-    assert "2020" in analysis.warnings[0]
+    assert analysis.left_out == dict.fromkeys([2023, 2022, 2021], "it ended on a bound") | {
+        2020: "it has too few data",
+        2019: "it has too few data",
+    }
+    assert "2023" in analysis.warnings[0] and np.isnan(analysis.rho["b_bmsy"])
 
 
 def test_the_bootstrap_repeats_and_feeds_the_forward_problem(fit):
@@ -287,7 +290,7 @@ def test_effort_drives_a_fox_model_to_the_parameters_behind_exact_catches():
 @pytest.mark.parametrize("by_effort", [False, True])
 def test_continuous_dynamics_and_timing_match_scipy(by_effort):
     forcing, values = np.array([20.0, 0, 35, 10]), {"r": 0.5, "K": 200.0, "shape": 3.0, "q": 0.01}
-    process = SurplusProduction(forcing, (0.3,), False, by_effort, 8)
+    process = SurplusProduction(forcing, 4, ((0.3,) * 4,), False, by_effort, 8)
     found = eqx.filter_jit(process.predict)(jax.tree.map(np.array, values | {"depletion": 0.7}))
     biomass = 140
     for year, force in enumerate(forcing):

@@ -75,7 +75,7 @@ class SteadyState(Result):
         if not self.ok:
             return []
         problem, model = self.problem, self.problem.model
-        notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model)
+        notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model) + model._cautions()
         notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
         floors = np.full(len(model.states), -np.inf) if problem.floor is None else problem.floor
         for name, level, floor in zip(model.states, np.asarray(self.state), floors, strict=True):

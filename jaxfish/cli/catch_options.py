@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,7 @@ _FLAGS = {
     "effort": ("--effort-column", False, "The column of effort."),
     "standard_error": ("--se-column", True, "An index's log-scale standard errors. Repeatable."),
     "drop": ("--drop-column", True, "A column to leave out. Repeat for more."),
-    "stock": ("--stock", False, "The stock to take from a table of several."),
+    "stock": ("--stock", False, "The stock to take from a table of several; for fit, also all."),
     "sheet": ("--sheet", True, "The sheet of a workbook. Repeat to join several."),
 }
 
@@ -48,9 +49,19 @@ class Reader:
         for keyword in ("catch", "index", "effort", "standard_error"):
             if keyword in self.keywords:
                 raise InputError(f"{_FLAGS[keyword][0]} is for catch tables, not observed states")
-        frame = read_series(*self.paths, **self.keywords)
+        keywords = dict(self.keywords)
+        first, last = keywords.pop("years", (None, None))
+        frame = read_series(*self.paths, **keywords)
         _tell(frame.attrs["notices"])
-        return frame
+        return frame.loc[first:last]
+
+
+def _years(context: Any, parameter: Any, text: str | None) -> tuple[int | None, ...] | None:
+    if text is None:
+        return None
+    if not (ends := re.fullmatch(r" *(\d*) *[,:-] *(\d*) *", text)):
+        raise InputError(f"--years needs FROM,TO, such as 1990,2020, not {text!r}")
+    return tuple(int(end) if end else None for end in ends.groups())
 
 
 def _tell(notices: Iterable[str]) -> None:
@@ -71,11 +82,17 @@ def catch_options(command: Command) -> Command:
             "--decimal", "read_decimal", metavar="point|comma",
             help="The decimal mark, where a file cannot settle what 1.234 means.",
         ),
+        click.option(
+            "--years", "read_years", metavar="FROM,TO", callback=_years,
+            help="Keep these years alone. Either end may be left out.",
+        ),
     )  # fmt: skip
     @functools.wraps(command)
     def with_reader(paths: tuple[str, ...], **options: Any) -> Any:
         given = {
-            key: value for key in (*_FLAGS, "decimal") if (value := options.pop(f"read_{key}"))
+            key: value
+            for key in (*_FLAGS, "decimal", "years")
+            if (value := options.pop(f"read_{key}"))
         }
         return command(read=Reader(paths, given), **options)
 

@@ -44,6 +44,10 @@ _PLACEHOLDERS = (
 @click.option(
     "--peels", type=click.IntRange(0), metavar="N", help="Years to peel. Default: up to 5."
 )
+@click.option(
+    "--hindcast", "years", type=click.IntRange(0), metavar="N",
+    help="Last years to forecast. Default: up to 7 for a stock, else none.",
+)  # fmt: skip
 @click.option("--seed", type=int, default=0, help="For the starts and the bootstrap.")
 @output_options
 def command(
@@ -57,6 +61,7 @@ def command(
     replicates: int | None,
     block: int,
     peels: int | None,
+    years: int | None,
     seed: int,
     output: Output,
 ) -> int:
@@ -65,17 +70,29 @@ def command(
     \b
     Example:
       jaxfish fit example --profile msy --out results
+      jaxfish fit catches.csv --model state-space --out results
+      jaxfish fit stocks.csv --model state-space --stock all
       jaxfish fit catches.csv --model fox --time annual --depletion free
       jaxfish fit counts.csv --scenario lake-albert-effort --estimate r,initial
     """
     from jaxfish.core.text import elapsed_time
     from jaxfish.fit.run import fit
+    from jaxfish.fit.state_space.estimate import TRIALS
+    from jaxfish.report.review import review_record
 
     if scenario is None and (python or estimate or relative):
         raise InputError("--python, --estimate and --relative need --scenario")
-    if scenario is not None and settings["model"] != "schaefer":
+    if scenario is not None and settings.get("model", "schaefer") != "schaefer":
         raise InputError("give --model or --scenario, not both")
     start_jax()
+    if scenario is None and str(read.keywords.get("stock")).strip().lower() == "all":
+        from jaxfish.cli.many_stocks import fit_all
+
+        if profile or replicates or peels or years:
+            raise InputError("--profile, --bootstrap, --peels and --hindcast are for one stock")
+        return fit_all(read, settings | {"seed": seed}, output)
+    if settings.get("model") == "state-space":
+        settings.setdefault("starts", 1 + TRIALS)  # The checklist needs them anyway.
     source = None if scenario is None else open_scenario(scenario, python)
     data = read.catches() if source is None else read.series()
     if source is not None:
@@ -85,15 +102,19 @@ def command(
 
     if replicates is None:
         replicates = 0 if output.folder is None else 1000
-    if peels is None:
-        peels = min(5, len(next(iter(result.series.values())).time) // 4)
+    length = len(next(iter(result.series.values())).time)
+    peels = min(5, length // 4) if peels is None else peels
+    years = min(7, length // 3) * (source is None) if years is None else years
     ok = bool(result.ok)
     profiles = [result.profile(name) for name in names(profile or "") if ok]
     peeled = result.retrospective(peels) if ok and peels else None
     draws = result.bootstrap(replicates, seed=seed, block=block) if ok and replicates else None
     draws = _if_any_converged(draws)
 
-    record = _record(result, draws, peeled)
+    hindcast = result.hindcast(years) if ok and years else None
+    checklist = result.checklist(peels) if source is None else None
+
+    record = _record(result, draws, peeled) | review_record(result, hindcast, checklist)
     record["profiles"] = {each.name: each.interval for each in profiles}
     for each in profiles:
         rows = zip(each.values, each.rise, strict=True)
@@ -101,9 +122,23 @@ def command(
     _write_tables(output, result, draws)
     _draw(output, result, draws, peeled)
     if ok:
+        output.figure("starts", "starts", result)
+        if hindcast is not None:
+            output.figure("hindcast", "hindcast", result, hindcast)
+        if record["priors"]:
+            output.figure("priors", "priors", result)
         output.file("scenario.toml", functools.partial(_save, result, draws, source))
-    parts = [part for part in (result, *profiles, draws, peeled) if part is not None]
-    return output.finish("\n\n".join(map(repr, parts)), record, ok=ok)
+    parts = (result, _priors_table(record), *profiles, draws, peeled, hindcast, checklist)
+    return output.finish(
+        "\n\n".join(str(part) for part in parts if part is not None), record, ok=ok
+    )
+
+
+def _priors_table(record: dict[str, Any]) -> str | None:
+    from jaxfish.core.text import table
+
+    rows = [[name, *ends["prior"], *ends["posterior"]] for name, ends in record["priors"].items()]
+    return table(["", "prior 2.5%", "97.5%", "posterior 2.5%", "97.5%"], rows, 3) if rows else None
 
 
 def _if_any_converged(draws: "Bootstrap | None") -> "Bootstrap | None":

@@ -9,37 +9,43 @@ import click
 from jaxfish.cli.options import Command, assignments, distribution, numbers, stacked
 
 _CHOICES = {
-    "model": (("schaefer", "fox", "pella-tomlinson"), "The production curve."),
+    "model": (
+        ("schaefer", "fox", "pella-tomlinson", "state-space"),
+        "The first three have observation error alone.",
+    ),
     "time": (("continuous", "annual"), "Integrate, or take annual steps."),
     "driver": (("catch", "effort"), "What is taken as exact."),
 }
 
 
 def production_options(command: Command) -> Command:
-    """Take the options of a fit, and pass the command `settings`: keywords for `fit`."""
+    """Take the options of a fit, and pass the command `settings`: the keywords for `fit`
+    that were given."""
 
     @stacked(
         *(
             click.option(
-                f"--{name}", type=click.Choice(choices, case_sensitive=False), default=choices[0],
-                help=text,
+                f"--{name}", type=click.Choice(choices, case_sensitive=False),
+                help=f"{text} Default: {choices[0]}." if name != "model" else text,
             )
             for name, (choices, text) in _CHOICES.items()
         ),
         click.option(
-            "--depletion", default="1", metavar="VALUE|free", help="The first biomass over K."
+            "--depletion", metavar="VALUE|free",
+            help="The first biomass over K. Default: 1, or in the state-space model free.",
         ),
         click.option(
             "--timing", multiple=True, metavar="[INDEX=]WHEN",
-            help="When in the year an index is taken, from 0 (the default) to 1.",
+            help="When in the year an index is taken, 0 to 1. Default: as read, or 0.",
         ),
         click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter."),
         click.option("--bound", multiple=True, metavar="NAME=LOW,HIGH", help="Bound a parameter."),
         click.option(
             "--prior", multiple=True, metavar="NAME=KIND:A,B",
-            help="A prior: r=lognormal:MEDIAN,SIGMA, normal:MEAN,SD or uniform:LOW,HIGH.",
+            help="A prior: r=lognormal:MEDIAN,SIGMA, normal:MEAN,SD or uniform:LOW,HIGH. "
+            "shape=off widens one of the state-space model's own.",
         ),
-        click.option("--starts", type=int, default=64, help="Starts to search from."),
+        click.option("--starts", type=int, help="How many. Default: 64; state-space, 11."),
         click.option("--substeps", type=int, default=8, help="RK4 steps between observations."),
     )  # fmt: skip
     @functools.wraps(command)
@@ -51,14 +57,19 @@ def production_options(command: Command) -> Command:
         settings["bounds"] = _numbers_by_name("--bound", options.pop("bound"), "LOW,HIGH")
         priors = assignments("--prior", options.pop("prior"), "KIND:A,B")
         settings["priors"] = {
-            name: distribution(f"--prior {name}", text) for name, text in priors.items()
+            name: None if text.lower() in ("off", "none") else distribution(f"--prior {name}", text)
+            for name, text in priors.items()
         }
-        return command(settings=settings, **options)
+        return command(
+            settings={k: v for k, v in settings.items() if v not in (None, {})}, **options
+        )
 
     return with_settings
 
 
-def _depletion(text: str) -> float | str:
+def _depletion(text: str | None) -> float | str | None:
+    if text is None:
+        return None
     try:
         return float(text)
     except ValueError:
@@ -68,7 +79,7 @@ def _depletion(text: str) -> float | str:
 def _timing(items: Sequence[str]) -> Any:
     if len(items) == 1 and "=" not in items[0]:
         return numbers("--timing", items[0])
-    return _numbers_by_name("--timing", items, "WHEN") or 0.0
+    return _numbers_by_name("--timing", items, "WHEN")
 
 
 def _numbers_by_name(flag: str, items: Sequence[str], form: str = "VALUE") -> dict[str, Any]:

@@ -94,7 +94,10 @@ def open_scenario(
     scenario = load_scenario(source, model=None if python is None else _user_model(python))
     if added:
         changes["constraints"] = [*scenario.problem.constraints, *added]
-    return dataclasses.replace(scenario, problem=scenario.problem.set(**changes))
+    problem = scenario.problem.set(**changes)
+    for caution in problem.model._cautions():
+        click.echo(caution, err=True)
+    return dataclasses.replace(scenario, problem=problem)
 
 
 def scenario_options(command: Command) -> Command:

@@ -41,10 +41,11 @@ def augmented(problem: Problem) -> Problem:
         return None if values is None else xp.append(values, np.full(added, fill))
 
     return eqx.tree_at(
-        lambda each: (each.model, each.initial, each.floor, each.final_floor),
+        lambda each: (each.model, each.limits, each.initial, each.floor, each.final_floor),
         problem,
         (
             model,
+            {},
             extended(problem.initial, 0),
             *(extended(f, -np.inf) for f in (problem.floor, problem.final_floor)),
         ),

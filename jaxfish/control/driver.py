@@ -266,13 +266,16 @@ def _update_multipliers(
     old, point, error = state.lagrangian, state.point, _multiplier_error(settings, errors)
     assert old is not None
     has_diverged = old.complementarity(point.slack) > _DIVERGENCE * _money_seen(state)
-    is_infeasible = has_diverged & (error > 0.9 * old.last_error)
-    is_infeasible &= errors.violation > settings.feasibility
+    has_diverged &= (error > 0.9 * old.last_error) & (errors.violation > settings.feasibility)
+    # Farkas's certificate: to first order, no policy within the bounds mends the priced violation.
+    is_infeasible = has_diverged & (errors.residual < errors.complementarity)
     new = old.updated(point.slack, error, settings.solver.least_smoothing)
-    status = first_status((is_infeasible, Status.INFEASIBLE), (True, RUNNING))
+    status = first_status(
+        (is_infeasible, Status.INFEASIBLE), (has_diverged, Status.STALLED), (True, RUNNING)
+    )
     has_stalled = is_due & (state.status != RUNNING)
     return state._replace(
-        lagrangian=select(is_due & ~is_infeasible, new, old),
+        lagrangian=select(is_due & ~has_diverged, new, old),
         solver_state=select(has_stalled, state.start[1], state.solver_state),
         status=jnp.where(is_due, status, state.status),
     )

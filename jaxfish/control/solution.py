@@ -21,9 +21,9 @@ from jaxfish.simulate.extinction import depletion
 from jaxfish.simulate.trajectory import needs_totals, profit_line, state_table, step_notes
 
 _MAX_PRINTED_ARCS = 24
-_UNSTABLE = (
-    "The path may be unstable, as when a fixed catch holds a stock low for a long time: "
-    "the newton method is made for that."
+_HARD_FOR_FIRST_ORDER = (
+    "Constraints, and unstable paths such as a fixed catch on a low stock, are hard for this "
+    "method: the newton method is made for them."
 )
 _NEEDS_FEEDBACK = (
     "The path is strongly unstable: the least error grows if this policy is replayed, so in "
@@ -102,12 +102,13 @@ class Solution(Result):
         fixed = self.substeps if self._is_exact else None
         notes = step_notes(self.problem, self._integrator, fixed, self.status, self.state)
         if not self.ok:
-            is_unstable = np.any(self.multiplier > 0) and not self.integration_error < 1e-4
-            return notes or [_UNSTABLE] * bool(is_unstable and self.method != "newton")
+            is_held = np.any(self.multiplier > 0) or np.any(self.price > 0)
+            return notes or [_HARD_FOR_FIRST_ORDER] * bool(is_held and self.method != "newton")
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
         notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + noise_notes(self.problem.model)
+        notes += self.problem.model._cautions()
         time = np.asarray(self.time)
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
         if float(self.problem.discount) * time[-1] > visible > 0:

@@ -9,8 +9,8 @@ from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, count_statuses
 from jaxfish.core.text import progress_bar, table
 from jaxfish.fit.estimate import Band, Estimate, cannot_supply_catches, tails
-from jaxfish.fit.likelihood import LANES, Sample, copies
-from jaxfish.fit.search import Optima, minimize, put, resume
+from jaxfish.fit.likelihood import LANES, Sample
+from jaxfish.fit.search import Optima, copies, minimize, put, resume
 
 MAX_REPLICATES = 100_000
 _BATCH = 1024
@@ -19,6 +19,8 @@ _BATCH = 1024
 @dataclasses.dataclass(frozen=True, repr=False)
 class Bootstrap:
     """Refits to resampled data. Every column holds the converged replicates alone.
+
+    For a state-space fit they are draws of the parameters and states, and `nll` is NaN.
 
     Attributes:
         draws: The columns that `Fit.problem.set`, `Scenario.draws` and `ensemble` take.
@@ -35,11 +37,15 @@ class Bootstrap:
     nll: np.ndarray
     status: np.ndarray
     on_bound: int
-    _estimate: Estimate
+    _estimate: Any
 
     @property
     def replicates(self) -> int:
         return len(self.status)
+
+    @property
+    def _is_resampled(self) -> bool:
+        return isinstance(self._estimate, Estimate)
 
     @property
     def failures(self) -> int:
@@ -82,6 +88,8 @@ class Bootstrap:
             for name in self._estimate.study.targets
         ]
         heading = f"Bootstrap of {self.replicates:,} replicates: {counts}"
+        if not self._is_resampled:
+            heading = f"{self.replicates:,} draws of the parameters and states"
         body = table(["", "median", "2.5%", "97.5%"], rows, digits=5)
         return "\n".join([heading, body, *(f"Warning: {text}" for text in self.warnings)])
 
@@ -113,8 +121,8 @@ def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Boo
     named = study.named(kept(lambda part: part.evaluation.terms.report.quantities))
     values = {name: np.broadcast_to(value, nll.shape).copy() for name, value in named.items()}
     paths = {
-        name: kept(lambda part, name=name: part.evaluation.terms.report.paths[name])
-        for name in estimate.terms.report.paths
+        name: kept(lambda part, name=name: part.evaluation.terms.report.paths[name])[:, : len(path)]
+        for name, path in estimate.paths.items()
     }
     on_bound = study.likelihood.space.on_bound(kept(lambda part: part.position)).any(axis=1)
     draws = study.likelihood.process.settings(values)

@@ -9,21 +9,29 @@ import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
 
+NEEDS_INDEX = (
+    "Catches cannot tell a large, slow stock from a small, fast one, nor say how depleted it is: "
+    "a fit also needs an index of abundance (a survey or CPUE) or the effort, for 5 years or more"
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class CatchData:
-    """One stock's series, each with a value for every year. NaN marks a gap in an index.
+    """One stock's series, each with a value for every year. NaN marks a gap.
 
     Lists and data-frame columns are converted to arrays. An index of zero or less becomes a gap.
 
     Attributes:
         years: Consecutive years.
-        catch: The catch in each year.
+        catch: The catch in each year. Only the state-space model takes gaps between catches.
         indices: Each abundance index by name.
         standard_errors: Log-scale standard errors, for the indices that have them.
         effort: Fishing effort in each year, if known.
         name: The stock's name.
         notices: What the reader took each column for, and what it passed over.
+        timing: When in each year an index was taken, from 0 to 1, for those that say.
+        relative_errors: For "catch" or an index: each year's error in proportion to the others'.
+            Only the state-space model uses them.
     """
 
     years: np.ndarray
@@ -33,11 +41,13 @@ class CatchData:
     effort: np.ndarray | None = None
     name: str = "stock"
     notices: tuple[str, ...] = ()
+    timing: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    relative_errors: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         years = _years(self.years)
         catch = _series("catch", self.catch, years)
-        _require(catch >= 0, "catch must be zero or more", catch, years)
+        _require(~(catch < 0), "catch must be zero or more", catch, years)
         effort = None if self.effort is None else _series("effort", self.effort, years)
         if effort is not None:
             _require(~(effort < 0), "effort must be zero or more", effort, years)
@@ -49,15 +59,74 @@ class CatchData:
                 notices.append(
                     f"{name!r} is zero or less in {count} of the years: taken as missing"
                 )
-        errors = _named("standard_errors", self.standard_errors, years)
-        for name, error in errors.items():
-            if name not in indices:
-                raise unknown("index in standard_errors:", name, indices)
-            _require(~(error < 0), f"standard_errors[{name!r}] must be zero or more", error, years)
+        checked: dict[str, Any] = {"years": years, "catch": catch, "effort": effort}
+        for field, most in (
+            ("standard_errors", np.inf),
+            ("relative_errors", np.inf),
+            ("timing", 1),
+        ):
+            checked[field] = _named(field, getattr(self, field), years)
+            known = [*indices, *["catch"] * (field == "relative_errors")]
+            for name, values in checked[field].items():
+                if name not in known:
+                    raise unknown(f"index in {field}:", name, known)
+                rule = f"{field}[{name!r}] must be {'from 0 to 1' if most == 1 else 'zero or more'}"
+                _require(~((values < 0) | (values > most)), rule, values, years)
 
-        checked = {"years": years, "catch": catch, "effort": effort, "notices": tuple(notices)}
-        for field, value in (checked | {"indices": indices, "standard_errors": errors}).items():
+        for field, value in (checked | {"indices": indices, "notices": tuple(notices)}).items():
             object.__setattr__(self, field, value)
+
+
+def within(data: CatchData, first: float, last: float) -> CatchData:
+    """Those years alone."""
+    kept = (data.years >= first) & (data.years <= last)
+    if not kept.any():
+        raise InputError(
+            f"no year from {first:g} to {last:g} is among those of the data, "
+            f"{data.years[0]} to {data.years[-1]}"
+        )
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: series[kept] for name, series in value.items()}
+        return value[kept] if isinstance(value, np.ndarray) else value
+
+    return CatchData(**{field: cut(value) for field, value in vars(data).items()})
+
+
+def usable_indices(data: CatchData) -> dict[str, np.ndarray]:
+    """Those that have a value; or else catch over effort."""
+    if indices := {name: index for name, index in data.indices.items() if np.any(index > 0)}:
+        return indices
+    if data.effort is None:
+        raise InputError(f"there are catches alone. {NEEDS_INDEX}")
+    is_usable = (data.catch > 0) & (data.effort > 0)
+    return {"cpue": np.divide(data.catch, data.effort, out=np.nan * data.catch, where=is_usable)}
+
+
+def index_timings(data: CatchData, timing: Any, names: Any = None) -> np.ndarray:
+    """[index, year]. `timing`, one number or one by name, replaces the data's own."""
+    names = list(usable_indices(data) if names is None else names)
+    given = timing if isinstance(timing, Mapping) else dict.fromkeys(names, timing)
+    given = {} if timing is None else given
+    for name, value in given.items():
+        if name not in names:
+            raise unknown("index for timing:", name, names)
+        if np.ndim(value) or not 0 <= _floats("timing", value) <= 1:
+            raise InputError(
+                f"timing must be from 0 (the year's start) to 1 (its end), not {value}"
+            )
+    rows = np.zeros((len(names), len(data.years)))
+    for row, name in zip(rows, names, strict=True):
+        own = np.asarray(given.get(name, data.timing.get(name, 0)), float)
+        row[:] = np.where(np.isnan(own), np.median(own[own >= 0]) if np.any(own >= 0) else 0, own)
+    return rows
+
+
+def with_median_in_gaps(errors: np.ndarray) -> np.ndarray:
+    """Zero throughout, if none is given."""
+    is_given = errors > 0
+    return np.where(is_given, errors, np.median(errors[is_given]) if is_given.any() else 0.0)
 
 
 def _floats(name: str, values: Any) -> np.ndarray:

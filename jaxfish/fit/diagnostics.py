@@ -1,7 +1,7 @@
 """Checks of a fit, and the warnings that they give in plain sentences."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import comb, stdtr
@@ -10,7 +10,8 @@ from jaxfish.core.status import Status
 from jaxfish.fit.estimate import Estimate, cannot_supply_catches
 from jaxfish.fit.likelihood import LEAST_SIGMA_IF_SHORT
 
-_SAME_OPTIMUM = 1e-3
+SAME_OPTIMUM = 1e-3
+NOT_CONVERGED = "The fit did not converge, so none of its numbers can be trusted."
 # An optimum this close to the best is inside the best one's 95% likelihood region.
 _RIVAL = 1.92
 # An interval whose ends differ by this factor says little.
@@ -38,25 +39,30 @@ class ResidualCheck(NamedTuple):
     outliers: tuple[float, ...]
 
 
+def residual_check(times: np.ndarray, residuals: np.ndarray, misfit: np.ndarray) -> ResidualCheck:
+    """`residuals` are in standard deviations, and `misfit` on the scale of the errors."""
+    seen = np.isfinite(residuals)
+    errors, count = residuals[seen], int(seen.sum())
+    with np.errstate(all="ignore"):
+        squares = np.sum(errors**2)
+        # Each against the spread of the others, with Bonferroni's correction.
+        others = np.sqrt((squares - errors**2) / (count - 2))
+        chance = 2 * count * stdtr(count - 2, -np.abs(errors) / others)
+        return ResidualCheck(
+            points=count,
+            rmse=float(np.sqrt(np.sum(misfit[seen] ** 2) / count)),
+            autocorrelation=float(errors[1:] @ errors[:-1] / squares),
+            runs_p=runs_test(errors > 0),
+            outliers=tuple(times[seen][(chance < 0.01) & (np.abs(errors) > 2)].tolist()),
+        )
+
+
 def residual_checks(estimate: Estimate) -> dict[str, ResidualCheck]:
-    study, checks = estimate.study, {}
-    for name, row, sd, seen in zip(
-        study.series, estimate.residuals, estimate.terms.sd, study.sample.seen, strict=True
-    ):
-        errors, count = row[seen], int(seen.sum())
-        with np.errstate(all="ignore"):
-            squares = np.sum(errors**2)
-            # Each against the spread of the others, with Bonferroni's correction.
-            others = np.sqrt((squares - errors**2) / (count - 2))
-            chance = 2 * count * stdtr(count - 2, -np.abs(errors) / others)
-            checks[name] = ResidualCheck(
-                points=count,
-                rmse=float(np.sqrt(np.sum((errors * sd[seen]) ** 2) / count)),
-                autocorrelation=float(errors[1:] @ errors[:-1] / squares),
-                runs_p=runs_test(errors > 0),
-                outliers=tuple(study.times[seen][(chance < 0.01) & (np.abs(errors) > 2)].tolist()),
-            )
-    return checks
+    study = estimate.study
+    return {
+        name: residual_check(study.times, row, row * sd)
+        for name, row, sd in zip(study.series, estimate.residuals, estimate.terms.sd, strict=True)
+    }
 
 
 def runs_test(signs: np.ndarray) -> float:
@@ -72,10 +78,10 @@ def runs_test(signs: np.ndarray) -> float:
     return float(ways.sum() / comb(ups + downs, ups))
 
 
-def agreeing_starts(estimate: Estimate) -> int:
-    """How many starts reached the best objective."""
+def agreeing_starts(estimate: Any) -> int:
+    """How many starts reached the fit's objective."""
     rise = estimate.optima.evaluation.terms.objective - estimate.terms.objective
-    return int(np.sum(rise < _SAME_OPTIMUM))
+    return int(np.sum(np.abs(rise) < SAME_OPTIMUM))
 
 
 def warnings(estimate: Estimate) -> tuple[str, ...]:
@@ -83,10 +89,9 @@ def warnings(estimate: Estimate) -> tuple[str, ...]:
     if cannot_supply_catches(estimate.best):
         return ("No stock within the bounds and fixed values could have supplied these catches.",)
     if estimate.best.status != Status.CONVERGED:
-        failure = "The fit did not converge, so none of its numbers can be trusted."
-        return (failure, *_ill_conditioning(estimate))
-    checks = (_identification, _ill_conditioning, _starts, _residuals)
-    return tuple(text for check in checks for text in check(estimate))
+        return (NOT_CONVERGED, *_ill_conditioning(estimate))
+    checks = (_identification, _ill_conditioning, rival_optima, _residuals)
+    return tuple(text for check in checks for text in check(estimate)) + estimate.study.notes
 
 
 def _ill_conditioning(estimate: Estimate) -> Iterator[str]:
@@ -100,9 +105,8 @@ def _ill_conditioning(estimate: Estimate) -> Iterator[str]:
         )
 
 
-def _identification(estimate: Estimate) -> Iterator[str]:
-    study, space = estimate.study, estimate.study.likelihood.space
-    position = estimate.best.position
+def on_bounds(estimate: Any) -> Iterator[str]:
+    space, position = estimate.study.likelihood.space, estimate.best.position
     for index in np.flatnonzero(space.on_bound(position)):
         name = space.names[index]
         is_low = position[index] - space.lower[index] < space.upper[index] - position[index]
@@ -111,45 +115,56 @@ def _identification(estimate: Estimate) -> Iterator[str]:
             f"{estimate.values[name]:.4g}: the bound sets it, not the data, and the intervals do "
             "not hold."
         )
-    vague = []
-    for name in (*space.names, *{"msy"}.intersection(study.targets)):
+
+
+def unidentified(estimate: Any, names: Iterable[str], remedy: str) -> Iterator[str]:
+    space, vague = estimate.study.likelihood.space, []
+    for name in names:
         low, high = estimate.interval(name, 0.95)
-        if study.is_positive(name):
+        if estimate.study.is_positive(name):
             is_vague = high > WIDE * low
         else:
-            is_vague = high - low > 4 * max(
-                abs(low + high) / 2, space.size[space.names.index(name)]
-            )
+            size = space.size[space.names.index(name)]
+            is_vague = high - low > 4 * max(abs(low + high) / 2, size)
         vague += [name] * bool(is_vague)
     if vague:
-        remedy = "Fix a parameter, or give it a prior."
-        if "depletion" not in space.names and estimate.values.get("depletion") == 1:
-            remedy = (
-                "If the stock was fished before the first year, fit with a free depletion. "
-                "Otherwise fix a parameter, or give it a prior."
-            )
         yield (
             f"The data do not identify {', '.join(vague)}: very different values fit almost "
             f"equally well. {remedy}"
         )
+
+
+def _identification(estimate: Estimate) -> Iterator[str]:
+    study, names = estimate.study, estimate.study.likelihood.space.names
+    remedy = "Fix a parameter, or give it a prior."
+    if "depletion" not in names and estimate.values.get("depletion") == 1:
+        remedy = (
+            "If the stock was fished before the first year, fit with a free depletion. "
+            "Otherwise fix a parameter, or give it a prior."
+        )
+    yield from on_bounds(estimate)
+    yield from unidentified(estimate, (*names, *{"msy"}.intersection(study.targets)), remedy)
     if estimate.terms.shortfall >= _ROUNDING:
         yield "The fitted stock can barely supply the catches: it is close to empty in some year."
 
 
-def _starts(estimate: Estimate) -> Iterator[str]:
-    optima = estimate.optima
+def rival_optima(estimate: Any) -> Iterator[str]:
+    optima, space = estimate.optima, estimate.study.likelihood.space
     rise = optima.evaluation.terms.objective - estimate.terms.objective
     is_apart = np.abs(optima.position - estimate.best.position).max(axis=1) > 0.1
-    is_rival = optima.ok & is_apart & (rise > _SAME_OPTIMUM) & (rise < _RIVAL)
+    is_rival = optima.ok & is_apart & (np.abs(rise) > SAME_OPTIMUM) & (rise < _RIVAL)
     if is_rival.any():
         rival = np.flatnonzero(is_rival)[np.argmin(rise[is_rival])]
-        values = estimate.study.named(optima.evaluation.terms.report.quantities[rival])
-        names = estimate.study.likelihood.space.names
-        where = ", ".join(f"{name} = {values[name]:.4g}" for name in names)
-        yield (
-            f"The starts disagree: another optimum ({where}) fits almost as well, only "
-            f"{rise[rival]:.2g} lower in log-likelihood, and the intervals may leave it out."
+        position = optima.position[rival]
+        values = np.where(space.is_log, np.exp(position * space.is_log), position * space.size)
+        where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(space.names, values, strict=True))
+        outcome = (
+            f"fits almost as well, only {rise[rival]:.2g} lower in log-likelihood, and the "
+            "intervals may leave it out"
+            if rise[rival] > 0
+            else f"is better by {-rise[rival]:.2g} in log-likelihood; refit with starts={len(rise)}"
         )
+        yield f"The starts disagree: another optimum ({where}) {outcome}."
     if agreeing_starts(estimate) == 1 and len(rise) > 1:
         yield f"Only one of {len(rise)} starts found this optimum, so a better one may exist."
 

@@ -11,8 +11,8 @@ from scipy.special import stdtrit
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
-from jaxfish.fit.likelihood import SHORTFALL_SCALE, Likelihood, Sample, Terms, copies, take
-from jaxfish.fit.search import FLAT, Optima, geodesic_hessian, minimize_best
+from jaxfish.fit.likelihood import SHORTFALL_SCALE, Likelihood, Sample, Terms
+from jaxfish.fit.search import FLAT, Optima, copies, geodesic_hessian, minimize_best, take
 from jaxfish.fit.study import Study
 
 # The change in the objective, under steps four times shorter, that is too small to matter.
@@ -46,6 +46,30 @@ class Estimate:
     def values(self) -> dict[str, float]:
         named = self.study.named(self.terms.report.quantities)
         return {name: float(value) for name, value in named.items()}
+
+    @property
+    def sample(self) -> Sample:
+        return self.study.sample
+
+    @property
+    def length(self) -> int:
+        """How many of the study's times the process is driven through."""
+        return int(getattr(self.study.likelihood.process, "years", len(self.study.times)))
+
+    @property
+    def paths(self) -> dict[str, np.ndarray]:
+        spare = len(self.study.times) - self.length
+        return {name: y[: len(y) - spare] for name, y in self.terms.report.paths.items()}
+
+    def profile_threshold(self, level: float) -> float:
+        """The F test's, which is exact for a linear model with unknown variance."""
+        count = self.study.sample.seen.sum()
+        return float(count / 2 * np.log1p(self.quantile(level) ** 2 / self.freedom))
+
+    def logs_of(self, optima: Optima, name: str) -> np.ndarray:
+        """A quantity at several optima: its logarithm, if it is positive."""
+        values = optima.evaluation.terms.report.quantities[:, self.study.columns[name]]
+        return np.log(values) if self.study.is_positive(name) else values
 
     @property
     def freedom(self) -> int:
@@ -99,10 +123,9 @@ class Estimate:
         return float(low), float(high)
 
     def band(self, name: str, level: float) -> Band:
-        value = self.terms.report.paths[name]
-        reach = self.quantile(level) * np.sqrt(
-            self._variance(self.best.evaluation.slopes.paths[name])
-        )
+        value = self.paths[name]
+        slopes = self.best.evaluation.slopes.paths[name][: len(value)]
+        reach = self.quantile(level) * np.sqrt(self._variance(slopes))
         times = self.study.times
         times = np.append(times, times[-1] + 1)[: len(value)]
         return Band(times, value, *_around(value, reach, bool(np.all(value >= 0))))

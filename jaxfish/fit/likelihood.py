@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.roots import bisect, implicit_root
+from jaxfish.fit.search import Evaluation, take
 from jaxfish.fit.space import Space
 from jaxfish.models.problem import Problem
 
@@ -103,42 +104,42 @@ class Terms(NamedTuple):
     report: Report
 
 
-class Evaluation(NamedTuple):
-    """`Terms` with derivatives.
-
-    For residuals e, `information` is sum e_i e_j, the Gauss-Newton part of the Hessian, and
-    `christoffel` is sum e_i e_jk, the symbols of the first kind, by which its valleys curve.
-    """
-
-    terms: Terms
-    gradient: Any
-    hessian: Any
-    information: Any
-    christoffel: Any
-    slopes: Report
-
-
 class Likelihood(eqx.Module):
     """log observed = log q + expected + error, with variance sigma^2 + standard error^2.
 
-    Each series' q and sigma are at their own maxima, so the search never sees them.
+    Each series' q and sigma are at their own maxima, so the search never sees them; but for those
+    that are fixed, bounded or given a prior, which are in `space`. `observation_names` names each
+    series' q, or is empty there if it has none, and then each one's sigma.
     """
 
     process: Process
     space: Space
     has_q: np.ndarray
     standard_errors: np.ndarray | None = None
+    observation_names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def explicit(self, kind: str) -> list[tuple[int, str]]:
+        """The series whose "q" or "sigma" is among the parameters, each with its name."""
+        count, known = len(self.has_q), {*self.space.names, *self.space.fixed}
+        names = self.observation_names[:count] if kind == "q" else self.observation_names[count:]
+        return [(row, name) for row, name in enumerate(names) if name in known]
 
     def __call__(self, position: Array, sample: Sample) -> tuple[Terms, Array]:
         """The terms, and the residuals whose squares make up the objective."""
         values = self.space.values(position)
         prediction = self.process.predict(values)
-        gap = jnp.where(sample.seen, sample.observed - prediction.expected, 0)
+        given_q = jnp.zeros(len(self.has_q))
+        for row, name in self.explicit("q"):
+            given_q = given_q.at[row].set(jnp.log(values[name]))
+        gap = jnp.where(sample.seen, sample.observed - prediction.expected - given_q[:, None], 0)
         extra = self._extra_variance(gap, sample.seen)
+        for row, name in self.explicit("sigma"):
+            extra = extra.at[row].set(values[name] ** 2)
         variance = self._variance(extra)
         log_q, error = _centred(gap, sample.seen / variance, self.has_q)
         nll = jnp.sum(sample.seen * (jnp.log(2 * jnp.pi * variance) + error**2 / variance)) / 2
 
+        log_q += given_q
         estimated = [values[name] for name in self.space.names]
         sigma = jnp.where(extra > 0, jnp.sqrt(jnp.where(extra > 0, extra, 1)), 0)
         scalars = jnp.stack([*estimated, *prediction.derived])
@@ -159,7 +160,19 @@ class Likelihood(eqx.Module):
             shortfall=jnp.max(shortfall),
             report=Report(jnp.concatenate([scalars, jnp.exp(log_q), sigma]), prediction.paths),
         )
-        return terms, jnp.concatenate([misfit.ravel(), penalties])
+        # These are zero, but their slopes give Fisher's information about each sigma searched for.
+        spreads = [
+            2**0.5 * sample.seen[row] * jnp.log(sd[row] / jax.lax.stop_gradient(sd[row]))
+            for row, _ in self.explicit("sigma")
+        ]
+        return terms, jnp.concatenate([misfit.ravel(), penalties, *spreads])
+
+    def evaluate(self, positions: np.ndarray, samples: Sample, near: Any = None) -> Evaluation:
+        """For any number of members, `LANES` at a time, so that nothing compiles twice."""
+        count = len(positions)
+        chunks = np.minimum(np.arange(count + -count % LANES), count - 1).reshape(-1, LANES)
+        parts = [_evaluate_lanes(self, *take((positions, samples), rows)) for rows in chunks]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
     def is_short(self, seen: Any) -> Any:
         """Which of several series have too few points to estimate a variance of their own."""
@@ -219,21 +232,3 @@ def _evaluate_lanes(likelihood: Likelihood, positions: Array, samples: Sample) -
     information = jnp.einsum("mri,mrj->mij", jacobian, jacobian)
     christoffel = jnp.einsum("mri,mrjk->mijk", jacobian, second)
     return Evaluation(terms, gradient, hessian, information, christoffel, slopes)
-
-
-def evaluate(likelihood: Likelihood, positions: np.ndarray, samples: Sample) -> Evaluation:
-    """Evaluate any number of members, `LANES` at a time, so that nothing compiles twice."""
-    count = len(positions)
-    chunks = np.minimum(np.arange(count + -count % LANES), count - 1).reshape(-1, LANES)
-    parts = [_evaluate_lanes(likelihood, *take((positions, samples), rows)) for rows in chunks]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
-
-
-def take(tree: Any, rows: Any) -> Any:
-    """Some members of a batch."""
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
-
-
-def copies(sample: Sample, count: int) -> Sample:
-    """A batch in which every member has its own copy of `sample`."""
-    return jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), sample)

@@ -8,13 +8,21 @@ import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.ensemble.distributions import LogNormal
-from jaxfish.fit.likelihood import LANES, Likelihood, copies
+from jaxfish.fit.likelihood import LANES, Likelihood
 from jaxfish.fit.observations import observations
 from jaxfish.fit.observed_model import ObservedModel
-from jaxfish.fit.search import minimize
+from jaxfish.fit.search import copies, minimize
 from jaxfish.fit.slopes import match_slopes
-from jaxfish.fit.space import Constraints, Range, Space, make_space
-from jaxfish.fit.study import Study, make_study, spread_points
+from jaxfish.fit.space import Constraints, Range, make_space
+from jaxfish.fit.study import (
+    Study,
+    for_every_series,
+    make_study,
+    observation_names,
+    observation_ranges,
+    spread_points,
+    with_observation_starts,
+)
 from jaxfish.models.contract import is_on_period, is_pulsed
 from jaxfish.models.parameters import slots
 from jaxfish.models.problem import Problem, elements, position, signed_mask
@@ -43,6 +51,13 @@ def problem_study(
     for name in relative:
         if name not in series or name in model.signed:
             raise unknown("relative series", name, [s for s in series if s not in model.signed])
+    has_q, taken = [name in relative for name in series], tuple(problem.parameters)
+    own_names = observation_names(list(series), has_q, taken)
+    constraints = for_every_series(constraints, own_names, taken)
+    observing = Constraints(*({k: v for k, v in c.items() if k in own_names} for c in constraints))
+    constraints = Constraints(
+        *({k: v for k, v in c.items() if k not in own_names} for c in constraints)
+    )
     problem = problem.set(**constraints.fixed)
     names = _estimated(problem, [estimate] if isinstance(estimate, str) else estimate, constraints)
     constraints = Constraints(
@@ -70,12 +85,16 @@ def problem_study(
         [gap if name in relative else series.get(name, gap) for name in model.states]
     )
     guess = _guess(problem, process.names, absolute, constraints)
-    matched, sizes = match_slopes(process, _space(problem, guess, {}, constraints), guess, absolute)
+    space = make_space(_ranges(problem, guess, {}, constraints), constraints)
+    matched, sizes = match_slopes(process, space, guess, absolute)
 
+    explicit = observation_ranges(own_names, observing)
+    ranges = _ranges(problem, guess, sizes, constraints) | explicit
+    constraints = Constraints(*({**a, **b} for a, b in zip(constraints, observing, strict=True)))
+    guess |= dict.fromkeys(explicit, 0.2)
+    is_concentrated = [bool(name) and name not in explicit for name in own_names[: len(series)]]
     likelihood = Likelihood(
-        process,
-        _space(problem, guess, sizes, constraints),
-        has_q=np.array([name in relative for name in series]),
+        process, make_space(ranges, constraints), np.array(is_concentrated), None, own_names
     )
     title = f"{type(model).__name__} model of {', '.join(series)}"
     study = make_study(title, likelihood, times, series, constraints.priors, spread)
@@ -170,9 +189,9 @@ def _guess(
     return guess
 
 
-def _space(
+def _ranges(
     problem: Problem, guess: dict[str, float], sizes: dict[str, float], given: Constraints
-) -> Space:
+) -> dict[str, Range]:
     declared = {("model", *slot.path): slot.range for slot in slots(problem.model).values()}
     ranges = {}
     for name, value in guess.items():
@@ -187,7 +206,7 @@ def _space(
             size = sizes.get(name, abs(value) or 1.0)
             reach = _REACH * max(size, abs(value))
             ranges[name] = Range(-reach if is_signed else 0.0, reach, size)
-    return make_space(ranges, given)
+    return ranges
 
 
 def _with_starts(study: Study, guesses: list[dict[str, float]], count: int, seed: int) -> Study:
@@ -197,7 +216,7 @@ def _with_starts(study: Study, guesses: list[dict[str, float]], count: int, seed
     widths = np.linspace(0, 2, (count + 1) // 2).repeat(2)[:count, None]
     scatter = widths * (2 * spread_points(count, len(space.names), seed) - 1)
     signed = np.where(centres == 0, scatter, centres * np.exp(scatter))
-    starts = np.where(space.is_log, centres + scatter, signed)
+    starts = with_observation_starts(study, np.where(space.is_log, centres + scatter, signed))
 
     # A long series of cycles has an optimum for each way of slipping a period, and a short one
     # has not. So half the starts first follow the early data, and then more of it.

@@ -29,12 +29,14 @@ class SurplusProduction(Process):
 
     Attributes:
         forcing: Each year's catch or effort.
-        timing: When in the year each index is taken, from 0 to 1.
+        years: How many of those are the stock's own. The rest are for a late index, or padding.
+        timing: For each index, when in each year it is taken, from 0 to 1.
         substeps: RK4 steps in a year, or None for annual steps.
     """
 
     forcing: np.ndarray
-    timing: tuple[float, ...] = eqx.field(static=True)
+    years: np.ndarray
+    timing: tuple[tuple[float, ...], ...] = eqx.field(static=True)
     is_logistic: bool = eqx.field(static=True)
     by_effort: bool = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
@@ -52,13 +54,15 @@ class SurplusProduction(Process):
             shortfall = jnp.zeros_like(taken)
         else:
             shortfall = (pressure - taken) / jnp.where(self.forcing > 0, pressure, 1)
+        shortfall *= np.arange(len(taken)) < self.years
         # Bmsy / K = shape^(1 / (1 - shape)), in a form that holds at shape 1 too.
         peak, fmsy = jnp.exp(-1 / exprel(jnp.log(shape))), r / shape
         b_bmsy, f_fmsy = stock / peak, taken / exposed / fmsy
+        today = b_bmsy[self.years], f_fmsy[self.years - 1]
         return Prediction(
             expected=jnp.log(capacity * jnp.stack(surveyed)),
             shortfall=shortfall,
-            derived=(fmsy * peak * capacity, peak * capacity, fmsy, b_bmsy[-1], f_fmsy[-1]),
+            derived=(fmsy * peak * capacity, peak * capacity, fmsy, *today),
             paths={"biomass": capacity * stock, "b_bmsy": b_bmsy, "f_fmsy": f_fmsy},
         )
 
@@ -77,7 +81,7 @@ class SurplusProduction(Process):
 
         _, (ends, taken) = jax.lax.scan(year, start, pressure)
         stock = jnp.concatenate([start[None], ends])
-        surveyed = [(1 - when) * stock[:-1] + when * ends for when in self.timing]
+        surveyed = [(1 - when) * stock[:-1] + when * ends for when in np.array(self.timing)]
         return stock, surveyed, stock[:-1], taken
 
     def _continuous(self, ecology: Ecology, start: Array, pressure: Array) -> tuple[Any, ...]:
@@ -90,16 +94,21 @@ class SurplusProduction(Process):
             return state * ecology.growth(t, state) - catch, catch[0]
 
         assert self.substeps is not None
-        within = subdivide(np.unique([0, *self.timing, 1]), 1 / self.substeps)
-        years, steps = len(pressure), len(within) - 1
-        grid = np.append(np.arange(years)[:, None] + within[:-1], years)
-        path, taken = march(
-            Field(field), start[None], jnp.asarray(grid), jnp.repeat(pressure, steps), _EMPTY
-        )
-        path = path[:, 0]
-        surveyed = [path[np.argmin(abs(within - when)) :: steps][:years] for when in self.timing]
-        means = ((path[:-1] + path[1:]) / 2 * np.diff(grid)).reshape(years, steps).sum(axis=1)
-        return path[::steps], surveyed, means, taken.reshape(years, steps).sum(axis=1)
+        years = np.arange(len(pressure) + 1)
+        times = years[:-1] + np.reshape(self.timing, (-1, len(pressure)))
+        grid = subdivide(np.union1d(years, times), 1 / self.substeps)
+        edges, year = np.searchsorted(grid, years), grid[:-1].astype(int)
+        path, taken = march(Field(field), start[None], jnp.asarray(grid), pressure[year], _EMPTY)
+        path, steps = path[:, 0], edges[:-1, None] + np.arange(np.diff(edges).max())
+
+        def by_year(values: Array) -> Array:
+            return jnp.sum(
+                (steps < edges[1:, None]) * values[steps.clip(max=len(year) - 1)], axis=1
+            )
+
+        surveyed = [path[np.searchsorted(grid, each)] for each in times]
+        means = by_year((path[:-1] + path[1:]) / 2 * np.diff(grid))
+        return path[edges], surveyed, means, by_year(taken)
 
     def refined(self) -> Self | None:
         if self.substeps is None:
@@ -109,24 +118,35 @@ class SurplusProduction(Process):
     def problem(self, values: dict[str, Any]) -> Problem:
         one: Any = np.ones(1)
         r, capacity, shape = (one * values[name] for name in ("r", "K", "shape"))
-        model = Fishery(
-            self._ecology(r, capacity, shape),
-            Effort(one),
-            Market(p=one, c=0 * one, mu=0 * one, salvage=0 * one),
-            species=("biomass",),
-            unit_names=(("time", "year"), ("control", "per year")),
-            symbol="F",
-        )
-        return Problem(
-            model,
-            initial=self.settings(values)["initial"],
-            horizon=_HORIZON,
-            intervals=_HORIZON,
-            upper=max(2, values["f_fmsy"]) * values["fmsy"],
-            control=values["f_fmsy"] * values["fmsy"],
-        )
+        ecology = self._ecology(r, capacity, shape)
+        return stock_problem(ecology, self.settings(values)["initial"], values)
 
     def settings(self, values: dict[str, Any]) -> dict[str, Any]:
         names = ("r", "K") if self.is_logistic else ("r", "K", "shape")
         today = values["b_bmsy"] * values["bmsy"]
         return {name: values[name] for name in names} | {"initial": today}
+
+
+def stock_problem(
+    ecology: Ecology, today: Any, values: dict[str, Any], sigma: Any = None
+) -> Problem:
+    """A fitted stock from today on, with the fishing rate F as its control."""
+    one: Any = np.ones(1)
+    model = Fishery(
+        ecology,
+        Effort(one),
+        Market(p=one, c=0 * one, mu=0 * one, salvage=0 * one),
+        species=("biomass",),
+        unit_names=(("time", "year"), ("control", "per year")),
+        symbol="F",
+        sigma=sigma,
+        placeholder_price=True,
+    )
+    return Problem(
+        model,
+        initial=today,
+        horizon=_HORIZON,
+        intervals=_HORIZON,
+        upper=max(2, values["f_fmsy"]) * values["fmsy"],
+        control=values["f_fmsy"] * values["fmsy"],
+    )

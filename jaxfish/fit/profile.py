@@ -5,14 +5,13 @@ quantity then lands, that fit is the best one with this value: a point of the ex
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.fit.estimate import Estimate
-from jaxfish.fit.likelihood import copies, take
-from jaxfish.fit.search import Optima, minimize
+from jaxfish.fit.search import Optima, copies, minimize, take
 
 _POINTS = 8  # on each side, in each round
 _ROUNDS = 12
@@ -47,16 +46,14 @@ class Profile:
         return text
 
 
-def profile(estimate: Estimate, name: str, level: float) -> Profile:
+def profile(estimate: Any, name: str, level: float) -> Profile:
     study = estimate.study
     if name not in study.targets:
         raise unknown("quantity to profile:", name, study.targets)
     value, on_log = estimate.values[name], study.is_positive(name)
-    if on_log and value == 0:
-        raise InputError(f"{name} is zero whatever the parameters, so it has no profile")
-    # The F test's threshold, which is exact for a linear model with unknown variance.
-    count = study.sample.seen.sum()
-    threshold = count / 2 * np.log1p(estimate.quantile(level) ** 2 / estimate.freedom)
+    if (on_log and value == 0) or name in study.likelihood.space.fixed:
+        raise InputError(f"{name} is {value:g} whatever the parameters, so it has no profile")
+    threshold = estimate.profile_threshold(level)
     space = study.likelihood.space
     unit = 1.0 if on_log else max(space.size[space.names.index(name)], abs(value))
     error = estimate.standard_errors[name] / (value if on_log else 1)
@@ -72,7 +69,7 @@ def profile(estimate: Estimate, name: str, level: float) -> Profile:
 
 
 def _walk(
-    estimate: Estimate, name: str, stride: float, farthest: float, threshold: float
+    estimate: Any, name: str, stride: float, farthest: float, threshold: float
 ) -> tuple[np.ndarray, float]:
     """Points (coordinate, rise) outward from the estimate, and where they cross the threshold."""
     on_log = estimate.study.is_positive(name)
@@ -83,8 +80,7 @@ def _walk(
         targets = points[-1][0] + stride * np.arange(1, _POINTS + 1)
         optima = _constrained(estimate, name, targets, abs(stride) / 10, start)
         terms = optima.evaluation.terms
-        reached = terms.report.quantities[:, estimate.study.columns[name]]
-        reached = np.log(reached) if on_log else reached
+        reached = estimate.logs_of(optima, name)
         rises = terms.objective - terms.profile_penalty - estimate.terms.objective
         known, crossing = len(points), None
         for member in np.flatnonzero(optima.ok):
@@ -114,10 +110,10 @@ def _walk(
 
 
 def _constrained(
-    estimate: Estimate, name: str, targets: np.ndarray, slack: float, start: np.ndarray
+    estimate: Any, name: str, targets: np.ndarray, slack: float, start: np.ndarray
 ) -> Optima:
     study = estimate.study
-    samples = copies(study.sample, len(targets))
+    samples = copies(estimate.sample, len(targets))
     profile_penalty = (study.columns[name], study.is_positive(name), targets, 1 / slack)
     for column, setting in zip(samples.penalties, profile_penalty, strict=True):
         column[:, -1] = setting

@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
-from collections.abc import Mapping
+import abc
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,11 +11,14 @@ from jaxtyping import Array
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
+from jaxfish.ensemble.distributions import Uniform
 from jaxfish.fit import diagnostics
-from jaxfish.fit.bootstrap import Bootstrap, bootstrap
-from jaxfish.fit.estimate import Band, Estimate
+from jaxfish.fit.bootstrap import Bootstrap
+from jaxfish.fit.checklist import Checklist, checklist
+from jaxfish.fit.estimate import Band
+from jaxfish.fit.hindcast import Hindcast
 from jaxfish.fit.profile import Profile, profile
-from jaxfish.fit.retrospective import Retrospective, retrospective
+from jaxfish.fit.retrospective import Retrospective
 from jaxfish.models.problem import Problem
 
 _REMEDIES = {
@@ -41,9 +45,10 @@ class Fit(Result):
         data: What it was fitted to.
     """
 
-    status: Array
+    status: Any
     data: Any
-    _estimate: Estimate
+    _estimate: Any
+    _kept: dict[Any, Any]  # analyses that have been run
 
     @property
     def title(self) -> str:
@@ -62,10 +67,13 @@ class Fit(Result):
         return {name: x for name, x in self._estimate.values.items() if name not in derived}
 
     @property
+    @abc.abstractmethod
     def derived(self) -> dict[str, float]:
-        """msy, bmsy and fmsy; b_bmsy after the last catch, and f_fmsy in its year."""
-        names = self._estimate.study.likelihood.process.derived_names
-        return {name: self._estimate.values[name] for name in names}
+        """msy, bmsy and fmsy; b_bmsy after the last catch, and f_fmsy in its year.
+
+        A state-space fit's are stochastic, with msy_deterministic and so on beside them, and its
+        ratios are for the time of the last observation.
+        """
 
     @property
     def msy(self) -> float:
@@ -75,15 +83,15 @@ class Fit(Result):
         return self.derived["msy"]
 
     @property
+    @abc.abstractmethod
     def nll(self) -> float:
-        """The negative log-likelihood of the log observations, without the priors."""
-        return float(self._estimate.terms.nll)
+        """The negative log-likelihood of the log observations, without the priors. A state-space
+        fit's includes them, as SPiCT's objective does."""
 
     @property
+    @abc.abstractmethod
     def aic(self) -> float:
         """Akaike's criterion, counting each q and sigma."""
-        study = self._estimate.study
-        return float(2 * (self.nll + study.parameter_count(study.sample.seen) + len(study.series)))
 
     @property
     def residual(self) -> float:
@@ -93,33 +101,40 @@ class Fit(Result):
     @property
     def starts(self) -> tuple[int, int]:
         """How many starts reached this optimum, and how many there were."""
-        return diagnostics.agreeing_starts(self._estimate), len(self._estimate.study.starts)
+        return diagnostics.agreeing_starts(self._estimate), len(self._estimate.optima.status)
 
     @property
+    @abc.abstractmethod
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit, in plain sentences, with the gravest first."""
-        return diagnostics.warnings(self._estimate)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What else to know in reading it."""
+        return ()
 
     @property
     def checks(self) -> dict[str, diagnostics.ResidualCheck]:
         """Tests of each series' residuals."""
-        return diagnostics.residual_checks(self._estimate)
+        return {
+            name: diagnostics.residual_check(time, residual, np.log(observed / fitted))
+            for name, (time, observed, fitted, residual) in self.series.items()
+        }
 
     @property
+    @abc.abstractmethod
     def series(self) -> dict[str, Series]:
         """Each observed series, with NaN in its gaps, beside its fitted values."""
-        estimate, study = self._estimate, self._estimate.study
-        series = {}
-        for row, (name, observed) in enumerate(study.series.items()):
-            expected, spread = estimate.terms.expected[row], study.spread[row]
-            fitted = expected * spread if spread else np.exp(expected)
-            series[name] = Series(study.times, observed, fitted, estimate.residuals[row])
-        return series
 
     @property
+    @abc.abstractmethod
     def paths(self) -> dict[str, np.ndarray]:
         """biomass, b_bmsy and f_fmsy through the years; for a `Problem`, each state."""
-        return dict(self._estimate.terms.report.paths)
+
+    @property
+    @abc.abstractmethod
+    def _estimated(self) -> list[str]:
+        """The quantities that have an interval."""
 
     @property
     def biomass(self) -> np.ndarray:
@@ -128,7 +143,7 @@ class Fit(Result):
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """From the Hessian, for each estimated and derived quantity."""
-        return {name: self._estimate.interval(name, level) for name in self._estimate.study.columns}
+        return {name: self._estimate.interval(name, level) for name in self._estimated}
 
     def band(self, name: str, level: float = 0.95) -> Band:
         """One of `paths` as (time, value, low, high), with intervals from the Hessian."""
@@ -137,13 +152,13 @@ class Fit(Result):
         return self._estimate.band(name, level)
 
     @property
+    @abc.abstractmethod
     def problem(self) -> Problem:
         """The fitted model, for the other verbs.
 
         A stock starts from its biomass after the last catch, and its control is the fishing
         rate F, at first the last year's. Its price p = 1 and cost c = 0 are placeholders.
         """
-        return self._estimate.study.likelihood.process.problem(self._estimate.values)
 
     @property
     def position(self) -> dict[str, Array]:
@@ -156,34 +171,62 @@ class Fit(Result):
             )
         }
 
+    @abc.abstractmethod
     def log_density(self, position: Mapping[str, Any]) -> Array:
         """The log of likelihood times prior, up to a constant: a pure JAX function for samplers.
 
-        Each q and sigma is at its maximum. A coordinate with no prior is flat within its bounds.
+        Each q and sigma is at its maximum, and a state-space model's states are integrated out. A
+        coordinate with no prior is flat within its bounds.
         """
-        study = self._estimate.study
-        space, penalties = study.likelihood.space, study.sample.penalties
-        x = jnp.stack([position[name] for name in self.position]) / space.size
-        inside = jnp.where(x < space.lower, space.lower, jnp.where(x > space.upper, space.upper, x))
-        density = -study.likelihood(inside, study.sample)[0].objective
-        for index in penalties.quantity[:-1][~penalties.on_log[:-1]]:
-            if index < len(space.names) and space.is_log[index]:
-                density += x[index]  # A normal prior is a density of the value, not of its log.
-        return jnp.where(jnp.all(x == inside) & jnp.isfinite(density), density, -jnp.inf)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile likelihood of an estimated parameter or of one of `derived`."""
         return profile(self._converged(), name, level)
 
+    @abc.abstractmethod
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, block: int = 1) -> Bootstrap:
-        """Refit to resampled residuals. Blocks of several in a row keep their autocorrelation."""
-        return bootstrap(self._converged(), replicates, seed, block)
+        """Refit to resampled residuals. Blocks of several in a row keep their autocorrelation.
 
+        A state-space fit draws its parameters and states from their normal approximation instead.
+        """
+
+    @abc.abstractmethod
     def retrospective(self, peels: int = 5) -> Retrospective:
         """Refit without the last year, the last two, and so on."""
-        return retrospective(self._converged(), peels)
 
-    def _converged(self) -> Estimate:
+    @abc.abstractmethod
+    def hindcast(self, years: int = 7) -> Hindcast:
+        """Forecast each of the last years' indices from a refit without them."""
+
+    def checklist(self, peels: int = 5) -> Checklist:
+        """The seven checks of a stock assessment, each passed or failed, with what to try next."""
+        if not self.derived:
+            raise InputError("the checklist is for a surplus-production fit")
+        return checklist(self, peels)
+
+    def _doubts(self) -> tuple[str, ...]:
+        """The warnings that need no further search."""
+        return self.warnings
+
+    def _priors_and_posteriors(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """The 95% interval of each estimated quantity that has a prior, before and after."""
+        intervals = self.intervals()
+        return {
+            name: {
+                "prior": (float(prior.ppf(0.025)), float(prior.ppf(0.975))),
+                "posterior": intervals[name],
+            }
+            for name, prior in self._estimate.study.priors.items()
+            if name in intervals and not isinstance(prior, Uniform)
+        }
+
+    def _once(self, analysis: Callable[..., Any], *arguments: Any) -> Any:
+        key = (analysis.__name__, *map(repr, arguments))
+        if key not in self._kept:
+            self._kept[key] = analysis(self._converged(), *arguments)
+        return self._kept[key]
+
+    def _converged(self) -> Any:
         if not self.ok:
             raise InputError(f"this needs a fit that converged. {self.message}")
         return self._estimate
@@ -205,6 +248,7 @@ class Fit(Result):
                 f"{self.message} NLL {number(self.nll)}, AIC {number(self.aic, 5)}; "
                 f"{agreeing} of {starts} starts agree.",
                 *(f"Warning: {text}" for text in self.warnings),
+                *self.notes,
                 "",
                 table(["", "estimate", "2.5%", "97.5%"], rows, digits=6),
             ]

@@ -1,22 +1,33 @@
 """`fit`: a model's parameters from data."""
 
+import contextvars
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.runtime import require_precision
 from jaxfish.ensemble.distributions import Distribution
 from jaxfish.fit.data import CatchData
 from jaxfish.fit.estimate import find_estimate
+from jaxfish.fit.observation_error import ObservationErrorFit
 from jaxfish.fit.problem_study import problem_study
 from jaxfish.fit.result import Fit
 from jaxfish.fit.search import TOLERANCE
 from jaxfish.fit.space import Constraints
+from jaxfish.fit.state_space import estimate as state_space
+from jaxfish.fit.state_space.result import StateSpaceFit
+from jaxfish.fit.state_space.study import state_space_study
 from jaxfish.fit.stock_study import stock_study, with_stock_starts
 from jaxfish.models.problem import Problem, require_problem
 from jaxfish.simulate.integrators import as_integrator
+
+STATE_SPACE = "state-space"
+# Set while many stocks are fitted, so that those of similar length share a compiled program.
+SHOULD_PAD = contextvars.ContextVar("should_pad", default=False)
+# Defaults that differ by model. Each is told from the same number given on purpose by its identity.
+_UNFISHED, _AS_READ, _USUAL_STARTS = (type("Default", (type(x),), {})(x) for x in (1.0, 0.0, 64))
 
 
 def fit(
@@ -24,15 +35,15 @@ def fit(
     model: str | Problem = "schaefer",
     *,
     time: str = "continuous",
-    depletion: float | str = 1.0,
+    depletion: float | str = _UNFISHED,
     driver: str = "catch",
-    timing: float | Mapping[str, float] = 0.0,
+    timing: float | Mapping[str, float] = _AS_READ,
     estimate: Sequence[str] = (),
     relative: Sequence[str] = (),
     fixed: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    priors: Mapping[str, Distribution] | None = None,
-    starts: int = 64,
+    priors: Mapping[str, Distribution | None] | None = None,
+    starts: int = _USUAL_STARTS,
     seed: int = 0,
     substeps: int = 8,
     integrator: Any = None,
@@ -42,61 +53,67 @@ def fit(
     Args:
         data: A `CatchData`. For a `Problem`, a data frame or mapping with a column of times and
             one for each observed state; the problem's time zero is the first of them.
-        model: "schaefer", "fox", "pella-tomlinson", or a `Problem` with any model.
+        model: "schaefer", "fox", "pella-tomlinson", "state-space", which adds errors in the
+            biomass, in F and in the catches, or a `Problem` with any model.
         time: "continuous", or "annual" steps.
-        depletion: The first year's biomass over K, or "free" to estimate it.
+        depletion: The first year's biomass over K, or "free" to estimate it, as the state-space
+            model does by default.
         driver: What is taken as exact: the "catch", or the "effort".
         timing: When in the year the indices are taken, from 0 to 1: one number, or one by name.
+            Default: as the data say, or else 0.
         estimate: For a `Problem`, the names to estimate, such as "r", "A[1,2]" and "initial".
         relative: For a `Problem`, the states that are observed only up to a catchability.
         fixed: Values to hold, by name.
         bounds: (low, high) by name.
-        priors: A `LogNormal`, `Normal` or `Uniform` by name.
-        starts: How many starts to search from.
+        priors: A `LogNormal`, `Normal` or `Uniform` by name. None switches off one of the
+            state-space model's own.
+        starts: How many starts to search from. The state-space model's default is one, and ten more
+            if that fails.
         seed: For the starts.
         substeps: Steps between observations. More are taken if these prove too few.
         integrator: For a `Problem`, a Diffrax solver or its name. Default: RK4.
     """
     require_precision("the fit's tolerance", TOLERANCE**2)
-    starts = whole_number("starts", starts, 1, 4096)
+    count = whole_number("starts", starts, 1, 4096)
     seed = whole_number("seed", seed, 0, 2**32 - 1)
     substeps = whole_number("substeps", substeps, 1, 256)
     constraints = Constraints(fixed or {}, bounds or {}, priors or {})
-    options: dict[str, Any] = {
-        "time": time,
-        "depletion": depletion,
-        "driver": driver,
-        "timing": timing,
-    }
-    if isinstance(model, str):
-        if not isinstance(data, CatchData):
-            raise InputError(
-                f"the {model} model needs a CatchData, not {type(data).__name__}; "
-                "use jaxfish.read_catches(source)"
-            )
-        if integrator is not None:
-            raise InputError("integrator is for the fit of a Problem")
-        if estimate or relative:
-            raise InputError(
-                "estimate and relative are for a Problem; here, use fixed to hold some"
-            )
-        study = stock_study(data, model.strip().lower(), constraints, substeps=substeps, **options)
-        study = with_stock_starts(study, data.catch, starts, seed)
-    else:
+    options: dict[str, Any] = {"time": time, "driver": driver, "depletion": depletion}
+    options["timing"] = timing
+    given = [name for name, value in options.items() if value != (fit.__kwdefaults__ or {})[name]]
+    if not isinstance(model, str):
         require_problem(model)
-        for name, value in options.items():
-            if value != (fit.__kwdefaults__ or {})[name]:
-                raise InputError(f"{name} is for surplus-production models, not for a Problem")
-        study = problem_study(
-            data,
-            model,
-            estimate,
-            relative,
-            constraints,
-            substeps,
-            starts,
-            seed,
-            as_integrator(integrator),
+        if given:
+            raise InputError(f"{given[0]} is for surplus-production models, not for a Problem")
+        search = (substeps, count, seed, as_integrator(integrator))
+        study = problem_study(data, model, estimate, relative, constraints, *search)
+        return _result(ObservationErrorFit, data, find_estimate(study))
+
+    if not isinstance(data, CatchData):
+        raise InputError(
+            f"the {model} model needs a CatchData, not {type(data).__name__}; "
+            "use jaxfish.read_catches(source)"
         )
-    found = find_estimate(study)
-    return Fit(jnp.asarray(int(found.best.status), jnp.int32), data, found)
+    if integrator is not None:
+        raise InputError("integrator is for the fit of a Problem")
+    if estimate or relative:
+        raise InputError("estimate and relative are for a Problem; here, use fixed to hold some")
+    model, options["timing"] = model.strip().lower(), None if timing is _AS_READ else timing
+    if model != STATE_SPACE:
+        options |= {"substeps": substeps, "should_pad": SHOULD_PAD.get()}
+        study = with_stock_starts(stock_study(data, model, constraints, **options), count, seed)
+        return _result(ObservationErrorFit, data, find_estimate(study))
+
+    if wrong := {"time", "driver"}.intersection(given):
+        raise InputError(f"{min(wrong)} is not for the state-space model")
+    if isinstance(depletion, str) and depletion != "free":
+        raise InputError(f"depletion must be a positive number or 'free', not {depletion!r}")
+    if depletion is not _UNFISHED and depletion != "free":
+        constraints = constraints._replace(fixed={**constraints.fixed, "depletion": depletion})
+    posed = state_space_study(data, constraints, options["timing"])
+    found = state_space.find_estimate(posed, 1 if starts is _USUAL_STARTS else count, seed)
+    return _result(StateSpaceFit, data, found)
+
+
+def _result(kind: Any, data: Any, estimate: Any) -> Fit:
+    return kind(np.asarray(estimate.best.status, np.int32), data, estimate, {})

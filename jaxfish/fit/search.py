@@ -6,13 +6,13 @@ Derivatives come from one compiled program. The bookkeeping is in NumPy, so that
 the batch as they finish and a slow one holds up no other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from jaxfish.core.status import Status
-from jaxfish.fit.likelihood import Evaluation, Likelihood, Sample, evaluate, take
+from jaxfish.fit.space import Space
 
 # The distance to the optimum, in standard errors, that counts as converged.
 TOLERANCE = 1e-4
@@ -23,6 +23,29 @@ _MAX_ITERATIONS, _MAX_FINAL_ITERATIONS = 120, 600
 _NOISE = 1e-7
 _SHORT = 0.1
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 1e-12
+
+
+class Evaluation(NamedTuple):
+    """An objective's terms, with its derivatives and those of its report.
+
+    For residuals e, `information` is sum e_i e_j, the Gauss-Newton part of the Hessian, and
+    `christoffel` is sum e_i e_jk, the symbols of the first kind, by which its valleys curve.
+    """
+
+    terms: Any
+    gradient: Any
+    hessian: Any
+    information: Any
+    christoffel: Any
+    slopes: Any
+
+
+class Objective(Protocol):
+    @property
+    def space(self) -> Space: ...
+
+    def evaluate(self, positions: np.ndarray, samples: Any, near: Any = None) -> Evaluation:
+        """`near` holds each member's last position and its evaluation, to start from."""
 
 
 class Optima(NamedTuple):
@@ -49,7 +72,7 @@ class Optima(NamedTuple):
 
 
 def minimize(
-    likelihood: Likelihood, starts: np.ndarray, samples: Sample, iterations: int = _MAX_ITERATIONS
+    likelihood: Objective, starts: np.ndarray, samples: Any, iterations: int = _MAX_ITERATIONS
 ) -> Optima:
     """Minimise each member's objective from its own start.
 
@@ -58,7 +81,7 @@ def minimize(
     """
     lower, upper = likelihood.space.lower, likelihood.space.upper
     position = np.clip(starts, lower, upper)
-    current = evaluate(likelihood, position, samples)
+    current = likelihood.evaluate(position, samples)
     count = len(position)
     status = np.where(_is_finite(current), Status.NOT_CONVERGED, Status.NON_FINITE)
     residual, radius = np.full(count, np.inf), np.full(count, 0.5)
@@ -79,7 +102,7 @@ def minimize(
             take(current, rows), room, radius[rows], use_hessian[rows]
         )
         trial = np.clip(position[rows] + step + acceleration, lower, upper)
-        found = evaluate(likelihood, trial, take(samples, rows))
+        found = likelihood.evaluate(trial, take(samples, rows), take((position, current), rows))
 
         gain = current.terms.objective[rows] - found.terms.objective
         gain = np.where(_is_finite(found), gain, -np.inf)
@@ -103,7 +126,7 @@ def minimize(
 
 
 def minimize_best(
-    likelihood: Likelihood, starts: np.ndarray, samples: Sample, groups: int = 1
+    likelihood: Objective, starts: np.ndarray, samples: Any, groups: int = 1
 ) -> Optima:
     """`minimize`, with more patience for a group of starts whose best one is still on its way."""
     optima = minimize(likelihood, starts, samples)
@@ -115,9 +138,23 @@ def minimize_best(
     return optima
 
 
-def resume(likelihood: Likelihood, optima: Optima, samples: Sample, rows: np.ndarray) -> Optima:
+def resume(likelihood: Objective, optima: Optima, samples: Any, rows: np.ndarray) -> Optima:
     """Go on with some members, for much longer."""
     return minimize(likelihood, optima.position[rows], take(samples, rows), _MAX_FINAL_ITERATIONS)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Some members of a batch."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def copies(sample: Any, count: int) -> Any:
+    """A batch in which every member has its own copy of `sample`."""
+    return jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), sample)
+
+
+def stacked(members: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
 
 
 def put(batch: object, rows: np.ndarray, members: object) -> None:

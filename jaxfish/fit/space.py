@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.ensemble.distributions import Distribution, Uniform
+from jaxfish.ensemble.distributions import Uniform
 from jaxfish.models.parameters import as_floats, with_shape
 
 
@@ -26,7 +26,7 @@ class Constraints(NamedTuple):
 
     fixed: Mapping[str, Any]
     bounds: Mapping[str, Any]
-    priors: Mapping[str, Distribution]
+    priors: Mapping[str, Any]
 
 
 class Space(eqx.Module):

@@ -11,14 +11,24 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.roots import bisect
-from jaxfish.fit.data import CatchData
+from jaxfish.fit.data import CatchData, index_timings, usable_indices, with_median_in_gaps, within
 from jaxfish.fit.likelihood import Likelihood
 from jaxfish.fit.production import SurplusProduction
 from jaxfish.fit.space import Constraints, Range, make_space
-from jaxfish.fit.study import Study, make_study, spread_points
-from jaxfish.models.parameters import with_shape
+from jaxfish.fit.study import (
+    Study,
+    for_every_series,
+    make_study,
+    observation_names,
+    observation_ranges,
+    padded,
+    spread_points,
+    with_observation_starts,
+)
 
 SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": None}
+_USE_STATE_SPACE = "The state-space model would use them."
+_LATE = "The catch of {} is not known, so up to its index it is taken to be as the year before's."
 
 
 def stock_study(
@@ -29,71 +39,111 @@ def stock_study(
     time: str,
     depletion: float | str,
     driver: str,
-    timing: float | Mapping[str, float],
+    timing: Any,
     substeps: int,
+    should_pad: bool = False,
 ) -> Study:
     for kind, given, known in (
-        ("model", model, tuple(SHAPES)),
+        ("model", model, (*SHAPES, "state-space")),
         ("time", time, ("continuous", "annual")),
         ("driver", driver, ("catch", "effort")),
     ):
         if given not in known:
             raise unknown(kind, given, known)
-    if not np.any(data.catch > 0):
-        raise InputError("every catch is zero, so nothing sets the size of the stock")
     by_effort, is_annual = driver == "effort", time == "annual"
-    indices = _indices(data, by_effort)
-    series = dict(indices)
+    data, count, notes = _with_known_catches(data, model, by_effort)
+    indices = _indices(data, count, by_effort)
+    series, timings = dict(indices), index_timings(data, timing, indices)
+    if any(y[-1] > 0 and when[-1] for y, when in zip(indices.values(), timings, strict=True)):
+        notes += [_LATE.format(data.years[-1])] * (len(data.years) > count)
+    catch = data.catch[:count]
     ranges = {
         # Past r = 2 annual steps oscillate by themselves, and would fit the noise.
         "r": Range(1e-3, 2.0 if is_annual else 4.0),
-        "K": Range(np.max(data.catch) / 10, np.sum(data.catch) * 1e3),
+        "K": Range(np.max(catch) / 10, np.sum(catch) * 1e3),
         "shape": Range(0.25, 8.0),
         "depletion": Range(0.01, 3.0),
     }
-    forcing = data.catch
+    forcing = catch
     if by_effort:
         assert data.effort is not None
-        forcing, series["catch"] = data.effort, _positive(data.catch)
+        forcing, series["catch"] = data.effort[:count], _positive(data.catch)
         ranges["q"] = Range(1e-5 / forcing.max(), (1.0 if is_annual else 5.0) / forcing.max())
 
+    room = padded(len(data.years)) if should_pad else len(data.years)
+    spare = room - len(data.years)
+    forcing = np.pad(np.pad(forcing, (0, len(data.years) - count), "edge"), (0, spare))
     process = SurplusProduction(
-        forcing=np.asarray(forcing, float),
-        timing=_timings(timing, list(indices)),
+        forcing=forcing,
+        years=np.asarray(count),
+        timing=tuple(map(tuple, np.pad(timings, ((0, 0), (0, spare)), "edge").tolist())),
         is_logistic=model == "schaefer",
         by_effort=by_effort,
         substeps=None if is_annual else substeps,
     )
+    own_names = observation_names(list(series), np.arange(len(series)) < len(indices), ranges)
+    constraints = for_every_series(constraints, own_names, ranges)
+    explicit = observation_ranges(own_names, constraints)
     fixed = _fixed(model, depletion, constraints.fixed)
+    errors = np.array(
+        [with_median_in_gaps(data.standard_errors.get(name, 0 * data.years)) for name in series]
+    )
     likelihood = Likelihood(
         process,
-        make_space(ranges, constraints._replace(fixed=fixed)),
-        has_q=np.arange(len(series)) < len(indices),
-        standard_errors=_standard_errors(data, list(series)),
+        make_space(ranges | explicit, constraints._replace(fixed=fixed)),
+        has_q=np.array([bool(name) and name not in explicit for name in own_names[: len(series)]]),
+        standard_errors=np.pad(errors, ((0, 0), (0, spare)), "edge") if errors.any() else None,
+        observation_names=own_names,
     )
     steps = "annual steps" if is_annual else "continuous time"
     title = f"{model.title()} model of {data.name}, in {steps}, driven by {driver}"
-    return make_study(title, likelihood, np.asarray(data.years), series, constraints.priors)
+    series = {name: np.pad(y, (0, spare), constant_values=np.nan) for name, y in series.items()}
+    study = make_study(
+        title, likelihood, data.years[0] + np.arange(room), series, constraints.priors
+    )
+    return dataclasses.replace(study, notes=tuple(notes))
+
+
+def _with_known_catches(
+    data: CatchData, model: str, by_effort: bool
+) -> tuple[CatchData, int, list[str]]:
+    """The years of the catches, and the next if it has an index; how many have a catch; and what
+    is left out."""
+    if not np.any(data.catch > 0):
+        raise InputError("every catch is zero, so nothing sets the size of the stock")
+    first, last = data.years[np.isfinite(data.catch)][[0, -1]]
+    is_gap = np.isnan(data.catch) & (data.years > first) & (data.years < last)
+    if is_gap.any() and not by_effort:
+        raise InputError(
+            f"the catch of {data.years[is_gap][0]} is missing, and the {model} model needs every "
+            "year's; give it (0 if there was none), or use --model state-space, which allows gaps"
+        )
+    surveyed = data.years[
+        np.any([y > 0 for y in data.indices.values()] or [is_gap & False], axis=0)
+    ]
+    end, notes = last + (last + 1 in surveyed), []
+    if outside := [str(year) for year in surveyed if not first <= year <= end]:
+        which = outside[0] if len(outside) == 1 else f"{len(outside)} years, from {outside[0]},"
+        notes.append(f"The index of {which} is left out, for want of catches. {_USE_STATE_SPACE}")
+    if names := ", ".join(map(repr, data.relative_errors)):
+        notes.append(f"The errors given for {names} are not used by this model. {_USE_STATE_SPACE}")
+    return within(data, first, end), int(last - first + 1), notes
 
 
 def _positive(values: np.ndarray) -> np.ndarray:
     return np.where(values > 0, values, np.nan)
 
 
-def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
-    indices = {name: index for name, index in data.indices.items() if np.any(index > 0)}
+def _indices(data: CatchData, count: int, by_effort: bool) -> dict[str, np.ndarray]:
     if not by_effort:
-        if indices:
-            return indices
-        if data.effort is None:
-            raise InputError("a fit needs an abundance index or effort beside the catches")
-        return {"cpue": _positive(data.catch) / _positive(data.effort)}
+        return usable_indices(data)
     if data.effort is None or not np.any(data.effort > 0):
         raise InputError("a fit driven by effort needs a column of effort")
-    is_missing = ~np.isfinite(data.effort) | ((data.effort <= 0) & (data.catch > 0))
+    is_missing = (~np.isfinite(data.effort) | ((data.effort <= 0) & (data.catch > 0)))[:count]
     if is_missing.any():
-        year = data.years[is_missing][0]
+        year = data.years[:count][is_missing][0]
         raise InputError(f"a fit driven by effort needs the effort of every year; {year} has none")
+    indices = {name: index for name, index in data.indices.items() if np.any(index > 0)}
 
     def repeats_the_catch(index: np.ndarray) -> bool:
         assert data.effort is not None
@@ -102,18 +152,6 @@ def _indices(data: CatchData, by_effort: bool) -> dict[str, np.ndarray]:
 
     # Catch over effort would count each catch twice.
     return {name: index for name, index in indices.items() if not repeats_the_catch(index)}
-
-
-def _timings(timing: float | Mapping[str, float], names: list[str]) -> tuple[float, ...]:
-    given = timing if isinstance(timing, Mapping) else dict.fromkeys(names, timing)
-    for name, value in given.items():
-        if name not in names:
-            raise unknown("index for timing:", name, names)
-        if not 0 <= with_shape("timing", value, ()) <= 1:
-            raise InputError(
-                f"timing must be from 0 (the year's start) to 1 (its end), not {value}"
-            )
-    return tuple(float(given.get(name, 0)) for name in names)
 
 
 def _fixed(model: str, depletion: float | str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -127,17 +165,7 @@ def _fixed(model: str, depletion: float | str, given: Mapping[str, Any]) -> dict
     return {name: value for name, value in own.items() if value is not None} | dict(given)
 
 
-def _standard_errors(data: CatchData, names: list[str]) -> np.ndarray | None:
-    """Zero for a series that has none. A gap takes the median of the series' others."""
-    errors = np.zeros((len(names), len(data.years)))
-    for row, name in zip(errors, names, strict=True):
-        given = np.asarray(data.standard_errors.get(name, row))
-        if np.any(given > 0):
-            row[:] = np.where(given > 0, given, np.median(given[given > 0]))
-    return errors if errors.any() else None
-
-
-def with_stock_starts(study: Study, catch: np.ndarray, count: int, seed: int) -> Study:
+def with_stock_starts(study: Study, count: int, seed: int) -> Study:
     """Starts that span the plausible productivities, each with a stock that survives its catches.
 
     The likelihood is sharpest just above the least K that does, so the starts crowd there.
@@ -158,13 +186,16 @@ def with_stock_starts(study: Study, catch: np.ndarray, count: int, seed: int) ->
         for (name, (low, high)), point in zip(spans.items(), points, strict=True)
     } | space.fixed
     rate = values["f_fmsy"] * values["r"] / values["shape"]
-    values |= {"q": rate / process.forcing.mean(), "K": 2 * catch.mean() / rate}
+    forcing = process.forcing[: process.years].mean()
+    catch = np.nanmean(study.series["catch"]) if process.by_effort else forcing
+    values |= {name: 0.2 for name in likelihood.observation_names if name not in values}
+    values |= {"K": 2 * catch / rate} | ({"q": rate / forcing} if process.by_effort else {})
     starts = space.position(values)
     if "K" in space.names and not process.by_effort:
         column = space.names.index("K")
         least = _least_capacity(likelihood, starts, column)
         starts[:, column] = least + np.log1p(values["margin"])
-    return dataclasses.replace(study, starts=starts)
+    return dataclasses.replace(study, starts=with_observation_starts(study, starts))
 
 
 @eqx.filter_jit

@@ -1,14 +1,16 @@
 """A likelihood together with its data, its names and its starts."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.ensemble.distributions import Distribution, LogNormal, Normal, Uniform
-from jaxfish.fit.likelihood import Likelihood, Penalties, Sample
+from jaxfish.fit.likelihood import LEAST_SIGMA, Likelihood, Penalties, Sample
+from jaxfish.fit.search import copies
+from jaxfish.fit.space import Constraints, Range
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +23,9 @@ class Study:
         times: The time of each column of the sample.
         spread: For a series that may be negative, the unit of its errors. Zero marks one whose
             errors are on the log scale.
+        priors: By name.
         starts: Positions to search from, a row each.
+        notes: What the model had to assume or leave out.
     """
 
     title: str
@@ -30,7 +34,9 @@ class Study:
     series: dict[str, np.ndarray]
     times: np.ndarray
     spread: np.ndarray
+    priors: Mapping[str, Distribution]
     starts: np.ndarray
+    notes: tuple[str, ...] = ()
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -40,14 +46,11 @@ class Study:
     @property
     def columns(self) -> dict[str, int]:
         """Where each name is among a report's quantities."""
-        first, count = len(self.targets), len(self.series)
-        suffixes = [f"_{name}" for name in self.series] if count > 1 else [""]
         columns = {name: index for index, name in enumerate(self.targets)}
-        taken = {*self.targets, *self.likelihood.process.reserved_names}
-        names = [kind + suffix for kind in ("q", "sigma") for suffix in suffixes]
-        for row in np.flatnonzero([*self.likelihood.has_q, *[True] * count]):
-            prefix = "observation_" if names[row] in taken else ""
-            columns[prefix + names[row]] = first + int(row)
+        likelihood = self.likelihood
+        for column, name in enumerate(likelihood.observation_names, len(self.targets)):
+            if name and name not in columns and name not in likelihood.space.fixed:
+                columns[name] = column
         return columns
 
     def is_positive(self, name: str) -> bool:
@@ -62,7 +65,8 @@ class Study:
     def parameter_count(self, seen: np.ndarray) -> Any:
         """How many numbers are estimated, apart from the variances."""
         has_q = self.likelihood.has_q & seen.any(axis=-1)
-        return len(self.likelihood.space.names) + has_q.sum(axis=-1)
+        sigmas = [name for _, name in self.likelihood.explicit("sigma")]
+        return sum(name not in sigmas for name in self.likelihood.space.names) + has_q.sum(axis=-1)
 
     def freedom(self, seen: np.ndarray) -> Any:
         """The residual degrees of freedom."""
@@ -85,9 +89,12 @@ def make_study(
     seen = np.isfinite(observed)
     targets = likelihood.space.names + likelihood.process.derived_names
     sample = Sample(
-        np.where(seen, observed, 0), seen, np.ones(len(times), bool), _penalties(priors, targets)
+        np.where(seen, observed, 0),
+        seen,
+        np.ones(len(times), bool),
+        penalties_from(priors, targets),
     )
-    study = Study(title, likelihood, sample, dict(series), times, spread, np.empty(0))
+    study = Study(title, likelihood, sample, dict(series), times, spread, priors, np.empty(0))
     if study.freedom(seen) < 2:
         count = study.parameter_count(seen)
         raise InputError(
@@ -97,7 +104,7 @@ def make_study(
     return study
 
 
-def _penalties(priors: Mapping[str, Distribution], targets: tuple[str, ...]) -> Penalties:
+def penalties_from(priors: Mapping[str, Distribution], targets: tuple[str, ...]) -> Penalties:
     rows = []
     for name, prior in priors.items():
         if name not in targets:
@@ -112,6 +119,55 @@ def _penalties(priors: Mapping[str, Distribution], targets: tuple[str, ...]) -> 
             rows.append((targets.index(name), False, float(prior.mean), 1 / prior.sd))
     unused = (0, False, 0.0, 0.0)
     return Penalties(*map(np.array, zip(*rows, unused, strict=True)))
+
+
+def observation_names(series: Sequence[str], has_q: Any, taken: Collection[str]) -> tuple[str, ...]:
+    """As in `Likelihood`. One that means something in the model gets a prefix."""
+    suffixes = [f"_{name}" for name in series] if len(series) > 1 else [""]
+    names = ["q" + each if has else "" for each, has in zip(suffixes, has_q, strict=True)]
+    names += ["sigma" + each for each in suffixes]
+    return tuple("observation_" * (name in taken) + name for name in names)
+
+
+def for_every_series(
+    given: Constraints, names: Sequence[str], taken: Collection[str]
+) -> Constraints:
+    """Let a plain q or sigma stand for that of each series."""
+
+    def spread(settings: Mapping[str, Any]) -> dict[str, Any]:
+        found = dict(settings)
+        for kind in found.keys() & {"q", "sigma"} - {*names, *taken}:
+            own = [name for name in names if name.startswith(f"{kind}_")]
+            found = dict.fromkeys(own, found.pop(kind)) | found if own else found
+        return found
+
+    return Constraints(*map(spread, given))
+
+
+def observation_ranges(names: Sequence[str], given: Constraints) -> dict[str, Range]:
+    """For each q and sigma that the user said something about."""
+    return {
+        name: Range(1e-30, 1e30) if row < len(names) // 2 else Range(LEAST_SIGMA, 10)
+        for row, name in enumerate(names)
+        if any(name in settings for settings in given)
+    }
+
+
+def with_observation_starts(study: Study, starts: np.ndarray) -> np.ndarray:
+    """Start each q that is searched for where it suits the rest of its start."""
+    likelihood, space = study.likelihood, study.likelihood.space
+    searched = [(row, name) for row, name in likelihood.explicit("q") if name in space.names]
+    if searched:
+        expected = likelihood.evaluate(starts, copies(study.sample, len(starts))).terms.expected
+        for row, name in searched:
+            gap = (study.sample.observed[row] - expected[:, row])[:, study.sample.seen[row]]
+            starts[:, space.names.index(name)] += np.nan_to_num(gap.mean(axis=1))
+    return np.clip(starts, space.lower, space.upper)
+
+
+def padded(years: int) -> int:
+    """The length of the arrays for so many years, which stocks of similar length share."""
+    return years + -years % 16
 
 
 def spread_points(count: int, dimensions: int, seed: int) -> np.ndarray:

@@ -83,7 +83,7 @@ def _build(part: Any, parameters: dict[str, Any], count: int, **others: Any) -> 
 
 def _fishery(document: Mapping[str, Any], parameters: dict[str, Any]) -> models.Fishery:
     table, units = document["model"], document.get("units", {})
-    keys = ("kind", "ecology", "harvest", "species", "control_symbol")
+    keys = ("kind", "ecology", "harvest", "species", "control_symbol", "placeholder_price")
     check_keys(table, "[model]", keys, required=("species", "harvest"))
     check_keys(units, "[units]", _UNIT_KINDS)
     species = table["species"]
@@ -93,6 +93,11 @@ def _fishery(document: Mapping[str, Any], parameters: dict[str, Any]) -> models.
     count = _SPECIES_COUNTS.get(ecology, len(species))
     if len(species) != count:
         raise InputError(f"species needs {count} names for this ecology, but got {len(species)}")
+    # Files that a fit wrote without this key say so in their description.
+    is_placeholder = "the cost c are placeholders" in text(document, "description")
+    if not isinstance(is_placeholder := table.get("placeholder_price", is_placeholder), bool):
+        raise InputError(f"placeholder_price must be true or false, not {is_placeholder!r}")
+    sigma = parameters.setdefault("sigma", None)
     return models.Fishery(
         ecology=_build(ecology, parameters, count),
         harvest=_build(HARVESTS[choice(table, "harvest", HARVESTS)], parameters, count),
@@ -100,6 +105,8 @@ def _fishery(document: Mapping[str, Any], parameters: dict[str, Any]) -> models.
         species=tuple(species),
         unit_names=tuple((kind, text(units, kind)) for kind in units),
         symbol=text(table, "control_symbol", "u"),
+        sigma=None if sigma is None else with_shape("sigma", sigma, (count,)),
+        placeholder_price=is_placeholder,
     )
 
 
@@ -228,7 +235,7 @@ def model_to_tables(model: Model) -> dict[str, Any]:
                 "harvest": harvest,
                 "species": list(fishery.species),
                 "control_symbol": fishery.symbol,
-            }
+            } | ({"placeholder_price": True} if fishery.placeholder_price else {})
             tables["units"] = dict(fishery.unit_names)
     values = {name: np.asarray(slot.value).tolist() for name, slot in slots(model).items()}
     values |= {name: values[name][0] for name in by_zone}

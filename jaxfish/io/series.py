@@ -5,9 +5,9 @@ import pandas as pd
 
 from jaxfish.core.errors import InputError
 from jaxfish.io.reading.cells import CALENDAR, as_year
-from jaxfish.io.reading.columns import Table, listed
+from jaxfish.io.reading.columns import Series, Table, listed
 from jaxfish.io.reading.layouts import Names, as_names, read_tables
-from jaxfish.io.reading.roles import Series, find
+from jaxfish.io.reading.roles import find
 from jaxfish.io.reading.sheets import Source
 
 

@@ -108,8 +108,9 @@ class Augmented(Wrapper):
         for name, slot in slots(model).items():
             if slot.value.size <= _MOST_ELEMENTS:
                 add(map(_as_name, element_names(name, slot.value.shape)), slot.value.ravel)
-        quantities = model._quantities(t, x, control)
-        add(quantities, lambda: jnp.stack(list(quantities.values())))
+        # One by one: stacked, each would seem to depend on the control if any did.
+        for name, value in model._quantities(t, x, control).items():
+            add([name], value.ravel)
         add(map(_as_name, model.states), lambda: x)
         add(map(_as_name, model.controls), lambda: control)
         if taken := makers.keys() & self.limits.keys():

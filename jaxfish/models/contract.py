@@ -119,6 +119,10 @@ class Model(eqx.Module):
         method = getattr(type(self), member, None)
         return inspect.isfunction(method) and len(inspect.signature(method).parameters) >= 4
 
+    def _cautions(self) -> list[str]:
+        """What any result that depends on its profit should say."""
+        return []
+
     def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
         """Further names that a constraint may use."""
         return {}
@@ -145,6 +149,9 @@ class Wrapper(Model):
 
     def _has(self, member: str) -> bool:
         return self.model._has(member)
+
+    def _cautions(self) -> list[str]:
+        return self.model._cautions()
 
 
 def is_pulsed(model: Model) -> bool:

@@ -5,13 +5,20 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.status import is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.ecology import Ecology
 from jaxfish.models.harvest import Effort, Harvest
 from jaxfish.models.parameters import non_negative
+
+_PLACEHOLDER = (
+    "Warning: the price p = 1 and the cost c = 0 are a fit's placeholders, so profit here is only "
+    "the catch. Set them, as with --set p=2 --set c=1000."
+)
 
 
 class Market(eqx.Module):
@@ -33,7 +40,9 @@ def _pairs(units: Any) -> tuple[tuple[str, str], ...]:
 class Fishery(Model):
     """x' = x growth(x) - catch, earning the market's rent on every species.
 
-    `unit_names` may give the units of "time", "money", "stock" and "control".
+    `unit_names` may give the units of "time", "money", "stock" and "control". With `sigma`, each
+    stock has the noise sigma x dW. `placeholder_price` marks a fitted model, whose results warn for
+    as long as p is 1 and c is 0.
     """
 
     ecology: Ecology
@@ -42,6 +51,8 @@ class Fishery(Model):
     species: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     unit_names: tuple[tuple[str, str], ...] = eqx.field(static=True, converter=_pairs, default=())
     symbol: str = eqx.field(static=True, default="u")
+    sigma: Array | None = non_negative(default=None)
+    placeholder_price: bool = eqx.field(static=True, default=False)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -80,6 +91,20 @@ class Fishery(Model):
 
     def terminal_value(self, state: Array) -> Array:
         return jnp.sum(self.market.salvage * state)
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        return (0 if self.sigma is None else self.sigma) * state
+
+    def _has(self, member: str) -> bool:
+        if member == "noise" and type(self).noise is Fishery.noise:
+            return self.sigma is not None
+        return Model._has(self, member)
+
+    def _cautions(self) -> list[str]:
+        prices = (self.market.p, self.market.c)
+        if not self.placeholder_price or is_traced(prices):
+            return []
+        return [_PLACEHOLDER] * bool(np.all(prices[0] == 1) and np.all(prices[1] == 0))
 
 
 class OpenAccess(Model):
@@ -136,3 +161,10 @@ class OpenAccess(Model):
 
     def terminal_value(self, state: Array) -> Array:
         return self.fishery.terminal_value(jnp.split(state, 2)[0])
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        stock, effort = jnp.split(state, 2)
+        return jnp.concatenate([self.fishery.noise(t, stock, effort), jnp.zeros_like(effort)])
+
+    def _has(self, member: str) -> bool:
+        return self.fishery._has(member) if member == "noise" else Model._has(self, member)

@@ -13,6 +13,9 @@ from .fits import retrospective as retrospective
 from .paths import convergence as convergence
 from .paths import solution as solution
 from .paths import trajectory as trajectory
+from .review import hindcast as hindcast
+from .review import priors as priors
+from .review import starts as starts
 from .studies import fan as fan
 from .studies import indices as indices
 from .studies import parameter_map as parameter_map

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.fit.bootstrap import Bootstrap
+from jaxfish.fit.checklist import residual_tests
 from jaxfish.fit.result import Fit
 from jaxfish.fit.retrospective import Retrospective
 from jaxfish.plot.style import GREY, colour, literal, panels
@@ -33,7 +34,7 @@ def index_fit(fit: Fit) -> Figure:
 
 
 def residuals(fit: Fit) -> Figure:
-    """Each series' residuals in standard deviations, with its runs test."""
+    """Each series' residuals in standard deviations, with the p-values of their tests."""
     figure, axes = _panels(len(fit.series))
     checks = fit.checks
     for axis, (name, series) in zip(axes, fit.series.items(), strict=True):
@@ -41,7 +42,10 @@ def residuals(fit: Fit) -> Figure:
         axis.axhline(0, color=GREY, linewidth=0.8)
         axis.vlines(series.time, 0, series.residual, color=colour(0), linewidth=1)
         axis.plot(series.time, series.residual, "o", color=colour(0), markersize=3)
-        axis.set_title(f"{literal(name)}: runs test p = {checks[name].runs_p:.2g}", fontsize=10)
+        tests = {"runs": checks[name].runs_p} | residual_tests(series.residual)
+        values = [f"{kind} {p:.2g}" for kind, p in tests.items()]
+        title = f"{literal(name)}. p: {', '.join(values[:2])}\n{', '.join(values[2:])}"
+        axis.set_title(title, fontsize=10)
         _through_time(axis, fit, "Residual (standard deviations)")
     return _flagged(figure, fit)
 
@@ -67,7 +71,7 @@ def biomass(fit: Fit, bootstrap: Bootstrap | None = None) -> Figure:
             axis.set_ylim(top=top)
         _path_axis(axis, fit, name)
         _from_zero(axis, low)
-    axes[0].legend(frameon=False, ncols=2, title="Bootstrap" if bootstrap else "Hessian")
+    axes[0].legend(frameon=False, ncols=2, title=_source(bootstrap))
     return _flagged(figure, fit)
 
 
@@ -75,13 +79,13 @@ def production(fit: Fit) -> Figure:
     """The surplus that each biomass produces, with each year's catch."""
     _require_stock(fit, "production curve")
     figure, (axis,) = _panels(1)
-    stock = np.linspace(0, fit.parameters["K"], 200)
+    stock = fit.parameters["K"] * np.linspace(1e-3, 1, 200) ** 2
     ecology: Any = fit.problem.model.ecology  # type: ignore[attr-defined]
     axis.plot(
         stock, stock * ecology.growth(0.0, stock), color=colour(0), label="surplus production"
     )
     axis.plot(fit.derived["bmsy"], fit.msy, "D", color=colour(0), label=f"MSY = {fit.msy:,.5g}")
-    _track(axis, fit, fit.biomass[:-1], fit.data.catch, "catch")
+    _track(axis, fit, fit.biomass[:-1], catches(fit), "catch")
     axis.set(xlabel="Biomass", ylabel="Biomass a year", xlim=(0, None), ylim=(0, None))
     figure.legend(frameon=False, loc="outside upper center", ncols=3)
     return _flagged(figure, fit)
@@ -91,7 +95,7 @@ def kobe(fit: Fit, bootstrap: Bootstrap | None = None) -> Figure:
     """Each year's fishing against its starting biomass, and the last year's uncertainty."""
     _require_stock(fit, "Kobe plot")
     figure, (axis,) = panels(size=(6.0, 4.6))
-    years = fit.data.years
+    years = fit.band("f_fmsy").time
     stock, fishing = fit.paths["b_bmsy"][:-1], fit.paths["f_fmsy"]
     source, last = bootstrap or fit, len(years) - 1
     ends = np.array([[band.low[last], band.high[last]] for band in map(source.band, _RATIOS)])
@@ -141,8 +145,18 @@ def retrospective(fit: Fit, analysis: Retrospective | None = None) -> Figure:
     return figure
 
 
+def catches(fit: Fit) -> np.ndarray:
+    """In each year of the fit's paths, with NaN where it is unknown."""
+    known = dict(zip(fit.data.years, fit.data.catch, strict=True))
+    return np.array([known.get(year, np.nan) for year in fit.band("f_fmsy").time])
+
+
 def _panels(count: int) -> tuple[Figure, list[Axes]]:
     return panels(count) if count > 1 else panels(size=_WIDE)
+
+
+def _source(bootstrap: Bootstrap | None) -> str:
+    return "Hessian" if bootstrap is None else "Bootstrap" if bootstrap._is_resampled else "Draws"
 
 
 def _in_order(paths: dict[str, Any]) -> list[str]:
@@ -171,7 +185,7 @@ def _track(axis: Axes, fit: Fit, across: np.ndarray, up: np.ndarray, label: str)
     for end in (0, -1):
         point = (across[end], up[end])
         axis.plot(*point, "o", color="black", markersize=5)
-        axis.annotate(str(fit.data.years[end]), point, (5, 5), textcoords="offset points")
+        axis.annotate(str(fit.band("f_fmsy").time[end]), point, (5, 5), textcoords="offset points")
 
 
 def _require_stock(fit: Fit, figure: str) -> None:

@@ -46,7 +46,7 @@ class Trajectory(Result):
         notes = step_notes(problem, self._integrator, self._substeps, self.status, self.state)
         notes += [f"Warning: {text}" for text in bound_warnings(problem)]
         notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
-        notes += noise_notes(problem.model)
+        notes += noise_notes(problem.model) + problem.model._cautions()
         if int(self.status) == Status.NEGATIVE_STOCK and is_pulsed(problem.model):
             notes.append("If a pulse takes more than there is, limit that with min or max.")
         for index, name in enumerate(problem.model.states):

@@ -52,8 +52,10 @@ def unknown_stock(sheet: Sheet, stock: str, labels: Sequence[str]) -> InputError
     return InputError(f"{sheet.place}: no stock {stock!r}; it has {listed(map(repr, near))}")
 
 
-def several_stocks(sheet: Sheet, labels: Sequence[str]) -> InputError:
-    return InputError(
-        f"{sheet.place}: {len(labels)} stocks ({listed(map(repr, labels), 5)}); "
-        f"choose one with {option('stock')}"
-    )
+class SeveralStocksError(InputError):
+    def __init__(self, sheet: Sheet, labels: Sequence[str]) -> None:
+        super().__init__(
+            f"{sheet.place}: {len(labels)} stocks ({listed(map(repr, labels), 5)}); "
+            f"choose one with {option('stock')}, or fit each with --stock all"
+        )
+        self.labels = labels

@@ -1,6 +1,7 @@
 """What one cell of a table says: a number, a year, a gap or text."""
 
 import datetime
+import functools
 import math
 import numbers
 import re
@@ -58,6 +59,7 @@ def is_gap(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in _GAPS
 
 
+@functools.lru_cache(maxsize=2**16)
 def readings(cell: Cell) -> dict[str, float]:
     """The cell's value under each decimal mark with which it is a finite number."""
     if not isinstance(cell, str):

@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+import shlex
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.reading.cells import MARKS, Cell, as_text, as_year, is_gap, readings
+from jaxfish.io.reading.cells import CALENDAR, MARKS, Cell, as_text, as_year, is_gap, readings
+from jaxfish.io.reading.headers import Role
 from jaxfish.io.reading.sheets import Sheet
 
 
-def option(keyword: str, *, column: bool = False) -> str:
+def option(keyword: str, *, column: bool = False, names: Iterable[str] = ()) -> str:
     """An option as both the command line and Python spell it."""
-    flag = keyword.replace("standard_error", "se") + ("-column" if column else "")
-    return f"--{flag} ({keyword}= in Python)"
+    flag = "--" + keyword.replace("standard_error", "se") + ("-column" if column else "")
+    given = " ".join(f"{flag} {shlex.quote(name)}" for name in names)
+    return f"{given or flag} ({keyword}= in Python)"
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
@@ -24,11 +28,21 @@ def listed(items: Iterable[object], most: int = 8) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """One series. `where` gives the row and column in the file of the cell at a position."""
+    """One series. `where` gives the row and column in the file of the cell at a position.
+
+    Where the layout itself says so, `role` is what it holds, and `about` whose it is.
+    """
 
     name: str
     cells: list[Cell]
     where: Callable[[int], str]
+    role: Role | None = None
+    about: "Column | None" = None
+
+    def picked(self, rows: Sequence[int | None], name: str | None = None) -> "Column":
+        """Some of its cells, with a gap for each None."""
+        cells = ["" if at is None else self.cells[at] for at in rows]
+        return Column(name or self.name, cells, lambda i: self.where(rows[i] or 0), self.role)
 
     @functools.cached_property
     def is_numeric(self) -> bool:
@@ -54,6 +68,7 @@ class Table:
         decimal: The decimal mark that the user gave.
         stock: The stock's name, if the table gives one.
         is_wide: Whether the years ran across the sheet.
+        is_long: Whether its series lay one below another.
     """
 
     sheet: Sheet
@@ -64,6 +79,7 @@ class Table:
     notices: list[str]
     stock: str = ""
     is_wide: bool = False
+    is_long: bool = False
 
     def error(self, column: Column, position: int, problem: str) -> InputError:
         return InputError(f"{self.sheet.place}, {column.where(position)}: {problem}")
@@ -108,14 +124,43 @@ class Table:
             f"give the decimal mark, point or comma, with {option('decimal')}",
         )  # fmt: skip
 
+    def times(self) -> np.ndarray:
+        """Each row's year, with its fraction if it has one."""
+        times = [_time(cell) for cell in self.time.cells]
+        if None in times:
+            raise self._not_a_year(times.index(None))
+        return np.array(times, float)
+
+    def whole_years(self) -> np.ndarray:
+        return np.floor(self.times()).astype(int)
+
     def years(self) -> np.ndarray:
         """Each row's year, of which none may repeat."""
-        years = [as_year(cell) for cell in self.time.cells]
-        if None in years:
-            at = years.index(None)
-            problem = f"{as_text(self.time.cells[at])!r:.40} is not a year; write it like 2001"
-            raise self.error(self.time, at, problem)
-        return self.distinct(np.array(years))
+        return self.distinct(self.whole_years())
+
+    def require_whole_years(self) -> None:
+        if (is_part := self.times() % 1 > 0).any():
+            raise self._not_a_year(int(is_part.argmax()))
+
+    def _not_a_year(self, at: int) -> InputError:
+        problem = f"{as_text(self.time.cells[at])!r:.40} is not a year; write it like 2001"
+        return self.error(self.time, at, problem)
+
+    def between(self, first: float, last: float) -> "Table":
+        """Those years alone."""
+        years = self.whole_years()
+        rows = np.flatnonzero((years >= first) & (years <= last)).tolist()
+        if not rows:
+            raise InputError(
+                f"{self.sheet.place}: no year from {first:g} to {last:g}; it has {years.min()} to "
+                f"{years.max()}"
+            )
+        cut = {column: column.picked(rows) for column in self.columns}
+        columns = [
+            dataclasses.replace(new, about=cut[old.about]) if old.about else new
+            for old, new in cut.items()
+        ]
+        return dataclasses.replace(self, time=self.time.picked(rows), columns=columns)
 
     def distinct(self, times: np.ndarray) -> np.ndarray:
         first: dict[float, int] = {}
@@ -125,3 +170,28 @@ class Table:
                 problem = f"{time:g} appears twice (also {earlier}); keep one, or add them up"
                 raise self.error(self.time, at, problem)
         return times
+
+
+def _time(cell: Cell) -> float | None:
+    if (year := as_year(cell)) is not None:
+        return year
+    return next((time for time in readings(cell).values() if 1 <= time < CALENDAR.stop), None)
+
+
+class Series(NamedTuple):
+    """A column with the table that it is in."""
+
+    table: Table
+    column: Column
+
+    @property
+    def name(self) -> str:
+        return self.column.name
+
+    @property
+    def values(self) -> np.ndarray:
+        """To judge it by, so a cell that cannot be read is only a gap."""
+        try:
+            return self.table.numbers(self.column)
+        except InputError:
+            return np.array([min(readings(c).values(), default=np.nan) for c in self.column.cells])

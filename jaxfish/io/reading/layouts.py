@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.io.reading.assessment_files import aspic_tables, is_aspic, spict_sheets
 from jaxfish.io.reading.cells import CALENDAR, MARKS, as_text, as_year, is_time_value, readings
 from jaxfish.io.reading.columns import Table, listed, option
 from jaxfish.io.reading.headers import is_time, role, same
 from jaxfish.io.reading.long_tables import long_table
-from jaxfish.io.reading.sheets import Row, Sheet, Source, read_sheets
+from jaxfish.io.reading.sheets import Opened, Row, Sheet, Source, read_sheets
 from jaxfish.io.reading.wide_tables import wide_table
 
 Names = str | Sequence[str] | None
@@ -30,7 +31,7 @@ def as_names(names: Names) -> list[str]:
 
 
 def read_tables(
-    sources: Sequence[Source],
+    sources: Sequence[Source | Opened],
     *,
     time: str | None,
     stock: str | None,
@@ -46,23 +47,30 @@ def read_tables(
     for count, source in enumerate(sources, 1):
         sheets = read_sheets(source, f"data frame {count}" if sources[1:] else "the data frame")
         for chosen in _choose(sheets, as_names(sheet), time, source):
-            header = _find_header(chosen, time)
-            if header is None:
-                raise InputError(f"{chosen.place}: {_no_table(chosen)}")
-            if header.years:
-                tables.append(wide_table(chosen, header.at, header.years, stock, mark))
-            else:
-                tables.append(long_table(chosen, header.at, header.time, stock, mark))
+            tables += _tables_in(chosen, time, stock, mark)
     if time is not None and not any(same(table.time.name, time) for table in tables):
         known = [column.name for table in tables for column in (table.time, *table.columns)]
         raise InputError(f"{tables[0].sheet.place}: {unknown('column', time, known)}")
     if sheet and not any(table.sheet.tab for table in tables):
-        raise InputError(f"{option('sheet')} is for xlsx workbooks, and none was given")
+        raise InputError(f"{option('sheet')} is for workbooks, and none was given")
     return tables
 
 
+def _tables_in(sheet: Sheet, time: str | None, stock: str | None, mark: str | None) -> list[Table]:
+    if is_aspic(sheet):
+        return aspic_tables(sheet)
+    header = _find_header(sheet, time)
+    if header is None:
+        raise InputError(f"{sheet.place}: {_no_table(sheet)}")
+    if header.years:
+        return [wide_table(sheet, header.at, header.years, stock, mark)]
+    if parts := spict_sheets(sheet, header.at):
+        return [table for part in parts for table in _tables_in(part, None, stock, mark)]
+    return [long_table(sheet, header.at, header.time, stock, mark)]
+
+
 def _choose(
-    sheets: list[Sheet], wanted: list[str], time: str | None, source: Source
+    sheets: list[Sheet], wanted: list[str], time: str | None, source: Source | Opened
 ) -> list[Sheet]:
     if len(sheets) == 1 and not (wanted and sheets[0].tab):
         return sheets

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from jaxfish.core.errors import InputError
 from jaxfish.io.reading.body import (
     SUMMARY,
+    SeveralStocksError,
     check_width,
     distinct_names,
     passed_over,
-    several_stocks,
     unknown_stock,
 )
 from jaxfish.io.reading.cells import as_text, as_year, is_time_value, readings
@@ -116,5 +116,5 @@ def _one_stock(
     if stock is not None and any(groups):
         raise unknown_stock(sheet, stock, list(groups))
     if len(groups) > 1:
-        raise several_stocks(sheet, list(groups))
+        raise SeveralStocksError(sheet, list(groups))
     return body, next(iter(groups))

@@ -1,39 +1,45 @@
-"""Deciding which columns are the catch, the indices, their standard errors and the effort."""
+"""Deciding which columns are the catch, the indices, their errors and timing, and the effort.
+
+A column takes a role on evidence: a flag, its name, its file's name, or its values. Where a doubt
+would change a fit, the reader stops and names the flag that settles it.
+"""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
-
-import numpy as np
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.io.reading.cells import CALENDAR, as_text, readings
-from jaxfish.io.reading.columns import Column, Table, listed, option
-from jaxfish.io.reading.headers import Role, is_time, role, same, subject, words
+from jaxfish.fit.data import NEEDS_INDEX
+from jaxfish.io.reading import evidence
+from jaxfish.io.reading.cells import CALENDAR, readings
+from jaxfish.io.reading.columns import Series, Table, listed, option
+from jaxfish.io.reading.guessing import Guess, guess_roles
+from jaxfish.io.reading.headers import (
+    Role,
+    is_fleet,
+    is_landings,
+    is_time,
+    qualifier,
+    role,
+    same,
+    subject,
+    words,
+)
+from jaxfish.io.reading.pairing import owners_of
 
 KEYWORDS: dict[Role, str] = {
     "catch": "catch", "index": "index", "effort": "effort", "standard error": "standard_error"
 }  # fmt: skip
 
 
-class Series(NamedTuple):
-    """A column with the table that it is in."""
-
-    table: Table
-    column: Column
-
-    @property
-    def name(self) -> str:
-        return self.column.name
-
-
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """The columns in use. Several catches are added up; errors are keyed by their index."""
+    """The columns in use. Several catches are added up. `errors` and `timing` are keyed by the
+    series that they are about."""
 
     catches: list[Series]
     indices: dict[str, Series]
-    errors: dict[str, Series]
+    errors: dict[Series, Series]
+    timing: dict[Series, Series]
     effort: Series | None
 
 
@@ -42,9 +48,8 @@ def find(name: str, among: Sequence[Series]) -> list[Series]:
     found = [series for series in among if same(series.name, name)]
     found = found or [series for series in among if words(series.name) == words(name)]
     if not found:
-        places = listed(dict.fromkeys(series.table.sheet.place for series in among))
         raise InputError(
-            f"{places}: {unknown('column', name, dict.fromkeys(s.name for s in among))}"
+            f"{_places(among)}: {unknown('column', name, dict.fromkeys(s.name for s in among))}"
         )
     return found
 
@@ -52,100 +57,198 @@ def find(name: str, among: Sequence[Series]) -> list[Series]:
 def assign_roles(
     tables: Sequence[Table], given: Mapping[Role, Sequence[str]], drop: Sequence[str]
 ) -> Roles:
-    """Follow `given` for the roles that it names, and the columns' names for the rest."""
+    """Follow `given` for the roles that it names, and the evidence for the rest."""
     everything = [Series(table, column) for table in tables for column in table.columns]
-    place = listed(table.sheet.place for table in tables)
-    kinds = {table: _table_role(table, tables) for table in tables}
-    guesses = {series: _guess(series, kinds[series.table], tables) for series in everything}
     dropped = {series for name in drop for series in find(name, everything)}
+    guesses = guess_roles(tables, dropped)
+    chosen = _named(given, guesses, dropped)
+    named = {series for group in chosen.values() for series in group}
+    free = {
+        s: guess
+        for s, guess in guesses.items()
+        if s not in named | dropped and not s.column.is_empty
+    }
 
+    def guessed(*kinds: Guess) -> list[Series]:
+        return [series for series, guess in free.items() if guess in kinds]
+
+    catches = chosen["catch"] or _catches(guessed("catch"), guessed("removals"), free, everything)
+    parts = evidence.total_among(
+        [*catches, *guessed("catch", "removals", "fleet")][len(catches) * (not chosen["catch"]) :]
+    )
+    rivals = [series for series in guessed("catch") if series not in catches]
+    indices = chosen["index"] or _of_this_stock(guessed("index"), catches, rivals, "index")
+    efforts = chosen["effort"] or _of_this_stock(guessed("effort"), catches, rivals, "effort")
+    if not chosen["index"]:
+        _check_std(indices)
+        fleets = [
+            s
+            for s in guessed("fleet")
+            if not (chosen["catch"] or (parts and s in (parts[0], *parts[1])))
+        ]
+        _refuse_doubts(guessed("doubtful index") + fleets * bool(indices), indices)
+    if not indices and not efforts:
+        raise _no_index(everything, guessed(None, "fleet", "aside"))
+    if efforts[1:] and not indices:
+        raise InputError(
+            f"{_places(efforts)}: {_names(efforts)} could each be the effort; name one with "
+            f"{_flag('effort', efforts[:1])}"
+        )
+    errors = chosen["standard error"] or guessed("standard error")
+    if not chosen["standard error"]:
+        _refuse_variances(guessed("variance"))
+    _check_one_calendar([*catches, *indices, *efforts, *errors], dropped)
+
+    # A column may be about an index that is left out, and then goes with it.
+    every_index = [
+        s for s in everything if s in indices or guesses[s] in ("index", "doubtful index")
+    ]
+    others = [s for s in everything if s not in errors and guesses[s] != "timing"]
+    is_given = bool(chosen["standard error"])
+    stated = owners_of(
+        errors, indices if is_given else every_index, others, "standard error", is_given
+    )
+    timing = owners_of(_finest(guessed("timing")), every_index or efforts, others, "timing")
+    used = {*catches, *indices, *efforts * (not indices)}
+    return Roles(
+        catches,
+        _by_name(indices),
+        {owner: column for owner, column in stated.items() if owner in (*catches, *indices)},
+        {owner: column for owner, column in timing.items() if owner in used - {*catches}},
+        efforts[0] if len(efforts) == 1 else None,
+    )
+
+
+def _places(among: Sequence[Series]) -> str:
+    return listed(dict.fromkeys(series.table.sheet.place for series in among))
+
+
+def _names(among: Sequence[Series]) -> str:
+    return listed(repr(series.name) for series in among)
+
+
+def _flag(kind: Role, among: Sequence[Series] = ()) -> str:
+    return option(KEYWORDS[kind], column=True, names=[series.name for series in among])
+
+
+def _drop(among: Sequence[Series]) -> str:
+    return option("drop", column=True, names=[series.name for series in among])
+
+
+def _named(
+    given: Mapping[Role, Sequence[str]], guesses: Mapping[Series, Guess], dropped: set[Series]
+) -> dict[Role, list[Series]]:
     chosen: dict[Role, list[Series]] = {kind: [] for kind in KEYWORDS}
+    taken = set(dropped)
     for kind, names in given.items():
         for name in names:
-            found = find(name, everything)
-            # JABBA's index and standard-error files have the same column names.
+            found = find(name, list(guesses))
+            # JABBA's files have the same column names.
             found = [series for series in found if guesses[series] == kind] or found
-            chosen[kind].append(found[-1 if kind == "standard error" else 0])
-    named = [series for group in chosen.values() for series in group]
-    for series in named:
-        if named.count(series) > 1 or series in dropped:
-            raise InputError(f"{place}: column {series.name!r} is named for two uses; keep one")
-    free = [s for s in everything if s not in named and s not in dropped and not s.column.is_empty]
-    for kind, group in chosen.items():
-        if not given.get(kind):
-            group += [series for series in free if guesses[series] == kind]
+            series = found[-1 if kind == "standard error" else 0]
+            if series in taken:
+                raise InputError(
+                    f"{_places([series])}: column {series.name!r} is named for two uses; keep one"
+                )
+            taken.add(series)
+            chosen[kind].append(series)
+    return chosen
 
-    spare = listed(repr(s.name) for s in free if guesses[s] is None and s.column.is_numeric)
-    spare = f" among {spare}" if spare else ""
-    if not chosen["catch"]:
-        raise InputError(f"{place}: no column of catches; name one{spare} with {_flag('catch')}")
-    if not chosen["index"] and not chosen["effort"]:
+
+def _catches(
+    found: list[Series],
+    removals: list[Series],
+    free: Mapping[Series, Guess],
+    everything: list[Series],
+) -> list[Series]:
+    """One catch; a total beside its parts; or parts that plainly add up to the whole."""
+    spare = [s for s, guess in free.items() if guess in (None, "fleet") and s.column.is_numeric]
+    fleets = [series for series in spare if free[series] == "fleet"]
+    every = found + removals
+    total = evidence.total_among(every + fleets)
+    if total and set(every) <= {total[0], *total[1]}:
+        return [total[0]]
+    if not found:
+        if sum(series.column.is_numeric for series in everything) == 1:
+            raise InputError(f"{_places(everything)}: there is only one series. {NEEDS_INDEX}")
+        hint = f" among {_names(spare + removals)}" if spare + removals else ""
         raise InputError(
-            f"{place}: no index or effort with values; add a file that has one, or name "
-            f"one{spare} with {_flag('index')}"
+            f"{_places(everything)}: no column of catches; name one{hint} with {_flag('catch')}"
         )
-    for kind in ("catch", "effort"):
-        if chosen[kind][1:] and not (kind == "catch" and given.get(kind)):
-            raise InputError(
-                f"{place}: {listed(repr(s.name) for s in chosen[kind])} could each be the {kind}; "
-                f"name {'one, or all to add up,' if kind == 'catch' else 'one'} with {_flag(kind)}"
-            )
-    if not given.get("index"):
-        _check_std(chosen["index"])
-    _check_one_calendar([s for group in chosen.values() for s in group], dropped)
-    indices = _by_name(chosen["index"])
-    errors = _pair(chosen["standard error"], indices, everything, bool(given.get("standard error")))
-    return Roles(chosen["catch"], indices, errors, next(iter(chosen["effort"]), None))
+
+    def is_part(series: Series) -> bool:
+        own = series.table
+        is_shared = any(s.table is not own and same(s.name, series.name) for s in everything)
+        is_catch_table = all(free.get(s) != "index" for s in everything if s.table is own)
+        return (
+            series.column.role == "catch"
+            or is_shared
+            or (is_fleet(series.name) and (is_catch_table or own.is_long))
+        )
+
+    is_one_table = len({series.table for series in found}) == 1
+    are_parts = all(map(is_part, found)) and is_one_table
+    if len(every) == 1 or are_parts or (len(found) == 1 and is_landings(found[0].name)):
+        return every
+    example = _flag("catch", every).partition(" (catch=")[0]
+    raise InputError(
+        f"{_places(every)}: {_names(every)} could each be the catch, or parts of it; name one, "
+        f"or all to add up, with {_flag('catch')}, as in {example}"
+    )
 
 
-def _flag(kind: Role) -> str:
-    return option(KEYWORDS[kind], column=True)
+def _of_this_stock(
+    found: list[Series], catches: list[Series], rivals: list[Series], kind: Role
+) -> list[Series]:
+    """Where a table has "snapper catch" and "bream catch", "bream cpue" is not about snapper."""
+
+    def labels(group: Sequence[Series]) -> set[frozenset[str]]:
+        return {qualifier(series.name) for series in group} - {frozenset()}
+
+    def bears(series: Series, among: set[frozenset[str]]) -> bool:
+        return any(label <= qualifier(series.name) for label in among)
+
+    ours, theirs = labels(catches), labels(rivals) - labels(catches)
+    kept = [series for series in found if not bears(series, theirs)]
+    sure = [series for series in kept if bears(series, ours)]
+    doubts = [s for s in kept if s not in sure and (theirs or (sure and qualifier(s.name)))]
+    if doubts and ours and not (kind == "effort" and not sure):
+        raise InputError(
+            f"{_places(doubts)}: {_names(doubts)} may be of another stock than {_names(catches)}; "
+            f"say what to use, as with {_flag(kind, sure or doubts[:1])}"
+        )
+    return kept
 
 
-def _guess(series: Series, table_role: Role | None, tables: Sequence[Table]) -> Role | None:
-    """By the column's name or else, among several tables, by its table's."""
-    table, column = series
-    own = role(column.name)
-    if own == "index" and all(as_text(cell) == str(at) for at, cell in enumerate(column.cells)):
-        return None  # The row numbers that pandas calls "index".
-    if table_role is None or not column.is_numeric or column.name.startswith("column "):
-        return own
-    # Where the index and error files share names, these are fleets, even "USA_SE".
-    is_fleet = own in (None, "index", "standard error") and _sharing(table, [column], tables)
-    if is_fleet and table_role in ("index", "standard error"):
-        return table_role
-    has_catch = any(role(other.name) == "catch" for other in table.columns)
-    return own or (None if has_catch else table_role)
+def _refuse_doubts(doubts: Sequence[Series], indices: Sequence[Series]) -> None:
+    if doubts:
+        raise InputError(
+            f"{_places(doubts)}: nothing shows what {_names(doubts)} hold{'s' * (not doubts[1:])}; "
+            f"for an index add {_flag('index', [*indices, *doubts])}, for standard errors "
+            f"--se-column, for catches --catch-column, or else {_drop(doubts)}"
+        )
 
 
-def _sharing(table: Table, columns: Sequence[Column], tables: Sequence[Table]) -> list[Table]:
-    """The other tables that have a column named like one of `columns`."""
-    return [
-        other
-        for other in tables
-        if other is not table and any(same(a.name, b.name) for a in columns for b in other.columns)
-    ]
+def _refuse_variances(found: Sequence[Series]) -> None:
+    if found:
+        raise InputError(
+            f"{_places(found)}: {_names(found)} looks like a variance or a weight; give log-scale "
+            f"standard errors in its place, or leave it out with {_drop(found)}"
+        )
 
 
-def _table_role(table: Table, tables: Sequence[Table]) -> Role | None:
-    """JABBA's files are told apart by their names, or else by their order: catch, index, error."""
-    if not tables[1:]:
-        return None
-    kind = role(table.sheet.tab) or role(table.sheet.stem)
-    repeats = _sharing(table, table.columns, tables)
-    # "SE" in a file's name may be a region, so the columns must bear it out.
-    if kind == "standard error" and not repeats:
-        kind = None
-    if kind in KEYWORDS:
-        return kind
-    if len(tables) == 3 and table is tables[2] and repeats == [tables[1]]:
-        values = [table.numbers(column) for column in table.columns if column.is_numeric]
-        if not np.any(np.array(values) > 1):
-            return "standard error"
-    has_catch = any(role(column.name) == "catch" for each in tables for column in each.columns)
-    if table is tables[0] and not has_catch:
-        return "catch"
-    return None if any(role(column.name) in KEYWORDS for column in table.columns) else "index"
+def _no_index(everything: Sequence[Series], spare: Sequence[Series]) -> InputError:
+    spare = [series for series in spare if series.column.is_numeric]
+    remedy = "Add a file that has one"
+    remedy += f", or name one among {_names(spare)} with {_flag('index', spare[:1])}" * bool(spare)
+    return InputError(
+        f"{_places(everything)}: no index or effort with values. {NEEDS_INDEX}. {remedy}"
+    )
+
+
+def _finest(timings: list[Series]) -> list[Series]:
+    """A day of the month adds little to the month beside it."""
+    return [s for s in timings if words(s.name) != ["day"] or not timings[1:]]
 
 
 def _check_one_calendar(used: Sequence[Series], dropped: set[Series]) -> None:
@@ -189,39 +292,3 @@ def _by_name(indices: Sequence[Series]) -> dict[str, Series]:
             raise InputError(f"{sheet.place}: column {series.name!r} is given twice; rename one")
         named[name] = series
     return named
-
-
-def _pair(
-    errors: Sequence[Series],
-    indices: Mapping[str, Series],
-    everything: list[Series],
-    is_given: bool,
-) -> dict[str, Series]:
-    """Each index's standard errors: by name, or else by position."""
-    names = {series: name for name, series in indices.items()}
-    others = [series for series in everything if series not in errors]
-    paired: dict[str, Series] = {}
-    for count, error in enumerate(errors):
-        about = subject(error.name)
-        owners = [series for series in others if same(series.name, error.name)]
-        if not owners and about:
-            owners = [series for series in others if subject(series.name) == about]
-            owners = owners or [s for s in indices.values() if set(about) <= set(words(s.name))]
-        if not owners and is_given and len(errors) == len(indices):
-            owners = [list(indices.values())[count]]
-        if not owners and not about:
-            before = everything[everything.index(error) - 1]
-            is_beside = before.table is error.table and (before in names or role(before.name))
-            owners = [before] if is_beside and len(errors) > 1 else list(indices.values())
-        if len(owners) == 1 and owners[0] not in names and not is_given:
-            continue  # It is about the catch, or an index that is not in use.
-        if not owners and not is_given:
-            continue
-        if len(owners) != 1 or owners[0] not in names or names[owners[0]] in paired:
-            raise InputError(
-                f"{error.table.sheet.place}: cannot tell which index column {error.name!r} is the "
-                f"standard error of; call it se_ and the index's name, or leave it out with "
-                f"{option('drop', column=True)}"
-            )
-        paired[names[owners[0]]] = error
-    return paired

@@ -47,6 +47,7 @@ class Sheet:
         tab: Its name within a workbook.
         separator: What divides the cells of a text file.
         notices: What had to be guessed.
+        text: The whole of a text file.
     """
 
     place: str
@@ -55,10 +56,24 @@ class Sheet:
     tab: str = ""
     separator: str = ""
     notices: tuple[str, ...] = ()
+    text: str = ""
 
 
-def read_sheets(source: Source, frame_name: str) -> list[Sheet]:
+@dataclasses.dataclass(frozen=True)
+class Opened:
+    """A source that has been read, to take many stocks from."""
+
+    name: str
+    sheets: list[Sheet]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def read_sheets(source: Source | Opened, frame_name: str) -> list[Sheet]:
     """A workbook's visible sheets, or the one sheet of any other source."""
+    if isinstance(source, Opened):
+        return source.sheets
     if isinstance(source, pd.DataFrame):
         return [_frame(source, frame_name)]
     if not isinstance(source, str) and not hasattr(source, "__fspath__"):
@@ -69,7 +84,7 @@ def read_sheets(source: Source, frame_name: str) -> list[Sheet]:
     data = read_bytes(path, MAX_MEGABYTES)
     try:
         if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("an old or password-protected workbook; save it as plain xlsx or CSV")
+            return _old_workbook(data, str(source), path.stem)
         if data.startswith(b"PK\x03\x04"):
             return _workbook(data, str(source), path.stem)
         return [_delimited(data, str(source), path.stem)]
@@ -118,7 +133,7 @@ def _delimited(data: bytes, place: str, stem: str) -> Sheet:
     except csv.Error as error:
         raise InputError(f"not a table ({error}); look for a quote that is not closed") from None
     notices = (f"{place}: not UTF-8, so names were read as {guess}",) if guess else ()
-    return Sheet(place, rows, stem, separator=separator, notices=notices)
+    return Sheet(place, rows, stem, separator=separator, notices=notices, text=text)
 
 
 def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -179,6 +194,36 @@ def _workbook(data: bytes, place: str, stem: str) -> list[Sheet]:
         raise
     except Exception:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.
         raise InputError("not a readable xlsx workbook; save it again as xlsx or CSV") from None
+
+
+def _old_workbook(data: bytes, place: str, stem: str) -> list[Sheet]:
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    try:
+        book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+        return [
+            Sheet(
+                f"{place}, sheet {tab.name!r}",
+                _rows((at + 1, list(map(value, tab.row(at)))) for at in range(tab.nrows)),
+                stem,
+                tab.name,
+            )
+            for tab in book.sheets()
+            if not tab.visibility
+        ]
+    except InputError:
+        raise
+    except Exception:  # A damaged workbook can fail anywhere in xlrd.
+        raise InputError(
+            "a damaged or password-protected workbook; save it as plain xlsx or CSV"
+        ) from None
 
 
 def _saved(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from jaxfish.core.errors import InputError
 from jaxfish.io.reading.body import (
     SUMMARY,
+    SeveralStocksError,
     check_width,
     distinct_names,
     passed_over,
-    several_stocks,
     unknown_stock,
 )
 from jaxfish.io.reading.cells import Cell, as_text, readings
@@ -64,7 +64,7 @@ def wide_table(
     names = distinct_names([titles[row.number] or f"row {row.number}" for row in body])
     if is_fao:
         if body[1:]:
-            raise several_stocks(sheet, names)
+            raise SeveralStocksError(sheet, names)
         notices.append(f"{sheet.place}: took row {body[0].number} ({names[0]})")
         names = ["catch"]
     columns = [column(row, name, values(row)) for row, name in zip(body, names, strict=True)]

@@ -1,0 +1,59 @@
+"""Joint draws of the parameters and the states, from the normal approximation at the optimum."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfish.core.errors import whole_number
+from jaxfish.fit.bootstrap import MAX_REPLICATES, Bootstrap
+from jaxfish.fit.state_space.estimate import Estimate, Linearised
+from jaxfish.fit.state_space.laplace import deviations
+from jaxfish.models.ecology import exprel
+
+_BATCH = 512
+
+
+def normal_draws(estimate: Estimate, count: int, seed: int) -> Bootstrap:
+    count = whole_number("replicates", count, 1, MAX_REPLICATES)
+    random = np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
+    study, position, states = estimate.study, estimate.best.position, estimate.sample.start
+    density = study.likelihood.density(position, study.sample.data)
+    biomass = estimate.paths["biomass"]
+    assert biomass.state is not None
+    today = estimate.state("x", biomass.state[1][-1]).over(estimate.constant("bmsy_deterministic"))
+    groups, root = (
+        (estimate.quantities, estimate.paths, {"": today}),
+        np.linalg.cholesky(estimate.covariance),
+    )
+
+    def batch() -> list[dict[str, np.ndarray]]:
+        shift = random.standard_normal((_BATCH, len(position))) @ root.T
+        own = np.asarray(
+            deviations(density, states, random.standard_normal((_BATCH, 2, len(states[0]))))
+        )
+
+        def drawn(each: Linearised) -> np.ndarray:
+            noise = 0 if each.state is None else own[each.state[0]][:, each.state[1]]
+            return np.exp(np.clip(each.value + shift @ each.slopes.T + noise, -200, 200))
+
+        return [{name: drawn(each) for name, each in group.items()} for group in groups]
+
+    batches = [batch() for _ in range(0, count, _BATCH)]
+    values, paths, relative = (
+        {name: np.concatenate([each[k][name] for each in batches])[:count] for name in group}
+        for k, group in enumerate(groups)
+    )
+    # Each draw keeps its own MSY, K, shape and stock status, and the rest follows from those.
+    shape: Any = values["shape"]
+    peak = values["K"] * np.exp(-1 / np.asarray(exprel(np.log(shape))))
+    is_r_fixed = "r" in study.likelihood.space.fixed
+    draws = {
+        "r": values["r"] if is_r_fixed else shape * values["m"] / peak,
+        "K": values["K"],
+        "shape": shape,
+        "sigma": values["sdb"],
+        "initial": relative[""] * peak,
+    }
+    return Bootstrap(
+        draws, values, paths, np.full(count, np.nan), np.zeros(count, int), 0, estimate
+    )

@@ -1,0 +1,118 @@
+"""The layouts of two assessment programs: SPiCT's vectors side by side, and ASPIC's input files."""
+
+import dataclasses
+import re
+import shlex
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxfish.core.errors import InputError
+from jaxfish.io.reading.cells import as_text, is_gap
+from jaxfish.io.reading.columns import Column, Table
+from jaxfish.io.reading.headers import Role, spict_name
+from jaxfish.io.reading.sheets import Row, Sheet
+
+# ASPIC's codes, and when in the year each is measured: a mean stands for the middle.
+_ASPIC_TIMING = {"CC": 0.5, "CE": 0.5} | {f"{k}{n}": n / 2 for k in "IB" for n in range(3)}
+_ASPIC_START = re.compile(r"""["']?(ASPIC-V\d|(FIT|BOT|IRF)\b)""", re.I)
+
+
+def spict_sheets(sheet: Sheet, header: int) -> list[Sheet]:
+    """A sheet for each column of times, since rows side by side need not be of one year. Empty
+    unless there are several."""
+    top = sheet.rows[header]
+    names = [spict_name(as_text(cell)) for cell in top.cells]
+    times = {name[1]: at for at, name in enumerate(names) if name and name[0] == "time"}
+    if len(times) < 2:
+        return []
+    first = times.get("c", min(times.values()))
+    owners = [times.get(name[1], times.get(name[1][0], first)) if name else first for name in names]
+
+    def part(time: int) -> Sheet:
+        own = [at for at, owner in enumerate(owners) if owner == time]
+        rows = [Row(row.number, [row.at(at) for at in own]) for row in sheet.rows[header:]]
+        series = [k for k, at in enumerate(own) if names[at]]
+        kept = [row for row in rows if not all(is_gap(row.at(k)) for k in series)]
+        return dataclasses.replace(sheet, rows=kept, notices=sheet.notices * (time == first))
+
+    return [part(time) for time in times.values()]
+
+
+def is_aspic(sheet: Sheet) -> bool:
+    lines = (tokens for _, tokens in _lines(sheet.text))
+    if not _ASPIC_START.match(next(lines, [""])[0]):
+        return False
+    return any(tokens[0].upper() in _ASPIC_TIMING and not tokens[1:] for tokens in lines)
+
+
+def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    for number, line in enumerate(text.split("\n"), 1):
+        reader = shlex.shlex(line.partition("%%")[0], posix=True)
+        reader.whitespace, reader.whitespace_split, reader.escape = " \t\r,;", True, ""
+        try:
+            tokens = list(reader)
+        except ValueError:  # An apostrophe in a title
+            tokens = [line.partition("#")[0].strip()]
+        if any(tokens):
+            yield number, tokens
+
+
+def aspic_tables(sheet: Sheet) -> list[Table]:
+    """A table for each series: a title, a code, and rows of a year, a value and perhaps a catch."""
+    lines = list(_lines(sheet.text))
+    starts = [
+        at
+        for at, (_, (code, *rest)) in enumerate(lines)
+        if code.upper() in _ASPIC_TIMING and not rest
+    ]
+    tables: list[Table] = []
+    for start in starts:
+        code, title, rows = lines[start][1][0].upper(), " ".join(lines[start - 1][1]), []
+        for number, tokens in lines[start + 1 :]:
+            if not re.fullmatch(r"\d{1,4}", tokens[0]) or not tokens[1:]:
+                break
+            rows.append(Row(number, [re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", t) for t in tokens]))
+        if not rows:
+            raise InputError(
+                f"{sheet.place}, row {lines[start][0]}: no years follow the code {code}"
+            )
+        is_taken = any(column.name == title for table in tables for column in table.columns)
+        tables.append(
+            _aspic_table(sheet, f"{title} {len(tables) + 1}" if is_taken else title, code, rows)
+        )
+    tables[0].notices.append(
+        f"{sheet.place}: took the series of an ASPIC file, and not its settings"
+    )
+    return tables
+
+
+def _aspic_table(sheet: Sheet, title: str, code: str, rows: list[Row]) -> Table:
+    def column(at: int, name: str, role: Role | None = None, about: Column | None = None) -> Column:
+        cells = [row.at(at) for row in rows]
+        return Column(name, cells, lambda i: f"row {rows[i].number}, {name!r}", role, about)
+
+    has_catch = code in ("CC", "CE")
+    index = column(1, title, "index")
+    columns: list[Column] = []
+    table = Table(sheet, column(0, "year"), columns, {"."}, ".", [])
+    if has_catch:
+        catch = column(2, f"{title} catch", "catch")
+        caught = table.numbers(catch)
+        columns.append(
+            dataclasses.replace(catch, cells=[x if x >= 0 else "" for x in caught.tolist()])
+        )
+    if code == "CE":
+        effort = table.numbers(index)
+        columns.append(column(1, f"{title} effort", "effort"))
+        cpue = np.divide(caught, effort, out=0 * effort, where=effort > 0).tolist()
+        index = dataclasses.replace(index, cells=[x if x > 0 else "" for x in cpue])
+    timing = column(0, f"{title} timing", "timing", index)
+    columns += [index, dataclasses.replace(timing, cells=[_ASPIC_TIMING[code]] * len(rows))]
+    columns.append(column(2 + has_catch, f"{title} CV", "standard error", index))
+    if code.startswith("B"):
+        table.notices.append(
+            f"{sheet.place}: {title!r} is absolute biomass in ASPIC; fix its q at 1 to match"
+        )
+    columns[:] = [each for each in columns if each is index or not each.is_empty]
+    return table

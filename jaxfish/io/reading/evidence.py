@@ -1,0 +1,95 @@
+"""What a column's values, and its neighbours', say that it holds when its name does not."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfish.io.reading.cells import readings
+from jaxfish.io.reading.columns import Column, Series
+from jaxfish.io.reading.headers import is_row_label, role
+
+_LEAST_OVERLAP = 5
+_RELATED = 0.5
+_LARGEST_COUNT = 1000
+
+
+def is_row_number(column: Column) -> bool:
+    """As R, pandas and spreadsheets save them, perhaps after some rows were removed."""
+    if not (is_row_label(column.name) or role(column.name) is None):
+        return False
+    values = np.array([min(readings(cell).values(), default=np.nan) for cell in column.cells])
+    if len(values) < 3 or not np.all(values == values.round()):
+        return False
+    steps = np.diff(np.sort(values))
+    if not is_row_label(column.name):
+        return bool(np.all(steps == 1))
+    return bool(np.all(steps > 0) and (role(column.name) is None or np.mean(steps == 1) > 0.7))
+
+
+def _by_year(group: Sequence[Series]) -> np.ndarray:
+    """[series, year], with NaN in the gaps."""
+    years = np.unique(np.concatenate([each.table.years() for each in group]))
+    values = np.full((len(group), len(years)), np.nan)
+    for row, each in zip(values, group, strict=True):
+        row[np.searchsorted(years, each.table.years())] = each.values
+    return values
+
+
+def total_among(group: Sequence[Series]) -> tuple[Series, list[Series]] | None:
+    """The series that is the sum of two or more of the others, but for rounding; and those."""
+    values = np.nan_to_num(_by_year(group)) if group[2:] else np.zeros((0, 0))
+    for at in np.argsort(-values.sum(axis=1))[:1]:
+        others = [k for k in range(len(group)) if k != at]
+        sizes = range(len(others), 1, -1) if len(others) <= 10 else [len(others)]
+        for parts in (list(c) for size in sizes for c in itertools.combinations(others, size)):
+            is_whole = np.all(values[at] == values[at].round()) and values[at].max() > 100
+            slack = 2e-3 * values[at] + is_whole * len(parts) / 2
+            if np.all(np.abs(values[parts].sum(axis=0) - values[at]) <= slack):
+                return group[at], [group[k] for k in parts]
+    return None
+
+
+def interval_limits(group: Sequence[Series]) -> set[Series]:
+    """The pairs that lie evenly below and above another series, on the plain or the log scale."""
+    found: set[Series] = set()
+    values = _by_year(group) if 2 < len(group) <= 12 else np.zeros((0, 0))
+    for rows in itertools.permutations(range(len(values)), 3):
+        low, middle, high = values[np.ix_(rows, np.all(values[list(rows)] > 0, axis=0))]
+        if len(low) >= _LEAST_OVERLAP and np.all((low < middle) & (middle < high)):
+            centres = ((low + high) / 2, np.sqrt(low * high))
+            if any(np.median(np.abs(centre - middle) / (high - low)) < 0.01 for centre in centres):
+                found |= {group[rows[0]], group[rows[2]]}
+    return found
+
+
+def looks_like_errors(series: Series) -> bool:
+    values = series.values
+    return bool(
+        np.any(values > 0) and np.nanmax(values) <= 2 and np.nanmedian(values[values > 0]) < 1
+    )
+
+
+def is_constant(series: Series) -> bool:
+    values = series.values
+    return bool(np.sum(values > 0) > 2) and len(np.unique(values[values > 0])) == 1
+
+
+def is_small_count(series: Series) -> bool:
+    values = series.values[series.values > 0]
+    return bool(values.size and np.all(values == values.round()) and values.max() <= _LARGEST_COUNT)
+
+
+def tracks(series: Series, index: Series) -> bool:
+    """Whether it rises and falls with an index, as a second index of one stock should."""
+    values = _by_year([series, index])
+    both = np.log(values[:, np.all(values > 0, axis=0)])
+    if both.shape[1] < _LEAST_OVERLAP or not both.std(axis=1).all():
+        return False
+    return bool(np.corrcoef(both)[0, 1] > _RELATED)
+
+
+def has_own_years(series: Series, index: Series) -> bool:
+    """A column about an index has its gaps. A fleet or a survey has years of its own."""
+    own, other = _by_year([series, index]) > 0
+    return bool(np.any(own & ~other) or np.sum(other & ~own) > np.sum(other) / 4)

@@ -1,0 +1,137 @@
+"""Each column's likely role, from its name, its table's name and its values."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from jaxfish.io.reading import evidence
+from jaxfish.io.reading.columns import Column, Series, Table
+from jaxfish.io.reading.headers import Role, is_fleet, is_plain_index, is_time, role, same, words
+
+# A "fleet" is named for a gear, beside a catch: it could be removals or an index.
+Guess = Role | Literal["fleet", "doubtful index"] | None
+_ESTIMATES = {"estimate", "est", "value", "mean", "median", "obs", "observed", "total", "fit"}
+
+
+def guess_roles(tables: Sequence[Table], dropped: set[Series]) -> dict[Series, Guess]:
+    guesses: dict[Series, Guess] = {}
+    for table in tables:
+        kind = _table_role(table, tables)
+        own = {Series(table, c): _by_name(Series(table, c), kind, tables) for c in table.columns}
+        candidates = [
+            series
+            for series, guess in own.items()
+            if guess == "index" and series not in dropped and series.column.is_numeric
+        ]
+        guesses |= own | _weighed(candidates, tables)
+    return guesses
+
+
+def _by_name(series: Series, table_role: Guess, tables: Sequence[Table]) -> Guess:
+    """By the column's name or else, among several tables, by its table's."""
+    table, column = series
+    own = column.role or role(column.name)
+    if column.role or evidence.is_row_number(column):
+        return column.role
+    is_about_catch = not any(role(c.name) in ("index", "effort") for c in table.columns)
+    if own == "timing" or (own is None and is_time(column.name) and not column.is_numeric):
+        is_year = column.is_numeric and column.cells == table.time.cells
+        return None if is_year or (is_about_catch and table_role in (None, "catch")) else "timing"
+    if not column.is_numeric or column.name.startswith("column "):
+        return own if own in ("catch", "index", "effort", "standard error") else None
+    # Where the index and error files share names, these are fleets, even "USA_SE".
+    is_shared = own in (None, "index", "standard error") and _sharing(table, [column], tables)
+    if table_role in ("index", "standard error") and is_shared:
+        return table_role
+    if own == "index" and table_role == "standard error":
+        return table_role
+    if own is not None:
+        return own
+    has_catch = any(role(other.name) == "catch" for other in table.columns)
+    if table_role is None or has_catch:
+        is_suspect = table.is_long or is_fleet(column.name) or "total" in words(column.name)
+        before = table.columns[max(table.columns.index(column) - 1, 0)]
+        if not is_suspect and role(before.name) == "index" and evidence.looks_like_errors(series):
+            return "doubtful index"
+        return "fleet" if is_suspect else None
+    return table_role
+
+
+def _weighed(candidates: list[Series], tables: Sequence[Table]) -> dict[Series, Guess]:
+    """Of one table's possible indices, those that their values rule out or leave in doubt."""
+
+    def is_named(series: Series) -> bool:
+        name = series.name
+        is_shared = bool(_sharing(series.table, [series.column], tables))
+        is_estimate = set(words(name)) <= _ESTIMATES
+        return (
+            bool(series.column.role)
+            or is_plain_index(name)
+            or is_fleet(name)
+            or is_shared
+            or is_estimate
+        )
+
+    unsure = [series for series in candidates if not is_named(series)]
+    if not unsure:
+        return {}
+    limits = evidence.interval_limits(candidates).intersection(unsure)
+    found: dict[Series, Guess] = dict.fromkeys(limits, "aside")
+    sure = [series for series in candidates if is_named(series)]
+    # With no name to go by, the first that is not a count or a constant is the table's index.
+    unsure = sorted(
+        (s for s in unsure if s not in limits),
+        key=lambda s: evidence.is_small_count(s) or evidence.is_constant(s),
+    )
+    for series in unsure:
+        is_odd = evidence.is_small_count(series) and not all(map(evidence.is_small_count, sure))
+        is_backed = any(evidence.tracks(series, each) for each in sure) or (
+            not is_odd
+            and (
+                role(series.name) == "index"
+                or all(evidence.has_own_years(series, each) for each in sure)
+            )
+        )
+        if is_backed and not evidence.is_constant(series):
+            sure.append(series)
+        else:
+            found[series] = "doubtful index"
+    return found
+
+
+def _sharing(table: Table, columns: Sequence[Column], tables: Sequence[Table]) -> list[Table]:
+    """The other tables that have a column named like one of `columns`."""
+    return [
+        other
+        for other in tables
+        if other is not table and any(same(a.name, b.name) for a in columns for b in other.columns)
+    ]
+
+
+def _table_role(table: Table, tables: Sequence[Table]) -> Guess:
+    """JABBA's files are told apart by their names, or else by their order: catch, index, error."""
+    if all(other.sheet.place == table.sheet.place for other in tables):
+        return None
+    kind = role(table.sheet.tab) or role(table.sheet.stem)
+    numeric = [
+        Series(table, column)
+        for column in table.columns
+        if column.is_numeric and not evidence.is_row_number(column)
+    ]
+    is_like_errors = all(map(evidence.looks_like_errors, numeric))
+    repeats = _sharing(table, [series.column for series in numeric], tables)
+    # "SE" in a file's name may be a region, so the values must bear it out.
+    if kind == "standard error" and not (repeats or (is_like_errors and tables[2:])):
+        kind = None
+    if kind in ("catch", "index", "effort", "standard error", "removals"):
+        return kind
+    is_unnamed = not any(role(series.name) in ("catch", "index", "effort") for series in numeric)
+    if len(tables) == 3 and table is tables[2] and is_like_errors:
+        if tables[1] in repeats and not any(series.values.max() > 1 for series in numeric):
+            return "standard error"
+        if is_unnamed and not any(is_fleet(series.name) for series in numeric):
+            return "doubtful index"
+    has_catch = any(role(column.name) == "catch" for each in tables for column in each.columns)
+    has_catch |= any("catch" in (role(each.sheet.tab), role(each.sheet.stem)) for each in tables)
+    if table is tables[0] and not has_catch:
+        return "catch"
+    return "index" if is_unnamed else None

@@ -1,0 +1,88 @@
+"""When in its year an index was taken: from a fraction, a time, a month, a day or a date."""
+
+import calendar
+import datetime
+import re
+
+import numpy as np
+
+from jaxfish.io.reading.cells import as_text, is_gap
+from jaxfish.io.reading.columns import Column, Table, option
+from jaxfish.io.reading.headers import periods_in_a_year
+
+_MONTHS = [name.lower() for name in calendar.month_abbr[1:]]
+
+
+def shares_of_year(table: Table, column: Column) -> np.ndarray:
+    """A month, a week or a quarter stands for its middle."""
+    periods, years = periods_in_a_year(column.name), table.years()
+    if not column.is_numeric:
+        return np.array([_from_text(table, column, at) for at in range(len(years))])
+    values = table.numbers(column)
+    if periods and not np.any(values % 1 > 0) and np.nanmax(values) <= periods + (periods > 12):
+        values = np.where(values < 0, np.nan, values)
+        shares = np.where(values == 0, -1, np.minimum((values - 0.5) / periods, 1))
+    elif periods == 12 and np.nanmax(values) > 1:  # 7.5 is the middle of July.
+        shares = (values - 1) / 12
+    else:
+        shares = np.where(values > 1000, values - years, values).round(9)
+    if (is_outside := (shares < 0) | (shares > 1)).any():
+        raise _unreadable(table, column, int(is_outside.argmax()))
+    return shares
+
+
+def shares_in_times(table: Table, has_catch: bool) -> np.ndarray | None:
+    """What the column of years itself says, if it holds decimal times or dates within the year."""
+    if table.time.is_numeric:
+        shares = (table.times() - table.years()).round(9)
+        return shares if shares.any() else None
+    dates = [_dates(as_text(cell)) for cell in table.time.cells]
+    days = {(date.month, date.day) for found in dates for date in found}
+    # One date for every year, beside catches, is only a way to write the year.
+    is_label = days <= {(1, 1), (12, 31)} or (has_catch and len(days) <= 2)
+    return None if is_label or not all(dates) else shares_of_year(table, table.time)
+
+
+def _dates(text: str) -> list[datetime.date]:
+    """Each date that the text could be."""
+    text, found = re.sub(r"[ T]\d+:.*", "", text), {}
+    forms = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y")
+    for form in (*forms, "%Y-%m", "%b-%Y", "%B-%Y"):
+        try:
+            date = datetime.datetime.strptime(re.sub(r"[ ./,]+", "-", text), form).date()
+        except ValueError:
+            continue
+        found[date if "%d" in form else date.replace(day=16)] = form
+    return list(found)
+
+
+def _from_text(table: Table, column: Column, at: int) -> float:
+    text = as_text(column.cells[at]).lower()
+    if is_gap(text):
+        return np.nan
+    if text[:3] in _MONTHS and text.rstrip(".").isalpha():
+        return (_MONTHS.index(text[:3]) + 0.5) / 12
+    if quarter := re.fullmatch(r"q ?([1-4])", text):
+        return (int(quarter[1]) - 0.5) / 4
+    dates = _dates(text)
+    if (
+        len(dates) == 2
+    ):  # Day or month first: another cell, with a day past the 12th, may settle it.
+        orders = {
+            int(re.split(r"\D", cell)[0]) > 12
+            for cell in map(as_text, column.cells)
+            if len(found := _dates(cell)) == 1 and found[0].day > 12 and cell[0].isdigit()
+        }
+        dates = [dates[not orders.pop()]] if len(orders) == 1 else []
+    if not dates:
+        raise _unreadable(table, column, at)
+    return (dates[0].timetuple().tm_yday - 0.5) / (365 + calendar.isleap(dates[0].year))
+
+
+def _unreadable(table: Table, column: Column, at: int) -> Exception:
+    return table.error(
+        column, at,
+        f"{as_text(column.cells[at])!r:.40} looks like a timing, but is no clear time in its year; "
+        "write a share of the year such as 0.25, a month, or a date as 2001-07-15, or leave the "
+        f"column out with {option('drop', column=True)} and give --timing",
+    )  # fmt: skip

@@ -1,0 +1,171 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from casadi_general import Transcription
+from casadi_peer import Instance
+from control_problems import built_in, constrained_cases
+from numpy.testing import assert_allclose
+from random_problems import KINDS, constrained_case, replay_errors, verdict
+
+import jaxfish
+from jaxfish import Constraint, InputError, Status
+
+CASES = constrained_cases()
+CLARK = built_in("clark", intervals=40).problem
+QUOTA = CLARK.set(constraints=["total(catch1) <= Q"], Q=140)
+STABLE = [name for name in CASES if name != "unstable"]
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, "newton") for name in CASES]
+    + [pytest.param(name, method, marks=slow) for name in STABLE for method in ("fbs", "direct")],
+)
+def test_reference_profits(name, method):
+    case = CASES[name]
+    best = jaxfish.optimize(case.problem, method, explore=method == "newton")
+    assert best.ok, best.message
+    is_tight = method == "newton" or name == "fleet cap"
+    assert_allclose(best.objective, case.reference, rtol=1e-5 if is_tight else 1e-4)
+    error, violation = replay_errors(case, best)
+    assert error <= 1e-5 and violation <= 1e-6
+    assert ("strongly unstable" in best.message) == (name == "unstable")
+    if name == "quota":
+        assert_allclose(best.price, 1.42502, rtol=1e-3)
+
+
+@slow
+def test_the_most_unstable_reference():
+    problem = built_in("lake-albert-yield", initial=[3, 3, 25], discount=0.1, floor=1).problem
+    best = jaxfish.optimize(problem)
+    assert best.ok
+    assert_allclose(best.objective, 555.26, rtol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("method", ["fbs", "direct"])
+def test_first_order_methods_say_when_a_path_is_too_unstable(method):
+    best = jaxfish.optimize(CASES["unstable"].problem, method, explore=False, max_iterations=2000)
+    assert not best.ok and "newton" in best.message
+
+
+@pytest.mark.parametrize(
+    ("text", "limit", "sign"),
+    [
+        ("total(catch1) <= Q", 140, 1),
+        pytest.param("u1 <= Q", 0.8, 1, marks=slow),
+        pytest.param("x1 >= Q*t", 5, -1, marks=slow),
+        pytest.param("final(x1) == Q", 60, -1, marks=slow),
+        pytest.param("-Q <= change(u1) <= Q", 0.1, 1, marks=slow),
+    ],
+)
+def test_a_price_is_the_slope_of_re_solved_problems(text, limit, sign):
+    problem = CLARK.set(constraints=[text], Q=limit)
+
+    def profit(limit):
+        return jaxfish.optimize(problem.set(Q=limit)).objective
+
+    slope = (profit(1.001 * limit) - profit(0.999 * limit)) / (0.002 * limit)
+    assert abs(slope) > 1e-3
+    assert_allclose(jax.grad(profit)(float(limit)), slope, rtol=2e-3)
+    if "*t" not in text:
+        assert_allclose(sign * jaxfish.optimize(problem).price, slope, rtol=2e-3)
+
+
+def test_the_policy_responds_to_a_limit_and_batches_agree():
+    def solved(limit):
+        best = jaxfish.optimize(QUOTA.set(Q=limit))
+        return jnp.concatenate([best.state[10], best.price])
+
+    limits = np.array([139.8, 140.2])
+    alone = np.array([solved(limit) for limit in limits])
+    assert_allclose(jax.jvp(solved, (140.0,), (0.4,))[1], alone[1] - alone[0], rtol=2e-2)
+    batch = jaxfish.ensemble(QUOTA, {"Q": limits}, "optimize", outputs=["price"])
+    assert_allclose(np.ravel(batch.outputs["price"]), alone[:, 1], rtol=1e-3)
+
+
+def test_a_function_is_the_same_constraint_as_its_text():
+    def landings(model, t, state, control):
+        return model.catch(t, state, control)[0]
+
+    posed = QUOTA.set(constraints=[Constraint(landings, upper="Q", form="total")])
+    ours, typed = jaxfish.optimize(posed), jaxfish.optimize(QUOTA)
+    assert_allclose([ours.objective, *ours.price], [typed.objective, *typed.price], rtol=1e-6)
+    assert "total(landings) <= Q" in str(ours)
+
+
+def test_a_constraint_that_does_not_bind_changes_nothing():
+    loose = jaxfish.optimize(QUOTA.set(Q=1e4))
+    assert_allclose(loose.objective, jaxfish.optimize(CLARK).objective, rtol=1e-7)
+    assert "does not bind" in str(loose)
+
+
+def test_an_infeasible_problem_names_the_constraints_in_conflict():
+    texts = ["total(catch1) >= 140", "u1 >= 0", "final(x1) >= 78"]
+    best = jaxfish.optimize(CLARK.set(constraints=texts))
+    assert best.status == Status.INFEASIBLE
+    assert texts[0] in best.message and texts[2] in best.message and texts[1] not in best.message
+    assert "is missed by" in best.message and best.violation.max() > 1
+
+
+@slow
+def test_a_large_problem_holds_a_quota_and_prices_it():
+    zoned = jaxfish.load_scenario("lake-albert-zones").problem
+    problem = zoned.set(constraints=["total(Nile_perch_catch) <= Q"], Q=10)
+    low, best, high = (jaxfish.optimize(problem.set(Q=Q)) for Q in (9.9, 10, 10.1))
+    assert best.ok and best.violation < 1e-5
+    assert_allclose(best.price, (high.objective - low.objective) / 0.2, rtol=2e-3)
+    assert_allclose(jaxfish.optimize(problem, "direct").objective, best.objective, rtol=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_random_constrained_problems_agree_with_ipopt(kind):
+    for seed in range(3):
+        case = constrained_case("lake-victoria-pollution", kind, seed)
+        instance = Instance.of(case.problem)
+        peer = Transcription(case.equations, instance, 4, limits=case.limits)
+        answer = peer.solve(peer.prepare(instance, case.limits))
+        assert verdict(case, jaxfish.optimize(case.problem), answer).endswith("IPOPT")
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ("u1 + x1", "needs <=, >= or =="),
+        ("u1 < 3", "write <=, >= or =="),
+        ("u2 <= 3", "u2"),
+        ("total(cach1) <= 3", "catch1"),
+        ("total(final(x1)) <= 3", "one plain expression"),
+        ("1 <= 2", "no state and no control"),
+        ("__import__('os') <= 2", "constraint"),
+    ],
+)
+def test_a_bad_constraint_is_refused_by_name(cli, text, complaint):
+    status, out, err = cli("optimize", "clark", "--constraint", text)
+    assert (status, out) == (2, "") and complaint in err
+
+
+def test_a_limit_may_not_shadow_a_parameter():
+    with pytest.raises(InputError, match="name of a parameter"):
+        jaxfish.Problem(
+            CLARK.model, initial=50, horizon=5, constraints=["u1 <= r"], limits={"r": 1}
+        )
+
+
+def test_the_command_line_reports_prices_and_files_keep_them(cli, tmp_path):
+    jaxfish.save_scenario(jaxfish.Scenario(problem=QUOTA, name="quota"), tmp_path / "quota.toml")
+    run = cli("optimize", tmp_path / "quota.toml", "--json", "--out", tmp_path / "out")
+    best = jaxfish.optimize(QUOTA)
+    assert run.json["constraints"] == [
+        {
+            "text": "total(catch1) <= Q",
+            "violation": pytest.approx(0, abs=2e-4),
+            "price": pytest.approx(float(best.price[0])),
+        }
+    ]
+    assert (tmp_path / "out" / "constraints.csv").exists()
+    jaxfish.save_result(best, tmp_path / "best.nc")
+    assert_allclose(jaxfish.load_result(tmp_path / "best.nc")["price"], best.price)
