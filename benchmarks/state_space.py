@@ -12,11 +12,18 @@ import jaxfish
 from jaxfish.core.text import progress_bar
 
 STEPS = 16
+DESIGNS = ("as modelled", "fished down")
 
 
-def simulated_stock(seed: int, years: int = 40) -> tuple[jaxfish.CatchData, dict[str, float]]:
-    """A Schaefer stock with process error, fished up to 1.2 to 2 times Fmsy and then eased, every
-    40 years; and its true stochastic MSY and final B/Bmsy. It is written apart from the fit."""
+def simulated_stock(
+    seed: int, years: int = 40, design: str = "fished down"
+) -> tuple[jaxfish.CatchData, dict[str, float]]:
+    """A Schaefer stock with process error; and its true stochastic MSY and final B/Bmsy.
+
+    One "as modelled" has a random walk of log F, and errors in its index like those in its growth.
+    One "fished down" is taken to 1.2 to 2 times Fmsy and then eased, with jitter from year to year,
+    and its index errs about twice as much.
+    """
     rng = np.random.default_rng(seed)
     r, capacity, sdb = rng.uniform(0.25, 0.8), 1000.0, rng.uniform(0.05, 0.15)
     peak, eased, sdi = rng.uniform(1.2, 2), rng.uniform(0.5, 1), rng.uniform(0.1, 0.25)
@@ -24,6 +31,12 @@ def simulated_stock(seed: int, years: int = 40) -> tuple[jaxfish.CatchData, dict
         np.arange(years * STEPS) / STEPS % 40, [0, 22, 30, 40], [0.2, peak, eased, eased]
     )
     wander = np.repeat(0.1 * rng.standard_normal(years), STEPS)
+    if design == "as modelled":
+        sdi, trend, wander = (
+            sdb,
+            0.6,
+            np.cumsum(0.15 / STEPS**0.5 * rng.standard_normal(len(trend))),
+        )
     fishing, x = r / 2 * trend * np.exp(wander), [np.log(0.9 * capacity)]
     for rate, shock in zip(fishing, rng.standard_normal(len(fishing)), strict=True):
         growth = r * (1 - np.exp(x[-1]) / capacity) - rate - sdb**2 / 2
@@ -74,12 +87,12 @@ def speed(data: jaxfish.CatchData) -> dict[str, Any]:
     }
 
 
-def coverage(stocks: int) -> list[dict[str, Any]]:
+def coverage(stocks: int, design: str) -> list[dict[str, Any]]:
     """Of 95% intervals: among fits that pass the whole checklist, and among wider sets."""
     groups: dict[str, list[Any]] = {name: [] for name in ("accepted", "converged", "schaefer")}
     with progress_bar(stocks, "Fitting", "stock") as bar:
         for seed in range(stocks):
-            data, truth = simulated_stock(seed)
+            data, truth = simulated_stock(seed, design=design)
             ours, plain = jaxfish.fit(data, "state-space"), jaxfish.fit(data, depletion="free")
             counted = (ours.checklist().passed, ours.ok, plain.ok)
             for held, result, counts in zip(
@@ -92,6 +105,7 @@ def coverage(stocks: int) -> list[dict[str, Any]]:
             bar.update()
     return [
         {
+            "design": design,
             "fits": name,
             "share": len(held) / stocks,
             **dict(zip(truth, np.mean(held, 0), strict=True)),
@@ -104,13 +118,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="a catch table to time. Default: 23 simulated years")
     parser.add_argument("--stocks", type=int, default=300, help="for the coverage")
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     jaxfish.configure(cache=False)
     data = jaxfish.read_catches(given.data) if given.data else simulated_stock(0, 23)[0]
     record: dict[str, Any] = {"machine": machine(), "speed": speed(data)}
     report(
-        record | ({"coverage": coverage(given.stocks)} if given.stocks else {}), as_json=given.json
+        record
+        | (
+            {"coverage": [row for each in given.designs for row in coverage(given.stocks, each)]}
+            if given.stocks
+            else {}
+        ),
+        as_json=given.json,
     )
 
 

@@ -63,6 +63,6 @@ def report(record: dict[str, Any], *, as_json: bool) -> None:
     for title, rows in record.items():
         is_list = isinstance(rows, list)
         body = tabulate(
-            rows if is_list else rows.items(), "keys" if is_list else (), floatfmt=".4g"
+            rows if is_list else rows.items(), "keys" if is_list else (), floatfmt=".5g"
         )
         print(f"\n{title}\n{body}")

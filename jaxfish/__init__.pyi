@@ -26,6 +26,9 @@ from .ensemble.robust import optimize_robust as optimize_robust
 from .ensemble.run import ensemble as ensemble
 from .ensemble.sensitivity import Sensitivity as Sensitivity
 from .ensemble.sensitivity import sensitivity as sensitivity
+from .feedback.result import Feedback as Feedback
+from .feedback.rules import Rule as Rule
+from .feedback.run import optimize_feedback as optimize_feedback
 from .fit.data import CatchData as CatchData
 from .fit.result import Fit as Fit
 from .fit.run import fit as fit
@@ -33,6 +36,8 @@ from .io.catches import read_catches as read_catches
 from .io.labelled import to_xarray as to_xarray
 from .io.results import load_result as load_result
 from .io.results import save_result as save_result
+from .io.rules import load_rule as load_rule
+from .io.rules import save_rule as save_rule
 from .io.scenario import Scenario as Scenario
 from .io.scenario import load_scenario as load_scenario
 from .io.scenario import save_scenario as save_scenario

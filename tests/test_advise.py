@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 import jaxfish
 from jaxfish import Status
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.heavy
 
 DATA = jaxfish.read_catches("example")
 ECONOMICS = {"price": 2, "cost": 20_000, "discount": 0.05}
+CLEAN = Path(__file__).parent / "tables" / "clean.csv"
 HOSTILE = '=HYPERLINK("x")<script>alert(1)</script>'
 
 
@@ -45,7 +47,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(scope="module")
 def advice(folder):
     data = dataclasses.replace(DATA, name=HOSTILE, indices={HOSTILE: DATA.indices["index"]})
-    return jaxfish.advise(data, **ECONOMICS, limit=0.3, risk=0.05, out=folder)
+    return jaxfish.advise(data, **ECONOMICS, limit=0.3, risk=0.05, out=folder, model="schaefer")
 
 
 def test_tuned_strategies_hold_the_cap_and_more_freedom_earns_more(advice):
@@ -55,13 +57,15 @@ def test_tuned_strategies_hold_the_cap_and_more_freedom_earns_more(advice):
         found[name]
         for name in ("constant yield", "constant effort", "optimal schedule", "feedback rule")
     ]
-    assert all(each.risk < 0.05 + 2 * each.risk_error for each in ladder)
+    assert all(each.risk <= 0.05 and each.holds_cap for each in ladder)
     values = [each.present_value for each in ladder]
     assert values[0] < values[1] < min(values[2:])
     assert found["constant yield"].risk > 0.03, "a cap that binds is used"
     assert not found["status quo"].holds_cap
     assert found["no fishing"].present_value == 0
-    assert advice.recommended is found["optimal schedule"], "as valuable as the rule, and steadier"
+    assert all(each.holds_cap == (each.risk <= 0.05) for each in advice.strategies)
+    assert advice.recommended is found["feedback rule"]
+    assert 0 < advice.next_catch <= found["Fmsy"].next_catch
 
 
 @pytest.mark.parametrize("name", ["Fmsy", "feedback rule"])
@@ -78,21 +82,34 @@ def test_risk_and_value_agree_with_a_plain_simulation(advice, name):
             ends = rule["closed_below"], rule["full_above"]
             rise = np.interp(estimate / fit.parameters["K"], ends, (0, 1))
             rate = rate * rise**2 * (3 - 2 * rise)
+        quota = rate * estimate * rng.lognormal(-0.005, 0.1, r.size)
         for t in year + np.arange(dt / 2, 1, dt):
-            catch = rate * (stock if name == "Fmsy" and year else estimate)
-            catch = np.minimum(catch, 4 * stock)
+            catch = np.minimum(quota, 4 * stock)
             value += dt * np.exp(-0.05 * t) * (2 - 20_000 / stock) * catch
             stock = stock + dt * (r * stock * (1 - stock / capacity) - catch)
-        stock *= rng.lognormal(-0.005, 0.1, r.size)
+            stock *= rng.lognormal(-0.005 * dt, 0.1 * dt**0.5, r.size)
         fell |= stock < 0.3 * capacity
     rent = np.maximum(2 * stock - 20_000, 0) * np.maximum(r * (1 - stock / capacity), 0)
     assert_allclose(strategy.present_value, np.mean(value + np.exp(-1.5) * rent / 0.05), rtol=0.01)
     assert_allclose(strategy.risk, fell.mean(), atol=0.015)
 
 
-def test_the_next_catch_is_the_one_that_every_future_bears(advice):
+def test_every_strategy_misses_its_first_quota_by_the_same_error(advice):
+    errors = np.exp(0.1 * norm.ppf([0.05, 0.25, 0.5, 0.75, 0.95]) - 0.005)
     for each in advice.strategies:
-        assert_allclose(each.catch[:, 0], each.next_catch, rtol=1e-3)
+        assert_allclose(each.catch[:, 0], each.next_catch * errors, rtol=1e-2)
+
+
+def test_catch_options_follow_from_the_fit(advice):
+    options, fit = {each.name: each for each in advice.catch_options}, advice.fit
+    assert list(options) == ["zero", "status quo", "Fmsy", "ICES rule", "recommended"]
+    assert options["Fmsy"].catch == pytest.approx(fit.derived["fmsy"] * fit.biomass[-1])
+    r, capacity, stock = fit.parameters["r"], fit.parameters["K"], fit.biomass[-1]
+    assert options["zero"].biomass == pytest.approx(
+        capacity / (1 + (capacity / stock - 1) * np.exp(-r)), rel=0.02
+    )
+    ordered = sorted(options.values(), key=lambda each: each.catch)
+    assert np.all(np.diff([(each.F, -each.biomass, each.risk) for each in ordered], axis=0) >= 0)
 
 
 def test_the_report_stands_alone_and_keeps_names_as_text(advice, folder):
@@ -102,6 +119,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(advice, folder):
     assert len(page.links) == 7 and all(link.startswith("data:image/png") for link in page.links)
     order = [
         advice.message,
+        "Catch options",
         "Caveats",
         "Stock status",
         "The strategies compared",
@@ -115,7 +133,14 @@ def test_the_report_stands_alone_and_keeps_names_as_text(advice, folder):
 
 def test_the_command_repeats_the_call_exactly(advice, folder, cli):
     run = cli(
-        "advise", "example", "--price=2", "--cost=20000", "--limit=.3", "--risk=.05", "--json"
+        "advise",
+        "example",
+        "--price=2",
+        "--cost=20000",
+        "--limit=.3",
+        "--risk=.05",
+        "--json",
+        "--model=schaefer",
     )
     assert (run.status, run.json["status"]) == (0, "converged")
     assert run.json["strategies"] == json.loads((folder / "result.json").read_text())["strategies"]
@@ -130,7 +155,7 @@ def test_the_record_keeps_every_key_of_the_stored_one(advice, folder):
 
 
 def test_without_uncertainty_the_schedule_settles_at_the_golden_rule():
-    advice = jaxfish.advise(DATA, **ECONOMICS, horizon=80, uncertainty=False)
+    advice = jaxfish.advise(DATA, **ECONOMICS, horizon=80, uncertainty=False, model="schaefer")
     r, capacity = advice.fit.parameters["r"], advice.fit.parameters["K"]
     z, k = 20_000 / (2 * capacity), 0.05 / r
     golden = capacity / 4 * (z + 1 - k + np.sqrt((z + 1 - k) ** 2 + 8 * z * k))
@@ -143,18 +168,39 @@ def test_without_uncertainty_the_schedule_settles_at_the_golden_rule():
     assert_allclose(fixed.biomass[2], exact, rtol=1e-4)
 
 
-def test_it_says_when_no_policy_can_hold_the_cap():
-    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.7)
-    assert advice.status == Status.INFEASIBLE
-    assert advice.message.startswith("No policy can hold the cap")
-    assert advice.next_catch == 0
+def test_a_stock_below_its_limit_gets_a_plan_and_not_a_closure():
+    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.5, model="schaefer")
+    best = advice.recommended
+    assert advice.ok and advice.next_catch > 0 and not best.holds_cap
+    assert advice.year < advice.year + best.rebuilt_in <= advice.rebuilding_year
+    assert (
+        "rebuilding plan" in advice.message and str(advice.year + best.rebuilt_in) in advice.message
+    )
     assert "below the limit now" in repr(advice)
+
+
+def test_it_says_when_nothing_rebuilds_the_stock():
+    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.9, model="schaefer")
+    assert advice.status == Status.INFEASIBLE and advice.next_catch == 0
+    assert advice.message.startswith("No policy can hold the cap")
+
+
+@pytest.mark.slow
+def test_the_cap_on_the_catch_can_be_raised_and_its_change_limited():
+    def advised(**options):
+        return jaxfish.advise(CLEAN, model="schaefer", uncertainty=False, **options)
+
+    assert advised().next_catch == pytest.approx(1019, abs=0.5)
+    assert 1100 < advised(catch_cap=2).next_catch <= 2039
+    steady = advised(max_change=0.1)
+    assert steady.next_catch == pytest.approx(1.1 * 800)
+    assert np.all(np.abs(np.diff(np.log(steady.recommended.catch[2]))) < -np.log(0.9) + 1e-9)
 
 
 def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
     index = np.random.default_rng(3).lognormal(0, 0.1, 40) * np.linspace(1, 1.2, 40)
     data = dataclasses.replace(DATA, catch=np.full(40, 100.0), indices={"index": index})
-    advice = jaxfish.advise(data, uncertainty=False, horizon=80, out=tmp_path)
+    advice = jaxfish.advise(data, uncertainty=False, horizon=80, out=tmp_path, model="schaefer")
     assert advice.recommended.name == "status quo"
     assert advice.next_catch == pytest.approx(100)
     text = Page(tmp_path / "report.html").text
@@ -163,20 +209,32 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "file", ["polacheck_albacore", pytest.param("aspic_swordfish_north", marks=pytest.mark.slow)]
+    "file",
+    [
+        "polacheck_albacore",
+        *(
+            pytest.param(n, marks=pytest.mark.slow)
+            for n in ("haddon_abalone", "aspic_swordfish_north")
+        ),
+    ],
 )
-def test_published_series_get_advice_that_holds_its_cap(file, reference_data):
+def test_published_series_get_a_catch_within_both_caps(file, reference_data):
     advice = jaxfish.advise(reference_data / f"{file}.csv")
-    assert advice.ok
-    assert advice.recommended.risk < 0.1 + 2 * advice.recommended.risk_error
-    assert advice.recommended.present_value > by_name(advice)["constant effort"].present_value
+    options = {each.name: each.catch for each in advice.catch_options}
+    assert advice.ok and advice.recommended.risk <= 0.1
+    assert 0 < advice.next_catch <= options["Fmsy"] * (1 + 1e-9)
+    assert advice.terms.recruitment_noise == advice.fit.parameters["sdb"]
+    assert "Schaefer" in advice.sensitivity.title
+    assert any("shape fixed at 2" in text for text in advice.warnings) == ("swordfish" in file)
+    if "albacore" in file:
+        assert_allclose([options["ICES rule"], options["Fmsy"]], [19.284, 21.255], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
-    "flag", ["--discount=5", "--price=-1", "--cost=nan", "--risk=0", "--horizon=0"]
+    "flag", ["--discount=5", "--price=-1", "--cost=nan", "--risk=0", "--horizon=0", "--catch-cap=0"]
 )
 def test_bad_terms_are_named(flag, refused, tmp_path):
-    assert flag[2:].partition("=")[0] in refused(
+    assert flag[2:].partition("=")[0].replace("-", "_") in refused(
         "advise", "example", flag, "--out", tmp_path / "out"
     )
     assert not (tmp_path / "out").exists()

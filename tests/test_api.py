@@ -10,7 +10,7 @@ from pathlib import Path
 import jaxfish
 from jaxfish.cli.program import program
 
-LAYERS = "core models simulate control analysis symbolic ensemble fit advice"
+LAYERS = "core models simulate control analysis symbolic ensemble feedback fit advice"
 LAYERS += " io plot report reproduce cli"
 
 

@@ -352,7 +352,7 @@ def test_data_that_cannot_support_a_fit_are_refused():
     for data, complaint in (
         (CatchData(years, ones, {"index": ones}), "4 observations are too few"),
         (CatchData(years, 0 * ones, {"index": ones}), "every catch is zero"),
-        (CatchData(years, ones, {}), "index or effort"),
+        (CatchData(years, ones, {}), "index of abundance"),
         ("catches.csv", "read_catches"),
     ):
         with pytest.raises(InputError, match=complaint):

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxfish.advice.strategies import NO_FISHING, STATUS_QUO, Strategy
+from jaxfish.advice.options import CatchOption
+from jaxfish.advice.strategies import NO_FISHING, STATUS_QUO, Strategy, choose
 from jaxfish.advice.terms import Terms
 from jaxfish.analysis.steady_state import SteadyState
-from jaxfish.core.status import Result, Status
+from jaxfish.core.status import Result
 from jaxfish.fit.bootstrap import Bootstrap
+from jaxfish.fit.checklist import Checklist
 from jaxfish.fit.diagnostics import WIDE
 from jaxfish.fit.result import Fit
 from jaxfish.fit.retrospective import Retrospective
 
-_TIE = 0.01
 _UNKNOWN_SIZE = (
     "The data do not pin down the size of the stock, so no change in catch can rest on them, and "
     "the stock's status, the comparison and its risks are unreliable."
@@ -32,35 +33,35 @@ class Findings(Result):
     """The numbers of an `Advice`, which documents them."""
 
     status: Any
-    strategies: tuple[Strategy, ...]
-    steady_state: SteadyState | None
     fit: Fit
-    bootstrap: Bootstrap | None
-    retrospective: Retrospective | None
     terms: Terms
     fit_options: dict[str, Any]
+    strategies: tuple[Strategy, ...] = ()
+    catch_options: tuple[CatchOption, ...] = ()
+    rebuilding_year: int | None = None
+    steady_state: SteadyState | None = None
+    bootstrap: Bootstrap | None = None
+    retrospective: Retrospective | None = None
+    checklist: Checklist | None = None
+    sensitivity: Fit | None = None
+    _notes_on_fit: tuple[str, ...] = ()
+
+    @property
+    def year(self) -> int:
+        """The year that the advice is for."""
+        return int(self.fit.band("biomass").time[-1])
 
     @property
     def recommended(self) -> Strategy | None:
-        """The most valuable strategy that holds the cap; no fishing if none does.
+        """The most valuable strategy within the caps on risk and on the catch; else no fishing.
 
         Of those within 1% of that value, it is the one with the steadiest catches. If the data
         leave the size of the stock open, only the status quo may be advised.
         """
-        sound = [
-            each
-            for each in self.strategies
-            if each.holds_cap and each.present_value > 0
-            if self.knows_size or each.name == STATUS_QUO
-        ]
-        closed = next((each for each in self.strategies if each.name == NO_FISHING), None)
-        is_undecided = not self.knows_size and self.status != Status.INFEASIBLE
-        most = max((each.present_value for each in sound), default=0)
-        return min(
-            (each for each in sound if each.present_value >= (1 - _TIE) * most),
-            key=lambda each: (round(each.catch_variability, 2), -each.present_value),
-            default=None if is_undecided else closed,
-        )
+        named = {each.name: each for each in self.strategies}
+        if not named or self.knows_size:
+            return choose(self.strategies) or named.get(NO_FISHING)
+        return choose([named[STATUS_QUO]])
 
     @property
     def knows_size(self) -> bool:
@@ -81,16 +82,16 @@ class Findings(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt this advice, with the gravest first."""
-        parts = [
-            part for part in (self.fit, self.bootstrap, self.retrospective) if part is not None
+        parts = (self.fit, self.checklist, self.bootstrap, self.retrospective)
+        found = [_UNKNOWN_SIZE] * bool(self.strategies and not self.knows_size)
+        found += [
+            *self._notes_on_fit,
+            *(text for p in parts if p is not None for text in p.warnings),
         ]
-        found = [text for part in parts for text in part.warnings]
-        if self.strategies and not self.knows_size:
-            found.insert(0, _UNKNOWN_SIZE)
         found += [
             f"The tuning of the {each.name} ended as {each.status.label.replace('_', ' ')}, so a "
             "better one may exist. Its figures are those of the settings shown."
             for each in self.strategies
-            if self.knows_size and each.status not in (Status.CONVERGED, Status.INFEASIBLE)
+            if each.has_failed
         ]
         return tuple(found)

@@ -1,4 +1,4 @@
-"""Ways to manage a stock. Each turns its numbers into a year's (fishing rate, fixed catch).
+"""Ways to manage a stock. Each turns its numbers, and an estimate of the stock, into a quota.
 
 The numbers are in units of Fmsy, a typical catch or the unfished stock, so they share a scale. All
 policies take an array of one shape, and use what they need of it, so that one compiled program
@@ -12,9 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-MOST_FISHING = 2.0  # times Fmsy: what no tuned strategy exceeds
-BOUNDS = (np.array([0, 0, 0.1]), np.array([MOST_FISHING, 1, 1]))
+from jaxfish.advice.stock import growth_rate
+from jaxfish.models.ecology import exprel
+
+MOST_FISHING = 2.0  # times Fmsy: what the economic optimum does not exceed
 Numbers = Float[Any, "years 3"]  # a level; and the feedback rule's threshold and width
+_REOPENING = 0.05  # A limit on change lets a closed fishery open as if from this share of MSY.
 
 
 class Policy(enum.IntEnum):
@@ -25,29 +28,56 @@ class Policy(enum.IntEnum):
 
 
 class Benchmarks(NamedTuple):
-    """What the manager works from: the point estimates, and the limit as a share of K."""
+    """What the manager works from: the point estimates.
+
+    Attributes:
+        catch: MSY, unless that is far above any catch on record.
+        stock: Today's.
+        within_year: 1 if a fishing rate acts on the year's mean stock, as a state-space fit's
+            does; 0 if on the stock at its start.
+        calibration: What makes the first catch at Fmsy that of the fit's own forecast.
+        cap: The most that a strategy to recommend may fish, over Fmsy.
+    """
 
     fmsy: Any
-    catch: Any  # MSY, unless that is far above any catch on record
-    stock: Any  # today's
+    catch: Any
+    stock: Any
     capacity: Any
-    ceiling: Any  # the hardest that the fleet fishes to land a fixed catch
-    limit: Any
+    r: Any
+    shape: Any
+    within_year: Any
+    calibration: Any
+    cap: Any
+
+    def catch_at(self, rate: Any, stock: Any) -> Array:
+        def net(stock: Array) -> Array:
+            return growth_rate(self.r, self.shape, stock / self.capacity) - rate
+
+        mean = exprel(self.within_year * net(stock * jnp.exp(net(stock) / 3)))
+        return self.calibration * rate * stock * mean
 
 
-def act(
-    policy: Array, numbers: Numbers, year: Array, estimate: Array, benchmarks: Benchmarks
-) -> tuple[Array, Array]:
-    """The year's (fishing rate, fixed catch), given the estimate of the stock."""
-    level = jnp.where(policy == int(Policy.SCHEDULE), numbers[year, 0], numbers[0, 0])
-    is_rule, is_yield = policy == int(Policy.FEEDBACK), policy == int(Policy.CONSTANT_YIELD)
-    rate = benchmarks.fmsy * jnp.where(
-        is_rule, rule(numbers, estimate / benchmarks.capacity), level
-    )
-    # The first year's advice is one catch, so that catch is what every future must bear.
-    is_catch = is_rule | is_yield | (year == 0)
-    catch = jnp.where(is_yield, level * benchmarks.catch, rate * estimate)
-    return jnp.where(is_catch, 0, rate), jnp.where(is_catch, catch, 0)
+class Management(NamedTuple):
+    """A policy, and the most that its quota may change in a year, as a share."""
+
+    policy: Any
+    max_change: Any
+    benchmarks: Benchmarks
+
+    def quota(self, numbers: Numbers, year: Any, estimate: Any, last: Any) -> Array:
+        policy, benchmarks = self.policy, self.benchmarks
+        level = jnp.where(policy == int(Policy.SCHEDULE), numbers[year, 0], numbers[0, 0])
+        is_rule, is_yield = policy == int(Policy.FEEDBACK), policy == int(Policy.CONSTANT_YIELD)
+        share = jnp.where(is_rule, rule(numbers, estimate / benchmarks.capacity), level)
+        rates = benchmarks.fmsy * jnp.stack(
+            jnp.broadcast_arrays(share, benchmarks.cap, estimate)[:2]
+        )
+        by_rate, most = benchmarks.catch_at(rates, estimate)
+        # The cap on the catch outranks the limit on a cut.
+        least = jnp.minimum(jnp.maximum(1 - self.max_change, 0) * last, most)
+        highest = (1 + self.max_change) * jnp.maximum(last, _REOPENING * benchmarks.catch)
+        quota = jnp.where(is_yield, level * benchmarks.catch, by_rate)
+        return jnp.where(quota < least, least, jnp.minimum(quota, highest))
 
 
 def rule(numbers: Numbers, depletion: Any) -> Array:
@@ -57,12 +87,5 @@ def rule(numbers: Numbers, depletion: Any) -> Array:
     return level * rise**2 * (3 - 2 * rise)
 
 
-def constant(years: int, level: float, threshold: float = 0.0) -> Numbers:
-    return np.tile([level, threshold, 0.5], (years, 1))
-
-
-def starts(policy: Policy, years: int, best_effort: float) -> list[Numbers]:
-    """Numbers to tune from, given the best constant F / Fmsy. The first closes the fishery."""
-    levels = (0, 0.3, 0.6, 0.9, 1.3, best_effort / 2, 0.95 * best_effort)
-    thresholds = (0.1, 0.3, 0.5) if policy == Policy.FEEDBACK else (0.0,)
-    return [constant(years, level, low) for level in levels for low in thresholds]
+def constant(years: int, level: float, threshold: float = 0.0, width: float = 0.5) -> Numbers:
+    return np.tile([level, threshold, width], (years, 1))

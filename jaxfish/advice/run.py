@@ -1,91 +1,85 @@
 """Fit a stock, carry its uncertainty forward, and compare the strategies."""
 
+import concurrent.futures
+import dataclasses
 import functools
 from typing import Any
 
 import numpy as np
 
-from jaxfish.advice.findings import is_size_known
-from jaxfish.advice.policies import Benchmarks
-from jaxfish.advice.projection import draw_futures
+from jaxfish.advice.assessment import assess
+from jaxfish.advice.options import catch_options
 from jaxfish.advice.result import Advice
-from jaxfish.advice.strategies import NO_FISHING, Trial, compare
+from jaxfish.advice.strategies import NO_FISHING, Strategy, compare
 from jaxfish.advice.terms import Terms
-from jaxfish.analysis.steady_state import steady_state
+from jaxfish.advice.trial import CEILING, make_trial
+from jaxfish.analysis.steady_state import SteadyState, steady_state
 from jaxfish.core.status import Status
-from jaxfish.ensemble.capped import ROUNDS
-from jaxfish.ensemble.design import Members, count, take
+from jaxfish.ensemble.design import count
 from jaxfish.fit.data import CatchData
 from jaxfish.fit.result import Fit
-from jaxfish.fit.run import fit
-from jaxfish.models.problem import Problem
+from jaxfish.fit.state_space.result import StateSpaceFit
 
-_REPLICATES, _LEAST_REPLICATES = 4000, 400
-_TUNING_SIZE, _TUNING_SETS, _FRESH_SIZE = 1024, 8, 8192
-_RECENT_YEARS = 3
-_CEILING = 4  # A fleet chasing a fixed catch fishes at most this many times Fmsy or today's F.
+_REPLICATES, _LEAST_REPLICATES, _DRAWS = 4000, 400, 16_384
 
 
 def evaluate_strategies(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
-    fitted = fit(data, seed=terms.seed, **fit_options)
-    advice = functools.partial(Advice, fit=fitted, terms=terms, fit_options=fit_options)
-    nothing: dict[str, Any] = {"strategies": (), "steady_state": None}
-    if not fitted.ok:
-        return advice(status=np.int32(fitted.status), bootstrap=None, retrospective=None, **nothing)
-    advice = functools.partial(
-        advice, retrospective=fitted.retrospective(min(5, max(1, len(data.years) // 4)))
+    # What the strategies do not wait for is compiled and run beside them.
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        fitted, other, notes = assess(data, fit_options | {"seed": terms.seed}, pool)
+        terms, peels = terms_for(fitted, terms), min(5, max(1, len(data.years) // 4))
+        advice = functools.partial(
+            Advice, fit=fitted, terms=terms, fit_options=fit_options, _notes_on_fit=notes
+        )
+        if not fitted.ok:
+            return advice(status=np.int32(fitted.status))
+        steady, review = (
+            pool.submit(_steady_state, fitted, terms),
+            pool.submit(fitted.checklist, peels),
+        )
+        size = _DRAWS if isinstance(fitted, StateSpaceFit) else _REPLICATES
+        draws = fitted.bootstrap(size, seed=terms.seed) if terms.uncertainty else None
+        if draws is not None and count(draws.draws) < _LEAST_REPLICATES:
+            return advice(status=np.int32(Status.NOT_CONVERGED), checklist=review.result())
+        trial = make_trial(fitted, None if draws is None else draws.draws, terms)
+        strategies = compare(trial)
+        found = advice(
+            status=np.int32(_status(strategies)),
+            strategies=strategies,
+            steady_state=steady.result(),
+            bootstrap=draws,
+            checklist=review.result(),
+            retrospective=fitted.retrospective(peels),
+            sensitivity=None if other is None else other.result(),
+        )
+    return dataclasses.replace(
+        found,
+        catch_options=catch_options(fitted, trial, found.next_catch),
+        rebuilding_year=found.year + trial.first_year if trial.first_year > 1 else None,
     )
-    problem = fitted.problem.set(
-        p=terms.price, c=terms.cost, discount=terms.discount, horizon=terms.horizon
-    )
-    refits = fitted.bootstrap(_REPLICATES, seed=terms.seed) if terms.uncertainty else None
-    if refits is not None and count(refits.draws) < _LEAST_REPLICATES:
-        return advice(status=np.int32(Status.NOT_CONVERGED), bootstrap=None, **nothing)
 
-    draws: Any = {"r": problem.get("r")} if refits is None else refits.draws
-    # With the stock's size unknown no tuned strategy can be advised, so a rough tuning will do.
-    is_known = is_size_known(fitted, refits)
-    trial = _trial(fitted, problem, draws, terms, rounds=ROUNDS if is_known else 1)
-    strategies = compare(trial, data.catch[-_RECENT_YEARS:].mean())
+
+def terms_for(fitted: Fit, terms: Terms) -> Terms:
+    """With the fit's own process error, unless the user gave one."""
+    is_estimated = (
+        terms.has_estimated_noise and isinstance(fitted, StateSpaceFit) and bool(fitted.ok)
+    )
+    noise = min(fitted.parameters["sdb"], 1) if is_estimated else float(terms.recruitment_noise)
+    return dataclasses.replace(terms, recruitment_noise=noise, has_estimated_noise=is_estimated)
+
+
+def _steady_state(fitted: Fit, terms: Terms) -> SteadyState:
+    problem = fitted.problem.set(p=terms.price, c=terms.cost, discount=terms.discount)
+    limit = terms.limit * problem.get("K")
+    return steady_state(
+        problem.set(horizon=terms.horizon, floor=limit, upper=CEILING * problem.upper)
+    )
+
+
+def _status(strategies: tuple[Strategy, ...]) -> Status:
     closed = next(each for each in strategies if each.name == NO_FISHING)
-    failures = [
-        each.status
-        for each in strategies
-        if is_known and each.status not in (Status.CONVERGED, Status.INFEASIBLE)
-    ]
-    is_hopeless = closed.risk > terms.risk and not any(
-        each.holds_cap and each.mean_catch for each in strategies
-    )
-    status = Status.INFEASIBLE if is_hopeless else failures[0] if failures else Status.CONVERGED
-    limited = problem.set(floor=terms.limit * problem.get("K"), upper=_CEILING * problem.upper)
-    return advice(
-        status=np.int32(status),
-        strategies=strategies,
-        steady_state=steady_state(limited),
-        bootstrap=refits,
-    )
-
-
-def _trial(fitted: Fit, problem: Problem, draws: Members, terms: Terms, rounds: int) -> Trial:
-    fmsy = fitted.derived["fmsy"]
-    ceiling = _CEILING * fmsy * max(1, fitted.derived["f_fmsy"])
-    benchmarks = Benchmarks(
-        fmsy=fmsy,
-        catch=min(fitted.msy, 3 * fitted.data.catch.max()),
-        stock=fitted.biomass[-1],
-        capacity=fitted.parameters["K"],
-        ceiling=ceiling,
-        limit=terms.limit,
-    )
-    rng = np.random.default_rng([terms.seed, 1])
-    futures = functools.partial(draw_futures, problem, benchmarks, terms=terms, rng=rng)
-    # Short enough to be accurate for a typical draw, and stable for the fastest at the ceiling.
-    typical, fastest = np.median(draws["r"]) + 2 * fmsy, np.max(draws["r"]) + ceiling
-    substeps = int(np.ceil(max(2, 2 * typical, fastest / 2)))
-    if not terms.uncertainty:
-        only = futures(draws, size=1)
-        return Trial(terms, [only], only, 1, substeps, rounds)
-    known, held_back = (take(draws, slice(half, None, 2)) for half in (0, 1))
-    tuning = [futures(known, size=_TUNING_SIZE, paired=True) for _ in range(_TUNING_SETS)]
-    fresh = futures(held_back, size=_FRESH_SIZE)
-    return Trial(terms, tuning, fresh, count(held_back), substeps, rounds)
+    if not closed.meets_target and not any(
+        each.meets_target and each.mean_catch for each in strategies
+    ):
+        return Status.INFEASIBLE
+    return next((each.status for each in strategies if each.has_failed), Status.CONVERGED)

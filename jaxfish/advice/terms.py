@@ -16,12 +16,16 @@ _RULES = {
     "risk": (lambda x: 0 < x < 1, _SHARE),
     "recruitment_noise": (lambda x: 0 <= x <= 1, "from 0 to 1"),
     "estimate_noise": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "implementation_noise": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "catch_cap": (lambda x: 0 < x <= 10, "above 0 and at most 10, in multiples of Fmsy"),
+    "max_change": (lambda x: 0 < x <= 1, "a share above 0 and at most 1, such as 0.2 for 20%"),
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The arguments of `advise` that bear the same names."""
+    """The arguments of `advise` that bear the same names; and whether the fit's own process error
+    takes the place of `recruitment_noise`."""
 
     price: float
     cost: float
@@ -33,10 +37,16 @@ class Terms:
     estimate_noise: float
     uncertainty: bool
     seed: int
+    implementation_noise: float
+    catch_cap: float
+    max_change: float | None
+    has_estimated_noise: bool = False
 
     def __post_init__(self) -> None:
         for name, (holds, wanted) in _RULES.items():
             value = getattr(self, name)
+            if name == "max_change" and value is None:
+                continue
             if not (isinstance(value, numbers.Real) and math.isfinite(value) and holds(value)):
                 raise InputError(f"{name} must be {wanted}, not {value!r}")
         object.__setattr__(self, "horizon", whole_number("horizon", self.horizon, 2, MAX_HORIZON))

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxfish.advice.findings import Findings
+from jaxfish.advice.findings import Findings, is_size_known
 from jaxfish.advice.policies import rule
-from jaxfish.advice.strategies import FEEDBACK_RULE, LEVELS, NO_FISHING, Strategy
+from jaxfish.advice.strategies import FEEDBACK_RULE, LEVELS, NO_FISHING, OPTIMUM, Strategy
+from jaxfish.advice.trial import benchmarks_of
 from jaxfish.core.status import Status
 from jaxfish.core.text import rounded
 
@@ -16,38 +17,55 @@ _UNSTEADY = 0.2
 
 
 def headline(advice: Findings) -> str:
-    best, terms, year = advice.recommended, advice.terms, _next_year(advice)
+    best, terms, year = advice.recommended, advice.terms, advice.year
     if best is None and advice.strategies:
         return (
             "No catch can be advised: the stock's size is unknown, and the present catch "
-            "is unsafe or unprofitable."
+            "may be too high or unprofitable."
         )
     if best is None:
         cause = "Too few bootstrap refits converged." if advice.fit.ok else advice.fit.message
         return f"No advice can be given, because the stock could not be fitted. {cause}"
-    chance = (
-        f"the chance of being below {terms.limit:.0%} of the unfished stock at some time in "
-        f"the next {terms.horizon} years is {_percent(best.risk)}, against a cap of "
-        f"{100 * terms.risk:g}%"
-    )
-    if advice.status == Status.INFEASIBLE:
-        return f"No policy can hold the cap on risk. Even with no fishing, {chance}."
     if not advice.knows_size:
         return (
             f"Do not raise the catch in {year} above {rounded(best.next_catch)}, the mean of the "
             "last three years. The stock's size is unknown, so even that may not be safe."
         )
-    if best.name == NO_FISHING:
-        return (
-            f"Do not fish in {year}: no strategy that holds the cap makes a profit. "
-            f"Unfished, {chance}."
-        )
-    opening = (
-        f"The catch advised for {year} is {rounded(best.next_catch)}."
-        if best.next_catch
-        else f"Close the fishery in {year}, to let the stock grow."
+    limit, cap = f"{terms.limit:.0%} of the unfished stock", f"{100 * terms.risk:g}%"
+    chance = (
+        f"the chance of being below {limit} at some time in the next {terms.horizon} years is "
+        f"{percent(best.risk)}, against a cap of {cap}"
     )
-    return f"{opening} It follows the {best.name} strategy, under which {chance}."
+    if advice.status == Status.INFEASIBLE:
+        return (
+            f"No policy can hold the cap on risk. Even with no fishing, {chance}. Close the "
+            "fishery: nothing rebuilds the stock in time."
+        )
+    if not best.holds_cap and best.rebuilt_in is not None:
+        chance = (
+            f"the chance of being below {limit} is back under the cap of {cap} by the start of "
+            f"{year + best.rebuilt_in}"
+        )
+    if best.next_catch:
+        plan = (
+            ""
+            if best.holds_cap
+            else " The stock is near or below its limit, so this is a rebuilding plan."
+        )
+        return (
+            f"The catch advised for {year} is {rounded(best.next_catch)}.{plan} It follows the "
+            f"{_titled(best)}, under which {chance}."
+        )
+    if best.name == NO_FISHING and any(
+        s.meets_target and s.is_allowed and s.next_catch for s in advice.strategies
+    ):
+        cause = "no strategy that holds the cap makes a profit"
+        return f"Do not fish in {year}: {cause}. Unfished, {chance}."
+    if best.name == NO_FISHING and terms.price * advice.fit.parameters["K"] <= terms.cost:
+        return f"Do not fish in {year}: at this price and cost it cannot pay. Unfished, {chance}."
+    cause = "no profitable strategy that fishes now brings the risk under the cap in time"
+    cause += ", within the limit on change" * (terms.max_change is not None)
+    return f"Close the fishery in {year}: {cause}. Under the {_titled(best)}, {chance}."
 
 
 def explanation(advice: Findings) -> list[str]:
@@ -60,11 +78,7 @@ def explanation(advice: Findings) -> list[str]:
     return [" ".join(sentences) for sentences in paragraphs if sentences]
 
 
-def _next_year(advice: Findings) -> int:
-    return int(advice.fit.data.years[-1]) + 1
-
-
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     """A sample cannot show that a chance is nil or certain."""
     return "under 0.1%" if share < 0.001 else "over 99.9%" if share > 0.999 else f"{share:.1%}"
 
@@ -76,21 +90,25 @@ def _rebuilding(advice: Findings, best: Strategy) -> Iterator[str]:
     yield f"At {now:.0%} of its unfished size, the stock is estimated to be below the limit now."
     is_back = best.depletion[LEVELS.index(0.5), 1:] >= advice.terms.limit
     if is_back.any():
-        year = _next_year(advice) + 1 + is_back.argmax()
+        year = advice.year + 1 + is_back.argmax()
         yield f"It is more likely than not to be back above it by the start of {year}."
     else:
         yield f"It is unlikely to be back above it within {advice.terms.horizon} years."
 
 
 def _against_the_record(advice: Findings, best: Strategy) -> Iterator[str]:
-    catches, msy = advice.fit.data.catch, advice.fit.msy
+    data, msy = advice.fit.data, advice.fit.msy
+    years, catches = (each[np.isfinite(data.catch)] for each in (data.years, data.catch))
     yield (
-        f"The catch of {_next_year(advice) - 1} was {rounded(catches[-1])}, and the most that the "
+        f"The catch of {years[-1]} was {rounded(catches[-1])}, and the most that the "
         f"stock can yield year after year is about {rounded(msy)}."
     )
+    options = {each.name: each.catch for each in advice.catch_options}
+    at_fmsy, by_ices = rounded(options["Fmsy"]), rounded(options["ICES rule"])
+    yield f"The catch at Fmsy is {at_fmsy}, and the ICES rule gives {by_ices}."
     if best.next_catch > 1.05 * msy:
         record = ", and above any on record" if best.next_catch > catches.max() else ""
-        yield f"The catch advised is above that{record}: it draws the stock down and cannot last."
+        yield f"The catch advised is above MSY{record}: it draws the stock down and cannot last."
 
 
 def _steadier_choice(advice: Findings, best: Strategy) -> Iterator[str]:
@@ -100,13 +118,13 @@ def _steadier_choice(advice: Findings, best: Strategy) -> Iterator[str]:
     steadier = [
         each
         for each in advice.strategies
-        if each.holds_cap and each.present_value > 0
+        if each.meets_target and each.is_allowed and each.present_value > 0
         if each.catch_variability < best.catch_variability / 2
     ]
     if steadier:
         other = max(steadier, key=lambda each: each.present_value)
         yield (
-            f"Under the {other.name} strategy they would change by {other.catch_variability:.0%}, "
+            f"Under the {_titled(other)} they would change by {other.catch_variability:.0%}, "
             f"for {1 - other.present_value / best.present_value:.1%} less in present value."
         )
 
@@ -139,23 +157,60 @@ def money_unit(advice: Findings) -> tuple[float, str]:
     return (1.0, "present value") if unit is None else (unit, f"present value ({_MONEY[unit]})")
 
 
+def _titled(strategy: Strategy) -> str:
+    return strategy.name + " strategy" * (strategy.name != FEEDBACK_RULE)
+
+
+def label(strategy: Strategy) -> str:
+    return strategy.name + " (unconstrained optimum)" * (strategy.name == OPTIMUM)
+
+
 def comparison(advice: Findings) -> Table:
+    def verdict(each: Strategy) -> str:
+        is_rebuilt = each.rebuilt_in is not None and each.meets_target
+        return (
+            "yes"
+            if each.holds_cap
+            else f"from {advice.year + (each.rebuilt_in or 0)}"
+            if is_rebuilt
+            else "no"
+        )
+
     unit, title = money_unit(advice)
     return ["strategy", title, "5% to 95%", "mean catch", "variability", "risk", "holds cap"], [
         [
-            each.name,
+            label(each),
             rounded(each.present_value / unit),
             " to ".join(rounded(end / unit) for end in each.present_value_interval),
             rounded(each.mean_catch),
             f"{each.catch_variability:.0%}",
-            _percent(each.risk),
-            "no"
-            if not each.holds_cap
-            else "yes"
-            if each.risk <= advice.terms.risk
-            else "borderline",
+            percent(each.risk),
+            verdict(each),
         ]
         for each in advice.strategies
+    ]
+
+
+def options_table(advice: Findings) -> Table:
+    """If the stock's size is unknown, so is all of this."""
+    year = advice.year
+    return ["option", f"catch in {year}", "F", f"stock at the start of {year + 1}", "risk then"], [
+        [each.name, *map(rounded, each[1:4]), percent(each.risk)]
+        for each in advice.catch_options
+        if advice.knows_size
+    ]
+
+
+def fits_table(advice: Findings) -> Table:
+    """The fit that is used, beside the one that checks it."""
+    other, names = advice.sensitivity, ("msy", "b_bmsy", "f_fmsy")
+    if other is not None and not (other.ok and is_size_known(other, None)):
+        return ["fit", ""], [["observation error (a check)", "not converged, or not identified"]]
+    fits = {"state-space (used)": advice.fit, "observation error (a check)": other}
+    return ["fit", "MSY", "B/Bmsy", "F/Fmsy"], [
+        [kind, *(rounded(fit.derived[name]) for name in names)]
+        for kind, fit in fits.items()
+        if fit is not None and other is not None
     ]
 
 
@@ -165,7 +220,8 @@ def rule_table(advice: Findings) -> Table:
     top, closed, full = (np.squeeze(settings[key]) for key in ("F", "closed_below", "full_above"))
     shares = np.arange(1, 11) / 10
     stocks = shares * advice.fit.parameters["K"]
-    catches = stocks * np.asarray(rule(np.array([[top, closed, full - closed]]), shares))
+    rates = rule(np.array([[top, closed, full - closed]]), shares)
+    catches = np.asarray(benchmarks_of(advice.fit, advice.terms).catch_at(rates, stocks))
     return ["share of the unfished stock", "estimated stock", "catch"], [
         [f"{share:.0%}", rounded(stock), rounded(catch)]
         for share, stock, catch in zip(shares, stocks, catches, strict=True)

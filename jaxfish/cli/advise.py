@@ -23,9 +23,13 @@ from jaxfish.cli.output import Output, output_options
 @click.option("--limit", default=0.2, help="The stock to stay above, as a share of K.")
 @click.option("--risk", default=0.1, help="The cap on the chance of ever being below the limit.")
 @click.option(
-    "--recruitment-noise", default=0.1, help="Log-scale sd of yearly shocks to the stock."
-)
-@click.option("--estimate-noise", default=0.2, help="Log-scale sd of the feedback rule's estimate.")
+    "--recruitment-noise", type=float,
+    help="Log-scale sd of yearly shocks to the stock. Default: as fitted, or else 0.1.",
+)  # fmt: skip
+@click.option("--estimate-noise", default=0.2, help="Log-scale sd of each later estimate.")
+@click.option("--implementation-noise", default=0.1, help="Log-scale sd of catch over quota.")
+@click.option("--catch-cap", default=1.0, help="Advise at most the catch at this times Fmsy.")
+@click.option("--max-change", type=float, help="The most that the quota may change: 0.2 is 20%.")
 @click.option(
     "--uncertainty/--no-uncertainty", default=True,
     help="Without it the point estimates are taken as true, with no noise.",
@@ -43,7 +47,11 @@ def command(read: Any, settings: dict[str, Any], output: Output, **terms: Any) -
     Example:
       jaxfish advise example --price 2 --cost 20000 --discount 0.05 --out advice
     """
+    is_fitted = terms["recruitment_noise"] is None
+    terms["recruitment_noise"] = terms["recruitment_noise"] or 0.0
     Terms(**terms)  # A slip in these is named before the reader has its say.
+    if is_fitted:
+        del terms["recruitment_noise"]
     start_jax()
 
     from jaxfish.core.text import elapsed_time

@@ -21,7 +21,7 @@ _COMMANDS = (
         "equilibria",
         "steady-state",
     ),
-    *("sensitivity", "reserves", "fit", "advise", "reproduce"),
+    *("sensitivity", "reserves", "feedback", "fit", "advise", "reproduce"),
 )
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 70, 130
 

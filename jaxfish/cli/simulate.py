@@ -7,6 +7,7 @@ import click
 
 from jaxfish.cli.options import integrator_option, numbers, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
+from jaxfish.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxfish.io.scenario import Scenario
@@ -15,10 +16,15 @@ if TYPE_CHECKING:
 @click.command("simulate")
 @scenario_options
 @click.option("--control", metavar="VALUES", help="A constant policy. Default: the scenario's.")
+@click.option("--rule", metavar="FILE", help="A rule that `jaxfish feedback --out` saved.")
+@click.option("--seed", type=int, default=0, help="For the model's noise.")
+@click.option("--noise/--no-noise", default=True, help="Whether to draw the model's noise.")
 @click.option("--substeps", type=int, help="Fixed steps in each interval. Default: adaptive.")
 @integrator_option
 @output_options
-def command(scenario: "Scenario", control: str | None, output: Output, **steps: Any) -> int:
+def command(
+    scenario: "Scenario", control: str | None, rule: str | None, output: Output, **steps: Any
+) -> int:
     """Integrate a scenario under a given policy.
 
     \b
@@ -28,7 +34,13 @@ def command(scenario: "Scenario", control: str | None, output: Output, **steps: 
     from jaxfish.io.tables import path_table
     from jaxfish.simulate.run import simulate
 
-    policy = None if control is None else numbers("control", control)
+    if control is not None and rule is not None:
+        raise InputError("give --control or --rule, not both")
+    policy: Any = None if control is None else numbers("control", control)
+    if rule is not None:
+        from jaxfish.io.rules import load_rule
+
+        policy = load_rule(rule)
     with warnings.catch_warnings(action="ignore"):  # The summary says the same.
         path = simulate(scenario.problem, policy, **steps)
     output.table("trajectory", *path_table(path))

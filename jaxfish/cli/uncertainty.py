@@ -1,4 +1,4 @@
-"""What `jaxfish sensitivity` varies: from its flags, or else from the scenario."""
+"""What a command varies: from its flags, or else from the scenario."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,23 +10,36 @@ if TYPE_CHECKING:
     from jaxfish.io.scenario import Scenario
 
 
+def given_uncertainty(
+    scenario: "Scenario | None", flags: tuple[str, ...], table: Path | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The distributions and the joint draws."""
+    ranges = assignments("--vary", flags, "RANGE")
+    distributions = {name: distribution(f"--vary {name}", text) for name, text in ranges.items()}
+    if table is not None:
+        from jaxfish.io.draws import read_draws
+
+        return distributions, read_draws(table)
+    if distributions or scenario is None:
+        return distributions, {}
+    # Joint draws carry the correlations, so they outrank a distribution of the same name.
+    draws = dict(scenario.draws)
+    return {name: each for name, each in scenario.uncertainty.items() if name not in draws}, draws
+
+
 def chosen_uncertainty(
     scenario: "Scenario", method: str | None, flags: tuple[str, ...], table: Path | None
 ) -> tuple[str, Any]:
     """The method, and the `vary` argument for it."""
     from jaxfish.ensemble.design import Factors
-    from jaxfish.io.draws import read_draws
+    from jaxfish.models.contract import is_noisy
 
     if method == "elasticity" and flags:
         return method, [flag.partition("=")[0].strip() for flag in flags]
-    ranges = assignments("--vary", flags, "RANGE")
-    distributions = {name: distribution(f"--vary {name}", text) for name, text in ranges.items()}
-    draws = {} if table is None else read_draws(table)
-    if not (distributions or draws):
-        distributions, draws = dict(scenario.uncertainty), dict(scenario.draws)
-        # Joint draws carry the correlations, so they outrank a distribution of the same name.
-        distributions = {name: each for name, each in distributions.items() if name not in draws}
+    distributions, draws = given_uncertainty(scenario, flags, table)
     vary = distributions | draws
+    if method == "ensemble" and is_noisy(scenario.problem.model):
+        return method, vary
     method = method or ("ensemble" if draws else "sobol" if vary else "elasticity")
     if method == "elasticity":
         return method, draws if table is not None else None

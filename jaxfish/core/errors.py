@@ -3,6 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -25,3 +26,9 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
         if number.is_integer() and low <= number <= high:
             return int(number)
     raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+
+
+def default(value: Any) -> Any:
+    """A number for a default that depends on the case. Its identity tells it from the same number
+    given on purpose."""
+    return type("Default", (type(value),), {})(value)

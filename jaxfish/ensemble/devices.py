@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfish.core.flat import Flat
 from jaxfish.ensemble.design import Members, count, take
-from jaxfish.ensemble.tasks import Task
+from jaxfish.ensemble.tasks import SEED, Task
 from jaxfish.models.problem import Problem
 
 # An accelerator wants many more members at a time than a core's cache holds.
@@ -33,7 +33,8 @@ def _traced_chunk(task: Task, static: Problem, arrays: Any, members: Any, chunk:
 @functools.lru_cache(maxsize=64)
 def _for_a_chunk(task: Task, static: Any) -> Callable[..., Members]:
     def compute(arrays: Problem, values: Members) -> Any:
-        return task(eqx.combine(arrays, static.tree).set(**values))
+        own = {name: value for name, value in values.items() if name != SEED}
+        return task(eqx.combine(arrays, static.tree).set(**own), values.get(SEED))
 
     return jax.jit(jax.vmap(compute, (None, 0)))
 

@@ -9,11 +9,12 @@ from jaxfish.control.search import SUBSTEPS, may_be_too_coarse
 from jaxfish.core.errors import InputError
 from jaxfish.ensemble.design import Members, count, take
 from jaxfish.ensemble.devices import Program
-from jaxfish.ensemble.tasks import Optimization, Simulation, Task
+from jaxfish.ensemble.tasks import SEED, Optimization, Simulation, Task
 from jaxfish.models.problem import Problem
 from jaxfish.simulate.integrators import is_implicit, name_of, order_of, refinement
 from jaxfish.simulate.rk4 import RK4
 from jaxfish.simulate.stiffness import MOST_EXPLICIT_SUBSTEPS, stable_substeps
+from jaxfish.simulate.stochastic import noisy_substeps
 from jaxfish.simulate.trajectory import MANY_STATES
 
 _TOLERANCE = 1e-6
@@ -38,7 +39,10 @@ class Evaluator:
         self._compile = lambda task: Program(task, problem, members, chunk, budget)
         self._problem, self._integrator = problem, task.integrator or RK4()
         self._refines = isinstance(task, Simulation | Optimization) and task.substeps is None
-        if self._refines and isinstance(task, Simulation):
+        if self._refines and isinstance(task, Simulation) and (SEED in members or task.policy):
+            # Paths at two steps have different noise, so a pilot could not compare them.
+            task = task.with_substeps(noisy_substeps(problem, task.integrator, task.policy))
+        elif self._refines and isinstance(task, Simulation):
             task = task.with_substeps(self._enough_substeps(task, pilot(members, _PILOT_SIZE)))
         elif self._refines:
             is_large = problem.initial.size > MANY_STATES and not self._is_stiff

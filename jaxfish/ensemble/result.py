@@ -9,6 +9,7 @@ from jaxfish.core.status import Result, Status, count_statuses
 from jaxfish.core.text import table
 from jaxfish.ensemble.bands import Band
 from jaxfish.ensemble.tasks import as_columns
+from jaxfish.models.contract import noise_notes
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem
 from jaxfish.simulate.trajectory import step_notes
@@ -46,6 +47,7 @@ class Ensemble(Result):
     distributions: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
     _integrator: Any = eqx.field(static=True, default=None)
+    _has_noise: bool = eqx.field(static=True, default=False)
 
     @property
     def risk(self) -> dict[str, float]:
@@ -61,6 +63,8 @@ class Ensemble(Result):
         notes = []
         if self.substeps is not None:
             notes = step_notes(self.problem, self._integrator, self.substeps, worst_status(self))
+        if not self._has_noise and self.task != "function":
+            notes += noise_notes(self.problem.model)
         if not failed:
             return " ".join([f"All {self.status.size:,} members converged.", *notes])
         causes = " ".join(

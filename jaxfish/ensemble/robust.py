@@ -138,15 +138,12 @@ def optimize_robust(
         raise InputError("a robust policy can hold floors, by its cap on risk, but not constraints")
     cap = None if problem.floor is None and problem.final_floor is None else float(risk)
     factors = Factors(problem, vary)
-    tuning, judging = _split(factors, seed)
+    tuning, judging = split_for_judging(factors, seed)
     independent = min(_LARGER * size, factors.rows // 2) if factors.columns else _LARGER * size
     drawn = Factors(problem, tuning).sample("sobol", _LARGER * size, seed)
     if any("floor" in name for name in drawn):
         raise InputError("a robust policy needs a floor that does not vary")
-    if invalid := int(np.sum(~_are_valid(problem, drawn))):
-        raise InputError(
-            f"{invalid} draws have a parameter outside its range: narrow the distributions"
-        )
+    require_valid(problem, drawn)
     samples = [(problem, take(drawn, slice(i * size, (i + 1) * size))) for i in range(_LARGER)]
 
     shape = (problem.intervals, problem.lower.size)
@@ -170,7 +167,7 @@ def optimize_robust(
     fresh = ensemble(
         problem.set(control=found.policy), judging,
         size=_LARGER * size, seed=seed + 1, design="random", progress=progress,
-        integrator=integrator,
+        integrator=integrator, noise=False,
     )  # fmt: skip
     share = fresh.risk.get("any", np.nan)
     breaks_cap = cap is not None and share > cap + 3 * standard_error(cap, independent)
@@ -196,16 +193,23 @@ def optimize_robust(
     )
 
 
-def _split(factors: Factors, seed: int) -> list[dict[str, Any]]:
+def split_for_judging(factors: Factors, seed: int) -> list[dict[str, Any]]:
     """What to tune on and what to judge on, sharing no row of a table."""
     if not factors.columns:
         return [factors.distributions] * 2
     if factors.rows < _LEAST_ROWS:
-        raise InputError(f"a robust policy needs a table of at least {_LEAST_ROWS} draws")
+        raise InputError(f"tuning and judging need a table of at least {_LEAST_ROWS} draws")
     order = np.random.default_rng(whole_number("seed", seed, 0, 2**63)).permutation(factors.rows)
     return [
         factors.distributions | take(factors.columns, rows) for rows in np.array_split(order, 2)
     ]
+
+
+def require_valid(problem: Problem, members: Members) -> None:
+    if invalid := int(np.sum(~_are_valid(problem, members))):
+        raise InputError(
+            f"{invalid} draws have a parameter outside its range: narrow the distributions"
+        )
 
 
 @eqx.filter_jit

@@ -13,11 +13,11 @@ from jaxfish.core.status import is_traced
 from jaxfish.core.text import progress_bar
 from jaxfish.ensemble.bands import Bins, Tally, exact_band, tally
 from jaxfish.ensemble.checkpoint import Arrays, Checkpoint, digest
-from jaxfish.ensemble.design import Factors, Members, count, take
+from jaxfish.ensemble.design import DEFAULT_SIZE, MAX_MEMBERS, Factors, Members, count, take
 from jaxfish.ensemble.evaluator import Evaluator, pilot
 from jaxfish.ensemble.hosts import exchange
 from jaxfish.ensemble.result import Ensemble
-from jaxfish.ensemble.tasks import make_task
+from jaxfish.ensemble.tasks import SEED, make_task, member_seeds
 from jaxfish.models.problem import Problem, named_values, position, require_problem
 
 _MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
@@ -47,12 +47,13 @@ def ensemble(
         problem: What the members vary from.
         vary: For each parameter's name, a distribution or a column of values; or a data frame.
             Each element of a vector is drawn on its own. Columns are the rows of one table.
+            A simulation with noise needs none.
         task: "simulate", "optimize", "equilibria", "steady-state", or a JAX function from a
             problem to an array or a dict of arrays, which may hold a "status".
         size: The number of members. Default: the table's rows, or else 1,024. For a grid, the
             points along each distribution (21).
         design: "sobol", "lhs" (Latin hypercube), "random", or "grid" for every combination.
-        seed: For the design.
+        seed: For the design, and for each member's own noise.
         outputs: The outputs wanted. Fewer can be much faster. Default: all.
         quantiles: The levels of the bands and of the summary.
         checkpoint: A folder for finished batches. The same call resumes from it.
@@ -60,7 +61,7 @@ def ensemble(
         chunk: Members computed together on a device. Default: tuned to the task and device.
         progress: Show a bar on standard error once the run has taken a few seconds.
         options: For the task's verb, such as `substeps` and `integrator`.
-            Give `optimize` its method as `solver`.
+            Give `optimize` its method as `solver`, and `simulate` a rule as `policy`.
     """
     require_problem(problem)
     if is_traced(problem):
@@ -71,8 +72,16 @@ def ensemble(
     budget = 2**20 * whole_number("memory", memory, 1, 10**7)
     chunk = None if chunk is None else whole_number("chunk", chunk, 1, 10**7)
     chosen = make_task(task, outputs, options)
-    factors = Factors(problem, vary)
-    members = factors.sample(design, size, seed)
+    is_random, seed = chosen.is_random(problem), whole_number("seed", seed, 0, 2**63)
+    factors = None if is_random and (vary is None or not len(vary)) else Factors(problem, vary)
+    members = parameters = {} if factors is None else factors.sample(design, size, seed)
+    if is_random:
+        size = (
+            count(members)
+            if members
+            else whole_number("size", size or DEFAULT_SIZE, 1, MAX_MEMBERS)
+        )
+        members = members | {SEED: member_seeds(seed, size)}
     if any(position(problem, name)[0] == ("horizon",) for name in {"T", "horizon"} & set(members)):
         chosen = chosen.without_paths(outputs)
     evaluate = Evaluator(chosen, problem, members, chunk, budget)
@@ -120,7 +129,7 @@ def ensemble(
         for name in paths
     }
     return Ensemble(
-        parameters=members,
+        parameters=parameters,
         outputs={name: kept[name] for name in chosen.outputs or kept if name in kept},
         bands=bands,
         status=status,
@@ -129,9 +138,10 @@ def ensemble(
         task=chosen.name,
         design=design,
         seed=int(seed),
-        distributions=tuple(factors.distributions.items()),
+        distributions=() if factors is None else tuple(factors.distributions.items()),
         substeps=evaluate.task.substeps,
         _integrator=chosen.integrator,
+        _has_noise=is_random,
     )
 
 
@@ -178,4 +188,6 @@ def _open_checkpoint(
 
 def _described(option: Any) -> str:
     """Text that is the same in every process, which the address in an object's repr is not."""
+    if hasattr(option, "_digest"):
+        return f"rule {option._digest}"
     return repr(option) if isinstance(option, str | int | float | None) else type(option).__name__

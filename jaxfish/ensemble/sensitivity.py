@@ -16,6 +16,7 @@ from jaxfish.ensemble.elasticity import elasticities
 from jaxfish.ensemble.result import Ensemble, falls, worst_status
 from jaxfish.ensemble.run import ensemble
 from jaxfish.ensemble.tasks import as_columns, make_task
+from jaxfish.models.contract import is_noisy
 from jaxfish.models.problem import Problem, require_problem
 
 if TYPE_CHECKING:
@@ -159,6 +160,8 @@ def sensitivity(
     draw = indices.sobol_design if method == "sobol" else indices.morris_design
     design = draw(size, len(factors.names), whole_number("seed", seed, 0, 2**63))
     members = factors.at(design.reshape(-1, len(factors.names)))
+    if task == "simulate" and is_noisy(problem.model):
+        options = options | {"noise": False}  # It would be mistaken for the factors' effects.
     found = ensemble(problem, members, task, outputs=outputs, **options)
     found = dataclasses.replace(
         found, design=method, seed=seed, distributions=tuple(factors.distributions.items())

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +15,16 @@ from jaxfish.control.run import lanes_for, optimize
 from jaxfish.control.search import SUBSTEPS
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result, Status, first_status
+from jaxfish.ensemble.checkpoint import digest
+from jaxfish.models.contract import is_noisy
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem, is_valid
 from jaxfish.simulate.integrators import Integrator, as_integrator
-from jaxfish.simulate.run import MAX_SUBSTEPS, Plan, integrate
+from jaxfish.simulate.run import MAX_SUBSTEPS, Plan, integrate, random_path
 
+SEED = "random seed"  # the members' column of `member_seeds`
 _MAX_BAND_TIMES = 500
+_OPTIONS_OF_SIMULATE = ("substeps", "integrator", "noise", "policy")
 # "solver" stands for `method`, a name that `sensitivity` has for its own.
 _OPTIONS_OF_OPTIMIZE = (
     *("solver", "starts", "tolerance", "max_iterations", "substeps", "relaxation", "optimizer"),
@@ -51,9 +56,9 @@ class Task(abc.ABC):
     chunk: ClassVar[int] = 64
     chunks_per_batch: ClassVar[int] = 16  # between reports of progress
 
-    def __call__(self, problem: Problem) -> dict[str, Array]:
-        """The chosen outputs, and "status"."""
-        found = self.compute(problem)
+    def __call__(self, problem: Problem, seed: Any = None) -> dict[str, Array]:
+        """The chosen outputs, and "status". `seed` is the member's row of `member_seeds`."""
+        found = self.compute(problem) if seed is None else self.draw(problem, _key_of(seed))
         status = found.pop("status", jnp.int32(Status.CONVERGED))
         for name in self.outputs or ():
             if name not in found:
@@ -64,6 +69,13 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def compute(self, problem: Problem) -> dict[str, Any]: ...
+
+    def draw(self, problem: Problem, key: Array) -> dict[str, Any]:
+        """As `compute`, with the model's noise."""
+        return self.compute(problem)
+
+    def is_random(self, problem: Problem) -> bool:
+        return False
 
     @property
     def integrator(self) -> Integrator | None:
@@ -86,6 +98,32 @@ class Task(abc.ABC):
 
     def with_substeps(self, substeps: int) -> Self:
         return dataclasses.replace(self, substeps=substeps)
+
+
+def member_seeds(seed: int, count: int) -> np.ndarray:
+    """A key for each member, in four parts that any float holds exactly."""
+    return np.random.default_rng([seed, 1]).integers(2**16, size=(count, 4)).astype(float)
+
+
+def _key_of(seed: Array) -> Array:
+    parts = seed.astype(jnp.uint32)
+    return jax.random.wrap_key_data(parts[:2] << 16 | parts[2:], impl="threefry2x32")
+
+
+class _Policy:
+    """A rule as a task's option. Equal rules share a program, and name a checkpoint alike."""
+
+    def __init__(self, function: Any) -> None:
+        arrays, self._rest = eqx.partition(function, eqx.is_array)
+        self.function = function
+        self._digest = digest({str(k): x for k, x in enumerate(jax.tree.leaves(arrays))})
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: Any) -> bool:
+        is_alike = isinstance(other, _Policy) and self._digest == other._digest
+        return is_alike and bool(eqx.tree_equal(self._rest, other._rest))
 
 
 def _band_rows(problem: Problem, name: str) -> np.ndarray:
@@ -117,10 +155,27 @@ class Simulation(Task):
     chunks_per_batch = 256
 
     def compute(self, problem: Problem) -> dict[str, Any]:
+        if self.policy is not None:
+            return self.draw(problem, None)
         keep_state = self.wants("lowest_state", "state")
         plan = Plan(self.integrator, self.substeps or 1, None, keep_state, self.wants("objective"))
         path = integrate(problem, plan)
         return path._asdict() | (_from_path(problem, path.state) if keep_state else {})
+
+    def draw(self, problem: Problem, key: Any) -> dict[str, Any]:
+        path, control = random_path(problem, Plan(self.integrator, self.substeps), key, self.policy)
+        applied = {
+            "mean_control": control.mean(0),
+            "control": _thinned(problem, "control", control),
+        }
+        return path._asdict() | _from_path(problem, path.state) | applied
+
+    def is_random(self, problem: Problem) -> bool:
+        return is_noisy(problem.model) and dict(self.options).get("noise", True)
+
+    @property
+    def policy(self) -> Any:
+        return getattr(dict(self.options).get("policy"), "function", None)
 
 
 class Optimization(Task):
@@ -215,6 +270,11 @@ _TASKS: dict[str, Any] = {
 def make_task(task: Any, outputs: str | Sequence[str] | None, options: dict[str, Any]) -> Task:
     """The task that a name or a user's function stands for, with the verb's own `options`."""
     chosen = (outputs,) if isinstance(outputs, str) else tuple(outputs or ()) or None
+    if task == "simulate" and options.get("policy") is not None:
+        if not callable(options["policy"]):
+            raise InputError("policy must be a Rule, or a function of (t, state)")
+        options = options | {"policy": _Policy(options["policy"])}
+        chosen = chosen or (*Simulation.offers, "mean_control", "control")
     try:
         hash(tuple(options.values()))
     except TypeError:
@@ -225,7 +285,7 @@ def make_task(task: Any, outputs: str | Sequence[str] | None, options: dict[str,
         return Own(chosen, tuple(options.items()), function=task)
     if task not in _TASKS:
         raise unknown("task", task, _TASKS)
-    known = {"simulate": ("substeps", "integrator"), "optimize": _OPTIONS_OF_OPTIMIZE}
+    known = {"simulate": _OPTIONS_OF_SIMULATE, "optimize": _OPTIONS_OF_OPTIMIZE}
     for option in options:
         if option not in known.get(task, options):
             raise unknown(f"option of {task}:", option, known[task])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.errors import InputError, default, whole_number
 from jaxfish.core.runtime import require_precision
 from jaxfish.ensemble.distributions import Distribution
 from jaxfish.fit.data import CatchData
@@ -26,8 +26,7 @@ from jaxfish.simulate.integrators import as_integrator
 STATE_SPACE = "state-space"
 # Set while many stocks are fitted, so that those of similar length share a compiled program.
 SHOULD_PAD = contextvars.ContextVar("should_pad", default=False)
-# Defaults that differ by model. Each is told from the same number given on purpose by its identity.
-_UNFISHED, _AS_READ, _USUAL_STARTS = (type("Default", (type(x),), {})(x) for x in (1.0, 0.0, 64))
+_UNFISHED, _AS_READ, _USUAL_STARTS = default(1.0), default(0.0), default(64)
 
 
 def fit(

@@ -39,7 +39,9 @@ _TABLES = (
     "limits",
     "uncertainty",
     "draws",
+    "feedback",
 )
+_OF_FEEDBACK = ("rules", "risk", "collapse", "observation_error", "hold", "stationary")
 _SETTINGS = tuple(
     field.name for field in dataclasses.fields(Problem) if field.name not in ("model", "limits")
 )
@@ -54,6 +56,7 @@ class Scenario:
         name, description: For people.
         uncertainty: A distribution for each uncertain parameter, taken as independent.
         draws: Joint draws of parameters, such as a fit's bootstrap, a column for each name.
+        feedback: Keywords for `optimize_feedback`, which `jaxfish feedback` passes on.
     """
 
     problem: Problem
@@ -61,6 +64,7 @@ class Scenario:
     description: str = ""
     uncertainty: Mapping[str, Distribution] = dataclasses.field(default_factory=dict)
     draws: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    feedback: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def load_scenario(source: FilePath, *, model: Model | None = None) -> Scenario:
@@ -129,9 +133,9 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
     lengths = {column.shape[:1] for column in draws.values()}
     if len(lengths) > 1 or () in lengths:
         raise InputError("the columns of [draws] must be lists of one length")
-    return Scenario(
-        problem, text(document, "name", name), text(document, "description"), uncertainty, draws
-    )
+    check_keys(feedback := document.get("feedback", {}), "[feedback]", _OF_FEEDBACK)
+    words = text(document, "name", name), text(document, "description")
+    return Scenario(problem, *words, uncertainty, draws, feedback)
 
 
 def distribution_from_table(name: str, table: Any) -> Distribution:
@@ -177,5 +181,6 @@ def scenario_text(scenario: Scenario) -> str:
             for name, distribution in scenario.uncertainty.items()
         },
         "draws": {name: np.asarray(column).tolist() for name, column in scenario.draws.items()},
+        "feedback": dict(scenario.feedback),
     }
     return tomli_w.dumps({key: value for key, value in document.items() if value != {}})

@@ -16,6 +16,7 @@ from .paths import trajectory as trajectory
 from .review import hindcast as hindcast
 from .review import priors as priors
 from .review import starts as starts
+from .rules import feedback as feedback
 from .studies import fan as fan
 from .studies import indices as indices
 from .studies import parameter_map as parameter_map

@@ -8,6 +8,7 @@ from jaxfish.advice.result import Advice
 from jaxfish.advice.strategies import LEVELS
 from jaxfish.advice.wording import money_unit
 from jaxfish.core.errors import InputError
+from jaxfish.plot.fits import catches
 from jaxfish.plot.style import GREY, colour, panels, shade_quantiles
 
 
@@ -19,7 +20,11 @@ def trade_offs(advice: Advice) -> Figure:
     unit, title = money_unit(advice)
     for row, each in enumerate(advice.strategies):
         shade = (
-            colour(2) if each is advice.recommended else colour(0) if each.holds_cap else colour(1)
+            colour(2)
+            if each is advice.recommended
+            else colour(0)
+            if each.meets_target
+            else colour(1)
         )
         value.hlines(row, *np.divide(each.present_value_interval, unit), color=shade, linewidth=2)
         value.plot(each.present_value / unit, row, "o", color=shade)
@@ -45,14 +50,14 @@ def outlook(advice: Advice) -> Figure:
     if best is None:
         raise InputError(advice.message)
     figure, (stock, catch) = panels(2, 1, size=(7.2, 2.6), sharex=True)
-    past = np.append(fitted.data.years, fitted.data.years[-1] + 1)
+    past = fitted.band("biomass").time
     future = past[-1] + np.arange(advice.terms.horizon + 1)
     stock.plot(past, fitted.biomass / fitted.parameters["K"], color="black", label="past")
     shade_quantiles(stock, future, best.depletion, LEVELS)
     stock.axhline(advice.terms.limit, color=colour(1), linestyle=":", label="limit")
     stock.yaxis.set_major_formatter(PercentFormatter(1, 0))
     stock.set(ylabel="Share of the unfished stock", ylim=(0, None))
-    catch.plot(past[:-1], fitted.data.catch, color="black")
+    catch.plot(past[:-1], catches(fitted), color="black")
     shade_quantiles(catch, future[:-1], best.catch, LEVELS)
     catch.set(xlabel="Year", ylabel="Catch", ylim=(0, None))
     figure.legend(

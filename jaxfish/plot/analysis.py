@@ -86,11 +86,11 @@ def _draw_paths(axis: Any, problem: Problem, size: np.ndarray, shown: list[int])
     for shares in itertools.product(levels, repeat=len(shown)):
         start = np.array(problem.initial)
         start[shown] = shares * size[shown]
-        path = simulate(fine.set(initial=start))
+        path = simulate(fine.set(initial=start), noise=False)
         if path.ok:
             axis.plot(*np.asarray(path.state)[:, shown].T, color=colour(5), linewidth=0.8)
             axis.plot(*start[shown, None], ".", color=colour(5))
-    path = simulate(fine)
+    path = simulate(fine, noise=False)
     if path.ok:
         own = np.asarray(path.state)[:, shown].T
         axis.plot(*own, color=colour(1), marker=".", markevery=[0], label="from the initial state")
@@ -207,7 +207,7 @@ def trajectories(problem: Problem, parameter: str, values: Sequence[Any]) -> Fig
         problem = _finely(problem)
     figure, axes = panels(len(model.states))
     for order, value in enumerate(values):
-        path = simulate(problem.set(**{parameter: value}))
+        path = simulate(problem.set(**{parameter: value}), noise=False)
         text = ", ".join(number(item, 4) for item in np.ravel(value)[:6])
         verdict = "" if path.ok else f" ({Status(int(path.status)).label})"
         label = literal(f"{parameter} = {text}{verdict}")

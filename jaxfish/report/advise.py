@@ -7,10 +7,12 @@ from jaxfish.advice.result import Advice
 from jaxfish.advice.run import evaluate_strategies
 from jaxfish.advice.terms import Terms
 from jaxfish.core.atomic import require_writable
-from jaxfish.core.errors import InputError
+from jaxfish.core.errors import InputError, default
 from jaxfish.fit.data import CatchData
 from jaxfish.io.catches import read_catches
 from jaxfish.io.files import FilePath
+
+_ESTIMATED = default(0.1)
 
 
 def advise(
@@ -22,11 +24,14 @@ def advise(
     horizon: int = 30,
     limit: float = 0.2,
     risk: float = 0.1,
-    recruitment_noise: float = 0.1,
+    recruitment_noise: float = _ESTIMATED,
     estimate_noise: float = 0.2,
     uncertainty: bool = True,
     seed: int = 0,
     out: FilePath | None = None,
+    implementation_noise: float = 0.1,
+    catch_cap: float = 1.0,
+    max_change: float | None = None,
     **options: Any,
 ) -> Advice:
     """Fit a stock, and find the harvest with the highest present value under a cap on risk.
@@ -42,19 +47,25 @@ def advise(
         limit: The stock to stay above, as a share of the unfished stock K.
         risk: The cap on the chance of being below the limit at the end of any of those years.
         recruitment_noise: The log-scale standard deviation of each year's shock to the stock.
-        estimate_noise: The same, for the error in the estimate that the feedback rule acts on.
-        uncertainty: False takes the point estimates as true, and turns off both noises.
+            Default: a state-space fit's own process error, or else 0.1.
+        estimate_noise: The same, for the error in the estimate that a strategy acts on.
+        uncertainty: False takes the point estimates as true, and turns off every noise.
         seed: The same seed gives the same advice.
         out: A folder for `report.html`, `result.json` and tables.
-        options: For `fit`, such as `model`, `time` and `depletion`.
+        implementation_noise: The same, for the gap between each year's quota and its catch.
+        catch_cap: The catch advised is at most the catch at this many times Fmsy.
+        max_change: The most that the quota may change in a year, as a share. Default: no limit.
+        options: For `fit`. Without `model`, `time`, `depletion` or `driver`, the state-space model
+            is used if its fit is sound.
     """
     terms = Terms(
         price, cost, discount, horizon, limit, risk,
         recruitment_noise, estimate_noise, bool(uncertainty), seed,
+        implementation_noise, catch_cap, max_change, recruitment_noise is _ESTIMATED,
     )  # fmt: skip
     if not isinstance(options.get("model", ""), str):
         raise InputError(
-            "advice needs a surplus-production model: schaefer, fox or pella-tomlinson"
+            "advice needs a surplus-production model: schaefer, fox, pella-tomlinson or state-space"
         )
     if out is not None:
         require_writable(Path(out))

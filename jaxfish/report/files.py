@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from jaxfish.advice.options import CatchOption
 from jaxfish.advice.result import Advice
 from jaxfish.advice.strategies import LEVELS
 from jaxfish.io.files import to_json, write_csv, write_text
@@ -30,11 +31,12 @@ def write_advice(advice: Advice, folder: Path) -> None:
             for each in advice.strategies
         ),
     )
+    write_csv(folder / "catch-options.csv", CatchOption._fields, advice.catch_options)
     write_csv(
         folder / "projections.csv",
         ["strategy", "quantity", "year", *(f"{level:.0%}" for level in LEVELS)],
         (
-            [each.name, name, data.years[-1] + 1 + ahead, *row]
+            [each.name, name, advice.year + ahead, *row]
             for each in advice.strategies
             for name in ("biomass", "depletion", "catch")
             for ahead, row in enumerate(getattr(each, name).T)

@@ -12,7 +12,14 @@ from matplotlib.figure import Figure
 from jaxfish import plot
 from jaxfish.advice.policies import MOST_FISHING
 from jaxfish.advice.result import Advice
-from jaxfish.advice.wording import comparison, explanation, rule_table
+from jaxfish.advice.wording import (
+    comparison,
+    explanation,
+    fits_table,
+    label,
+    options_table,
+    rule_table,
+)
 from jaxfish.core.text import number, rounded
 from jaxfish.io.labelled import versions
 
@@ -41,16 +48,23 @@ def advice_page(advice: Advice) -> str:
     columns |= {} if data.effort is None else {"effort": data.effort}
     columns |= {f"index: {name}": values for name, values in data.indices.items()}
     columns |= {f"standard error: {name}": values for name, values in data.standard_errors.items()}
+    columns |= {f"timing: {name}": values for name, values in data.timing.items()}
+    columns |= {f"relative error: {name}": values for name, values in data.relative_errors.items()}
     arguments = dataclasses.asdict(advice.terms) | advice.fit_options
+    if arguments.pop("has_estimated_noise"):
+        del arguments["recruitment_noise"]
     return environment.get_template("report.html.j2").render(
         advice=advice,
         best=advice.recommended,
         fit=advice.fit,
         terms=advice.terms,
-        year=int(data.years[-1]) + 1,
+        year=advice.year,
         most_fishing=MOST_FISHING,
         explanation=explanation(advice),
         comparison=comparison(advice) if advice.strategies else None,
+        options=options_table(advice),
+        fits=fits_table(advice),
+        label=label,
         rule=rule_table(advice) if advice.strategies else None,
         status=_status_rows(advice) if advice.fit.ok else [],
         figures={name: _embedded(figure) for name, figure in _figures(advice).items()},
@@ -65,7 +79,7 @@ def advice_page(advice: Advice) -> str:
 
 def _status_rows(advice: Advice) -> list[list[str]]:
     values, intervals = advice.fit.parameters | advice.fit.derived, advice.fit.intervals()
-    if advice.bootstrap is not None:
+    if advice.bootstrap is not None and advice.bootstrap._is_resampled:
         intervals = {name: advice.bootstrap.interval(name) for name in intervals}
     return [
         [

@@ -10,33 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.core.errors import whole_number
+from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.failures import isolating_failure
 from jaxfish.core.lanes import add_lane, drop_lane, frozen, lane_count, over_lanes, widen
 from jaxfish.core.runtime import require_precision
 from jaxfish.core.status import Status, first_status, is_traced
-from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask, state_scale
-from jaxfish.models.signs import exhaustible, is_multiplicative
-from jaxfish.simulate.extinction import Depletion, advance_to_extinction, depletion
-from jaxfish.simulate.fields import (
-    Field,
-    discounted_field,
-    discounted_terminal_value,
-    pulse_when_due,
-)
-from jaxfish.simulate.integrators import (
-    Integrator,
-    as_integrator,
-    is_difference_scheme,
-    step_error_limit,
-)
-from jaxfish.simulate.rk4 import RK4
-from jaxfish.simulate.steppers import adaptive_span, default_tolerance, fixed_step
+from jaxfish.models.contract import is_noisy
+from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask
+from jaxfish.simulate.advance import Plan, advancer, signs_of
+from jaxfish.simulate.extinction import Depletion, depletion
+from jaxfish.simulate.fields import discounted_terminal_value, pulse_when_due
+from jaxfish.simulate.integrators import as_integrator
+from jaxfish.simulate.stochastic import Rollout, draw_normals, feedback_of, noisy_substeps, roll_out
 from jaxfish.simulate.trajectory import Trajectory, bound_warnings
 
 MAX_SUBSTEPS = 4096
 LANES = 128
-_FEW_STATES = 16  # Up to this many, XLA is faster on each row than on a reduction.
 
 
 class Path(NamedTuple):
@@ -49,16 +38,6 @@ class Path(NamedTuple):
     status: Array
 
 
-class Plan(NamedTuple):
-    """How to integrate: with fixed `substeps`, or else adaptively to `rtol`; and what to keep."""
-
-    integrator: Integrator | None = None
-    substeps: int | None = None
-    rtol: float | None = None
-    keep_state: bool = True
-    keep_profit: bool = True
-
-
 def simulate(
     problem: Problem,
     control: Any = None,
@@ -66,48 +45,96 @@ def simulate(
     substeps: int | None = None,
     rtol: float | None = None,
     integrator: Any = None,
+    seed: Any = 0,
+    noise: bool = True,
 ) -> Trajectory:
-    """Integrate the problem under a policy that is constant on each interval.
+    """Integrate the problem under a policy that is constant on each interval, or under a rule.
 
     A stock that a fixed catch drives to zero stays there, and that catch and its revenue stop.
     The result is differentiable in the parameters, the start and the policy.
 
     Args:
         problem: What to simulate.
-        control: One value for each control, or a row for each interval. Default: the problem's.
+        control: One value for each control, or a row for each interval; or a `Rule`, or any JAX
+            function of (t, state). Default: the problem's.
         substeps: Fixed steps in each interval: the fast choice for batches, and the one that
             also allows forward-mode derivatives. Default: adaptive steps.
         rtol: The relative tolerance of adaptive steps. Default: 1e-10; 1e-5 in float32, and
             looser for an integrator of order 3 or less.
         integrator: A Diffrax solver or its name, such as `diffrax.Kvaerno5()` for a stiff model.
-            Default: Tsit5 for adaptive steps, and RK4 for fixed ones.
+            Default: Tsit5 for adaptive steps, and RK4 for fixed ones, as noise and rules take.
+        seed: For the model's noise and shocks: a whole number, or a JAX key.
+        noise: False leaves them out.
     """
     require_problem(problem)
-    if control is not None:
+    policy = control if callable(control) else None
+    if control is not None and policy is None:
         problem = problem.set(control=control)
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     if rtol is not None:
         require_precision("rtol", rtol)
-    if not is_traced((problem.control, problem.lower, problem.upper)):
+    if policy is None and not is_traced((problem.control, problem.lower, problem.upper)):
         for text in bound_warnings(problem):
             warnings.warn(text, stacklevel=2)
-    return _simulate(problem, Plan(as_integrator(integrator), substeps, rtol))
+    plan = Plan(as_integrator(integrator), substeps, rtol)
+    key = _as_key(seed) if noise and is_noisy(problem.model) else None
+    if key is None and policy is None:
+        return _simulate(problem, plan, None, None)
+    if rtol is not None:
+        raise InputError("noise and rules take fixed steps: give substeps in place of rtol")
+    plan = plan._replace(substeps=substeps or noisy_substeps(problem, plan.integrator, policy))
+    path = _simulate(problem, plan, key, policy)
+    if substeps is None and not is_traced(path) and path.status == int(Status.INACCURATE):
+        return _simulate(problem, plan._replace(substeps=8 * (plan.substeps or 1)), key, policy)
+    return path
+
+
+def _as_key(seed: Any) -> Array:
+    if eqx.is_array(seed) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        return seed
+    if eqx.is_array(seed) and seed.shape == (2,):
+        return jax.random.wrap_key_data(seed)
+    seed = seed if is_traced(seed) else whole_number("seed", np.asarray(seed).item(), 0, 2**32 - 1)
+    return jax.random.key(jnp.asarray(seed, jnp.uint32))
+
+
+def random_path(problem: Problem, plan: Plan, key: Any, policy: Any) -> tuple[Path, Array]:
+    """One member's path and its mean control on each interval: with noise if there is a `key`, and
+    under `policy` if there is one."""
+    own, substeps = add_lane(problem), plan.substeps or 1
+    normals = None if key is None else draw_normals(own, key, substeps, problem.intervals)
+    act, holds = feedback_of(own, policy)
+    emptied, signs = add_lane(depletion(problem)), signs_of(problem.model)
+    found: Rollout = drop_lane(roll_out(own, emptied, signs, plan, normals, act, holds))
+    objective = found.profit.sum() + found.terminal_value
+    status = first_status(
+        (~is_valid(problem), Status.INVALID_INPUT),
+        (~jnp.isfinite(objective + found.state[-1].sum()), Status.NON_FINITE),
+        (True, found.status),
+    )
+    path = Path(found.state, found.state[-1], objective, found.extinction_time, status)
+    return path, found.control
 
 
 @eqx.filter_jit
-def _simulate(problem: Problem, plan: Plan) -> Trajectory:
-    path = integrate(problem, plan)
+def _simulate(problem: Problem, plan: Plan, key: Any, policy: Any) -> Trajectory:
+    if key is None and policy is None:
+        path = integrate(problem, plan)
+        control = jnp.broadcast_to(problem.control, (problem.intervals, problem.lower.size))
+    else:
+        path, control = random_path(problem, plan, key, policy)
     return Trajectory(
         time=grid_times(problem),
         state=path.state,
-        control=jnp.broadcast_to(problem.control, (problem.intervals, problem.lower.size)),
+        control=control,
         objective=path.objective,
         extinction_time=path.extinction_time,
         status=path.status,
         problem=problem,
         _integrator=plan.integrator,
         _substeps=plan.substeps,
+        _has_noise=key is not None,
     )
 
 
@@ -147,7 +174,7 @@ def _integrate(problem: Problem, plan: Plan) -> Path:
     if plan.substeps is None:
         path = _in_one_lane(problem, plan)
     else:
-        march = functools.partial(_march, plan=plan, signs=_signs(problem))
+        march = functools.partial(_march, plan=plan, signs=signs_of(problem.model))
         path = over_lanes(march, problem, depletion(problem), chunk=LANES)
     is_finite = jnp.all(jnp.isfinite(path.final_state))
     if plan.keep_profit:
@@ -182,11 +209,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Path, Path]:
 def integrate_lanes(nominal: Problem, members: Problem, plan: Plan) -> Path:
     """Lane-wise and differentiable: the paths of `members`, which vary from `nominal`. Their
     status says only whether the steps were too long."""
-    return _march(members, add_lane(depletion(nominal)), plan, _signs(nominal))
-
-
-def _signs(problem: Problem) -> Any:
-    return exhaustible(problem.model), is_multiplicative(problem.model)
+    return _march(members, add_lane(depletion(nominal)), plan, signs_of(nominal.model))
 
 
 def _in_one_lane(problem: Problem, plan: Plan) -> Path:
@@ -194,31 +217,9 @@ def _in_one_lane(problem: Problem, plan: Plan) -> Path:
 
 
 def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) -> Path:
-    field, integrator = discounted_field(problem), plan.integrator
+    advance = advancer(problem, emptied, plan, signs)
     substeps, pulse = plan.substeps or 1, pulse_when_due(problem)
     span = problem.horizon / (problem.intervals * substeps)
-    may_cross, crosses_zero = np.array(signs[0]), ~np.array(signs[1])[:, None]
-    # A state that cannot reach zero matters however small it is, since it may recover.
-    scale = jnp.where(crosses_zero, state_scale(problem.initial), 0)
-
-    def stepper(field: Field, t: Array, span: Array, state: Array, control: Array) -> Any:
-        if plan.substeps is None:
-            rtol = plan.rtol or default_tolerance(integrator)
-            return adaptive_span(integrator, field, t, span, state, control, rtol, scale)
-        end, profit, error = fixed_step(integrator, field, t, span, state, control)
-        if error is None or is_difference_scheme(integrator, substeps):
-            return end, profit, jnp.zeros(profit.shape, bool)
-        size = jnp.abs(state) + scale if crosses_zero.any() else state
-        is_rough = jnp.abs(error) > step_error_limit(integrator or RK4()) * size
-        if len(state) > _FEW_STATES:
-            return end, profit, is_rough.any(axis=0)
-        return end, profit, functools.reduce(jnp.logical_or, jnp.unstack(is_rough))
-
-    def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
-        return *stepper(field, t, span, state, control), extinct_at
-
-    if emptied is not None:
-        advance = advance_to_extinction(stepper, field, problem, may_cross, emptied.drained_by)
 
     def interval(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
         index, row = inputs

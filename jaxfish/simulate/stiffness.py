@@ -15,7 +15,7 @@ from jaxfish.simulate.fields import Field, discounted_field
 
 MOST_EXPLICIT_SUBSTEPS = 256
 # RK4 and its like are stable while the step times the spectral radius is below about 2.8.
-_STABILITY_LIMIT = 2.5
+STABILITY_LIMIT = 2.5
 _POWER_ITERATIONS = 48
 
 
@@ -31,7 +31,7 @@ def steps_for_stability(field: Field, t: Array, span: Array, state: Array, contr
     start = jnp.ones_like(state) * np.random.default_rng(0).normal(size=(len(state), 1))
     growth = jax.lax.scan(multiply, start, length=_POWER_ITERATIONS)[1]
     radius = jnp.exp(jnp.mean(growth[_POWER_ITERATIONS // 2 :], axis=0))
-    return jnp.clip(jnp.ceil(jnp.nan_to_num(radius * span / _STABILITY_LIMIT, posinf=0)), 1, 1e9)
+    return jnp.clip(jnp.ceil(jnp.nan_to_num(radius * span / STABILITY_LIMIT, posinf=0)), 1, 1e9)
 
 
 @eqx.filter_jit

@@ -15,6 +15,7 @@ from jaxfish.simulate.integrators import Integrator, is_difference_scheme, is_im
 from jaxfish.simulate.stiffness import stiffness_notes
 
 MANY_STATES = 12
+_ONE_OF_MANY = "This is one random path: another seed gives another."
 STEP_FAILURES = (Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK)
 
 
@@ -24,7 +25,7 @@ class Trajectory(Result):
     Attributes:
         time: The grid times.
         state: The state at each grid time.
-        control: The policy asked for, on each interval.
+        control: The policy asked for, or a rule's mean, on each interval.
         objective: Discounted profit, with the terminal value.
         extinction_time: When each stock was driven to zero; infinite if it never was.
         status: A `Status` code.
@@ -40,13 +41,15 @@ class Trajectory(Result):
     problem: Problem
     _integrator: Integrator | None = eqx.field(static=True)
     _substeps: int | None = eqx.field(static=True)
+    _has_noise: bool = eqx.field(static=True, default=False)
 
     def _notes(self) -> list[str]:
         problem, time = self.problem, np.asarray(self.time)
         notes = step_notes(problem, self._integrator, self._substeps, self.status, self.state)
         notes += [f"Warning: {text}" for text in bound_warnings(problem)]
         notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
-        notes += noise_notes(problem.model) + problem.model._cautions()
+        notes += [_ONE_OF_MANY] if self._has_noise else noise_notes(problem.model)
+        notes += problem.model._cautions()
         if int(self.status) == Status.NEGATIVE_STOCK and is_pulsed(problem.model):
             notes.append("If a pulse takes more than there is, limit that with min or max.")
         for index, name in enumerate(problem.model.states):

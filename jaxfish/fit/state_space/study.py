@@ -117,7 +117,10 @@ def state_space_study(data: CatchData, constraints: Constraints, timing: Any) ->
     depletion = _depletion(fixed, priors)
     priors = _with_default_priors(priors, suffixes)
     guess = _guess(values, suffixes)
-    space = make_space(_ranges(guess, fixed, suffixes), Constraints(fixed, bounds, priors))
+    bounded = {*bounds, *(name for name, prior in priors.items() if isinstance(prior, Uniform))}
+    space = make_space(
+        _ranges(guess, {*fixed, *bounded}, suffixes), Constraints(fixed, bounds, priors)
+    )
 
     # One more year for the advice, and then as many as let other stocks use the same program.
     room = padded(len(years) + 1)
@@ -143,7 +146,8 @@ def state_space_study(data: CatchData, constraints: Constraints, timing: Any) ->
     observations = Observations(np.where(seen, observed, 0), seen, zero, zero, np.zeros(()))
     sample = Sample(observations, penalties_from(priors, quantity_names(suffixes)), (x, f))
     title = f"State-space model of {data.name}"
-    start = space.position(guess)
+    ratios = {"r": 4 * guess["m"] / guess["K"], "beta": 1} | {f"alpha{s}": 1 for s in suffixes}
+    start = space.position(guess | ratios)
     priors |= stated
     study = Study(title, likelihood, sample, series, times, years, offset * STEP, priors, start)
     last = (study.advice_year - years[0]) * NODES_A_YEAR
@@ -203,18 +207,18 @@ def _guess(values: np.ndarray, suffixes: tuple[str, ...]) -> dict[str, float]:
     return guess
 
 
-def _ranges(
-    guess: dict[str, float], fixed: Mapping[str, Any], suffixes: tuple[str, ...]
-) -> dict[str, Range]:
+def _ranges(guess: dict[str, float], held: set[str], suffixes: tuple[str, ...]) -> dict[str, Range]:
+    """One of r, alpha and beta that is fixed or bounded becomes a parameter, in another's place."""
     ranges = {
         name: _DEVIATION if name.startswith("sd") else Range(value / _REACH, value * _REACH)
         for name, value in guess.items()
     } | {"shape": Range(0.01, 100)}
     stand_ins = {"r": "m", "beta": "sdc"} | {f"alpha{each}": f"sdi{each}" for each in suffixes}
-    for name in fixed.keys() & stand_ins.keys():
-        if stand_ins[name] in fixed:
-            raise InputError(f"fix {name} or {stand_ins[name]}, not both")
-        ranges[name] = ranges.pop(stand_ins[name])
+    for name in held & stand_ins.keys():
+        if stand_ins[name] in held:
+            raise InputError(f"fix or bound {name} or {stand_ins[name]}, not both")
+        del ranges[stand_ins[name]]
+        ranges[name] = Range(1 / _REACH, _REACH)
     return ranges
 
 

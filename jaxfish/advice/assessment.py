@@ -1,0 +1,80 @@
+"""Which fit the advice rests on."""
+
+import concurrent.futures
+from typing import Any, NamedTuple
+
+from jaxfish.core.errors import InputError
+from jaxfish.fit import checklist
+from jaxfish.fit.data import CatchData
+from jaxfish.fit.result import Fit
+from jaxfish.fit.run import STATE_SPACE, fit
+from jaxfish.fit.state_space.estimate import TRIALS
+
+_CHOOSING = {"model", "time", "depletion", "driver"}
+_ESSENTIAL = {
+    1: checklist.convergence,
+    2: checklist.standard_errors,
+    5: checklist.production_curve,
+    6: checklist.uncertainty,
+}
+
+
+class Assessment(NamedTuple):
+    """The fit to use; the observation-error one, if it is a check; and why any was passed over."""
+
+    fit: Fit
+    sensitivity: "concurrent.futures.Future[Fit | None] | None"
+    notes: tuple[str, ...]
+
+
+def state_space_fit(data: CatchData, **options: Any) -> tuple[Fit | None, Fit | None, list[str]]:
+    """One that passes the essential checks, if need be with the shape fixed at 2; the last that
+    converged; and what each that was passed over failed."""
+    fixed, converged = options.pop("fixed", None) or {}, None
+    faults: list[str] = []
+    attempts = {"The state-space fit": fixed}
+    if not {"shape", "n"} & {*fixed, *(options.get("bounds") or {})}:
+        attempts["With the shape fixed at 2, it"] = {**fixed, "shape": 2}
+    for label, held in attempts.items():
+        result = fit(data, STATE_SPACE, fixed=held, **options)
+        converged = result if result.ok else converged
+        checks = ((count, test(result)) for count, test in _ESSENTIAL.items())
+        failed = next((each for each in checks if not each[1].passed), None)
+        if failed is None:
+            return result, converged, faults
+        faults.append(f"{label} fails check {failed[0]} ({failed[1].finding}).")
+    return None, converged or result, faults
+
+
+def assess(
+    data: CatchData, options: dict[str, Any], pool: concurrent.futures.Executor
+) -> Assessment:
+    """Unless `options` choose: the state-space fit, and failing that the observation-error one."""
+    with_trials = {"starts": 1 + TRIALS} | options  # The checklist needs them anyway.
+    if _CHOOSING & options.keys():
+        is_state_space = options.get("model", "").strip().lower() == STATE_SPACE
+        return Assessment(fit(data, **(with_trials if is_state_space else options)), None, ())
+
+    def observation_error_fit() -> Fit | None:
+        try:
+            return fit(data, **options)
+        except InputError:  # such as for a gap in the catches
+            return None
+
+    plain = pool.submit(observation_error_fit)
+    try:
+        accepted, last, faults = state_space_fit(data, **with_trials)
+    except InputError as error:
+        if plain.result() is None:
+            raise
+        accepted, last, faults = None, None, [f"The state-space model cannot be used: {error}."]
+    if accepted is not None:
+        note = " ".join([*faults, "The advice rests on a fit with the shape fixed at 2."])
+        return Assessment(accepted, plain, (note,) * bool(faults))
+    other = plain.result()
+    if other is not None and (other.ok or last is None or not last.ok):
+        note = "The advice rests on the observation-error fit, which understates the uncertainty."
+        return Assessment(other, None, (" ".join([*faults, note]),))
+    assert last is not None
+    note = "No observation-error fit could be had, so the advice rests on it all the same."
+    return Assessment(last, None, (" ".join([*faults, note]),))

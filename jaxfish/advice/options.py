@@ -1,0 +1,53 @@
+"""The catch options of an advice sheet: what each would do in the coming year."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfish.advice.policies import Policy, constant
+from jaxfish.advice.trial import Trial
+from jaxfish.fit.result import Fit
+from jaxfish.fit.state_space.forecast import Forecast, forecast, ices_share
+from jaxfish.fit.state_space.result import StateSpaceFit
+
+
+class CatchOption(NamedTuple):
+    """A catch; the median F that takes it, and biomass at the year's end; and the chance that the
+    stock is then below the limit."""
+
+    name: str
+    catch: float
+    F: float
+    biomass: float
+    risk: float
+
+
+def ices_catch(fit: Fit) -> float:
+    """The ICES rule for category 2 stocks. Without process error, the catch is as uncertain as
+    today's biomass."""
+    rate = float(ices_share(fit.paths["b_bmsy"][-1])) * fit.derived["fmsy"]
+    if isinstance(fit, StateSpaceFit):
+        return forecast(fit._estimate, rate).ices_fractile
+    _, value, _, high = (each[-1] for each in fit.band("biomass", 0.6827))
+    return Forecast(rate * value, np.log(high / value)).ices_fractile
+
+
+def catch_options(fit: Fit, trial: Trial, advised: float) -> tuple[CatchOption, ...]:
+    catches = {
+        "zero": 0.0,
+        "status quo": trial.recent_catch,
+        "Fmsy": trial.catch_at(1),
+        "ICES rule": ices_catch(fit),
+    } | ({"recommended": advised} if np.isfinite(advised) else {})
+    management, options = trial.management(Policy.CONSTANT_YIELD, False), []
+    for name, catch in catches.items():
+        numbers = constant(trial.terms.horizon, catch / trial.benchmarks.catch)
+        found = trial.project(management, numbers, trial.fresh)
+        rate = found.catch[0] / np.sqrt(found.biomass[0] * found.biomass[1])
+        risk = np.mean(~(found.margins[0] >= 0))
+        options.append(
+            CatchOption(
+                name, *map(float, (catch, np.median(rate), np.median(found.biomass[1]), risk))
+            )
+        )
+    return tuple(options)

@@ -1,0 +1,1 @@
+"""Rules from state to control, trained through the solver under noise."""
