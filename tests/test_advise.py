@@ -190,7 +190,8 @@ def test_the_cap_on_the_catch_can_be_raised_and_its_change_limited():
     def advised(**options):
         return jaxfish.advise(CLEAN, model="schaefer", uncertainty=False, **options)
 
-    assert advised().next_catch == pytest.approx(1019, abs=0.5)
+    usual = advised()
+    assert 950 < usual.next_catch <= usual.catch_options[2].catch == pytest.approx(1019, abs=0.5)
     assert 1100 < advised(catch_cap=2).next_catch <= 2039
     steady = advised(max_change=0.1)
     assert steady.next_catch == pytest.approx(1.1 * 800)

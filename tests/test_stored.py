@@ -64,3 +64,23 @@ def test_a_result_from_a_later_release_is_refused(tmp_path):
     saved.to_netcdf(tmp_path / "later.nc", engine="h5netcdf")
     with pytest.raises(jaxfish.InputError, match="jaxfish_format 99"):
         jaxfish.load_result(tmp_path / "later.nc")
+
+
+@pytest.mark.parametrize(
+    ("kind", "rates"),
+    [("network", [0.0944878, 0.2165084]), ("hockey-stick", [0.0899678, 0.2170164])],
+)
+def test_a_rule_gives_the_same_controls(kind, rates):
+    rule = jaxfish.load_rule(STORED / f"rule-{kind}-1.json")
+    assert (rule.kind, rule.states, rule.holds) == (kind, ("stock",), False)
+    assert_allclose([rule(0.0, [stock])[0] for stock in (30, 80)], rates, atol=1e-7)
+
+
+def test_typed_equations_and_ages_keep_their_meaning():
+    typed = jaxfish.load_scenario(STORED / "scenario-equations-1.toml")
+    assert typed.feedback == {"collapse": "100/t", "stationary": True}
+    after = typed.problem.model.pulse(1.0, np.full(3, 0.6), np.full(2, 0.5), np.array([0, 0, 1.0]))
+    assert_allclose(after, [0.411, 0.402, 0.6378])
+    ages = jaxfish.load_scenario(STORED / "scenario-ages-1.toml").problem
+    assert_allclose(ages.model.equilibrium_yield(0.1683754), 66.267417, rtol=1e-7)
+    assert ages.initial[0] == 40

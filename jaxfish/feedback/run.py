@@ -274,11 +274,14 @@ def _train(
     rule = trainer.train(rounds, 1.0, report)
     best, status = validate(rule), Status.NOT_CONVERGED
     for _ in range(_MOST_BOUTS - 1):
+        if best.rank[0] < 0:  # Its own futures flatter it, so aim lower.
+            trainer.cap *= max(trainer.cap / best.fell.mean(), 0.7)
         challenger = trainer.train(-(-rounds // 3), 0.4, report)
         new = validate(challenger)
-        gains, was_safe = new.value - best.value, best.rank[0] == 0
+        # What only more risk has bought is no gain.
+        gains = new.value - best.value - money * trainer.price * (1.0 * new.fell - best.fell)
         enough = max(_ENOUGH_GAIN * max(money, abs(best.value.mean())), 2 * _error(gains))
-        is_done = was_safe and not gains.mean() > enough
+        is_done = max(best.rank, new.rank)[0] == 0 and not gains.mean() > enough
         if new.rank > best.rank:
             rule, best = challenger, new
         if is_done:

@@ -128,6 +128,11 @@ class Trainer:
         self._lagrangian = AugmentedLagrangian.starting_from(_FIRST_MULTIPLIER * one, 2 * one)
         self._peak_rate = 0.03 if isinstance(rule._shape, Network) else 0.12
 
+    @property
+    def price(self) -> float:
+        """Of risk, in units of the money."""
+        return 0.0 if self.cap is None else float(self._lagrangian.multiplier[0, 0] / self.cap)
+
     def train(self, rounds: int, pace: float, report: Callable[[], Any]) -> Rule:
         """The learning rate falls along a cosine, from `pace` times its usual peak."""
         progress = np.arange(rounds * STEPS_A_ROUND) / (rounds * STEPS_A_ROUND)
@@ -136,11 +141,7 @@ class Trainer:
         widths = np.interp(narrowed, [0, 1], [_FIRST_COLLAPSE_BANDWIDTH, _LAST_COLLAPSE_BANDWIDTH])
         for own in np.stack([rates, widths], axis=1).reshape(rounds, -1, 2):
             futures = self._futures._replace(key=jax.random.fold_in(self._futures.key, self.steps))
-            price = (
-                None
-                if self.cap is None
-                else np.asarray(self._lagrangian.multiplier[0, 0] / self.cap)
-            )
+            price = None if self.cap is None else np.asarray(self.price)
             self.rule, self._state, risk = self._round(
                 self.rule, self._state, futures, own, self._money, price
             )
