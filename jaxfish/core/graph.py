@@ -199,7 +199,7 @@ class Graph:
         return self.trace(cast, [array])[0]
 
     def _expand(self, equation: Any, arrays: list[np.ndarray]) -> Sequence[np.ndarray]:
-        name, params = equation.primitive.name, equation.params
+        name, params = equation.primitive.name.replace("add_any", "add"), equation.params
         if name in ("jit", "pjit"):
             return self.trace(params["jaxpr"], arrays)
         if name in _CALLS:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfish.core.collect import collect
 from jaxfish.core.graph import Graph, Node
 from jaxfish.core.jaxprs import SMOOTH
 
@@ -51,7 +52,12 @@ def simplify(graph: Graph, targets: Sequence[int]) -> list[int]:
         else:
             new[index] = graph.operation(node.op, *operands, equation=node.detail)
         is_finite(new[index])  # Filling the cache in order keeps the recursion shallow.
-    return [new[target] for target in targets]
+    simplified = [new[target] for target in targets]
+    # The next step's state feeds any jump too, so with one of those nothing is reordered.
+    nodes = [graph.nodes[index] for index in order]
+    if any(node.varying and node.op != "div" and _sensitive_to(node) for node in nodes):
+        return simplified
+    return collect(graph, simplified, set(graph.ancestors(new[index] for index in exact)))
 
 
 def _sensitive_to(node: Node) -> tuple[int, ...]:

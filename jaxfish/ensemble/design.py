@@ -132,12 +132,25 @@ def in_lanes(problem: Problem, members: Members) -> Problem:
 
 
 def _column(name: str, source: Any, shape: tuple[int, ...]) -> np.ndarray:
-    values = as_floats(name, source)
+    values = _aligned_copy(source) if _is_real(source) else as_floats(name, source)
     if values.ndim == 0 or not 0 < len(values) <= MAX_MEMBERS:
         raise InputError(f"vary needs a distribution or a list of values for {name}")
     if values[0].size not in (1, np.prod(shape)):
         raise InputError(f"each draw of {name} needs {np.prod(shape)} values, not {values[0].size}")
     return values
+
+
+def _is_real(source: Any) -> bool:
+    return type(source) is np.ndarray and source.dtype.kind == "f"
+
+
+def _aligned_copy(values: np.ndarray) -> np.ndarray:
+    """On a 64-byte boundary, where JAX can use it without another copy."""
+    room = np.empty(values.size + 8)
+    first = -room.ctypes.data % 64 // 8
+    copy = room[first : first + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def _refuse_overlap(problem: Problem, names: list[str]) -> None:

@@ -82,6 +82,7 @@ class Program:
         if chunk is None:
             share = 2 ** int(np.ceil(np.log2(max(count(members) / self._mesh.size, 8))))
             chunk = min(task.lanes(problem) * (1 if is_cpu else _ACCELERATOR_FACTOR), share)
+        chunks = max(task.batch // max(chunk, task.chunk // 2), 1)
         shapes = (
             tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(self._arrays)),
             tuple((name, values.shape[1:]) for name, values in members.items()),
@@ -91,7 +92,7 @@ class Program:
             Flat.of(static),
             jax.tree.structure(self._arrays),
             shapes,
-            (self._mesh.size, task.chunks_per_batch if is_cpu else 1, chunk),
+            (self._mesh.size, chunks if is_cpu else 1, chunk),
             self._mesh,
             self._dtype,
             budget,

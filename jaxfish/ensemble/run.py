@@ -118,7 +118,12 @@ def ensemble(
                 sums = Tally(*(found.pop(f"{name}.{field}") for field in Tally._fields))
                 tallies[name] = tallies[name].merged(sums) if name in tallies else sums
             for name, values in found.items():
-                kept.setdefault(name, np.empty((total, *shapes[name]), values.dtype))[rows] = values
+                if len(values) == total:
+                    kept[name] = values
+                    continue
+                if name not in kept:
+                    kept[name] = np.empty((total, *shapes[name]), values.dtype)
+                kept[name][rows] = values
             bar.update(rows.stop - rows.start)
 
     status = kept.pop("status")

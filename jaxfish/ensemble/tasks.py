@@ -54,7 +54,7 @@ class Task(abc.ABC):
     offers: ClassVar[tuple[str, ...]] = ()
     studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
     chunk: ClassVar[int] = 64
-    chunks_per_batch: ClassVar[int] = 16  # between reports of progress
+    batch: ClassVar[int] = 1024  # members on a CPU core between reports of progress
 
     def __call__(self, problem: Problem, seed: Any = None) -> dict[str, Array]:
         """The chosen outputs, and "status". `seed` is the member's row of `member_seeds`."""
@@ -151,8 +151,7 @@ class Simulation(Task):
     name = "simulate"
     offers = ("objective", "final_state", "lowest_state", "extinction_time", "state")
     studied = ("objective", "final_state")
-    chunk = 128
-    chunks_per_batch = 256
+    batch = 32_768
 
     def compute(self, problem: Problem) -> dict[str, Any]:
         if self.policy is not None:
@@ -186,6 +185,8 @@ class Optimization(Task):
     )
     studied = ("objective", "mean_control", "final_state")
 
+    batch = 512
+
     def lanes(self, problem: Problem) -> int:
         return lanes_for(problem)
 
@@ -212,7 +213,7 @@ class Equilibrium(Task):
     name = "equilibria"
     offers = ("count", "stable_count", "stable_state")
     studied = ("stable_state",)
-    chunk = 16
+    chunk, batch = 16, 256
 
     def compute(self, problem: Problem) -> dict[str, Any]:
         from jaxfish.analysis.equilibria import equilibria
@@ -232,7 +233,7 @@ class Steady(Task):
     name = "steady-state"
     offers = ("state", "control", "costate", "profit", "tax")
     studied = ("profit", "state", "control")
-    chunk = 16
+    chunk, batch = 16, 256
 
     def compute(self, problem: Problem) -> dict[str, Any]:
         from jaxfish.analysis.steady_state import steady_state
@@ -245,6 +246,7 @@ class Steady(Task):
 class Own(Task):
     function: Callable[..., Any] = print
     name = "function"
+    batch = 8192
 
     def compute(self, problem: Problem) -> dict[str, Any]:
         found = self.function(problem, **dict(self.options))

@@ -8,9 +8,10 @@ import numpy as np
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, count_statuses
 from jaxfish.core.text import progress_bar, table
-from jaxfish.fit.estimate import Band, Estimate, cannot_supply_catches, tails
-from jaxfish.fit.likelihood import LANES, Sample
-from jaxfish.fit.search import Optima, copies, minimize, put, resume
+from jaxfish.fit.estimate import Band, Estimate, tails
+from jaxfish.fit.likelihood import SHORTFALL_SCALE, Sample
+from jaxfish.fit.replicates import refit
+from jaxfish.fit.search import copies
 
 MAX_REPLICATES = 100_000
 _BATCH = 1024
@@ -108,20 +109,21 @@ def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Boo
     with progress_bar(replicates, "Bootstrap", "fit") as bar:
         for done in range(0, replicates, _BATCH):
             count = min(_BATCH, replicates - done)
-            parts.append(_refit(estimate, resample(estimate, count, random, block)))
+            samples = resample(estimate, count, random, block)
+            parts.append(refit(study.likelihood, estimate.best.position, samples))
             bar.update(count)
     status = np.concatenate(
-        [np.where(cannot_supply_catches(p), Status.NOT_FOUND, p.status) for p in parts]
+        [np.where(p.terms.shortfall > SHORTFALL_SCALE, Status.NOT_FOUND, p.status) for p in parts]
     )
 
     def kept(column: Any) -> np.ndarray:
         return np.concatenate([column(part) for part in parts])[status == Status.CONVERGED]
 
-    nll = kept(lambda part: part.evaluation.terms.nll)
-    named = study.named(kept(lambda part: part.evaluation.terms.report.quantities))
+    nll = kept(lambda part: part.terms.nll)
+    named = study.named(kept(lambda part: part.terms.report.quantities))
     values = {name: np.broadcast_to(value, nll.shape).copy() for name, value in named.items()}
     paths = {
-        name: kept(lambda part, name=name: part.evaluation.terms.report.paths[name])[:, : len(path)]
+        name: kept(lambda part, name=name: part.terms.report.paths[name])[:, : len(path)]
         for name, path in estimate.paths.items()
     }
     on_bound = study.likelihood.space.on_bound(kept(lambda part: part.position)).any(axis=1)
@@ -149,14 +151,3 @@ def resample(estimate: Estimate, count: int, random: np.random.Generator, block:
     centre, precision = samples.penalties.centre[:, :-1], samples.penalties.precision[:, :-1]
     centre += random.standard_normal(centre.shape) / precision
     return samples
-
-
-def _refit(estimate: Estimate, samples: Sample) -> Optima:
-    study = estimate.study
-    starts = np.tile(estimate.best.position, (len(samples.seen), 1))
-    optima = minimize(study.likelihood, starts, samples)
-    slow = np.flatnonzero(optima.status == Status.NOT_CONVERGED)
-    # A few stragglers cost little. If there are many, the fit itself is the trouble.
-    if 0 < slow.size <= 2 * LANES:
-        put(optima, slow, resume(study.likelihood, optima, samples, slow))
-    return optima

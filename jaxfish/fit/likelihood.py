@@ -58,6 +58,10 @@ class Process(eqx.Module):
     def refined(self) -> Self | None:
         """The same with shorter steps, or None if it is exact."""
 
+    def simplified(self) -> Self | None:
+        """A cheaper process that is the same near most optima, to find them with; or None."""
+        return None
+
     @abc.abstractmethod
     def problem(self, values: dict[str, Any]) -> Problem:
         """The fitted model, given every parameter and derived quantity."""
@@ -144,9 +148,10 @@ class Likelihood(eqx.Module):
         sigma = jnp.where(extra > 0, jnp.sqrt(jnp.where(extra > 0, extra, 1)), 0)
         scalars = jnp.stack([*estimated, *prediction.derived])
         quantity, on_log, centre, precision = sample.penalties
-        logs = jnp.log(jnp.maximum(scalars[quantity], 1e-100))
-        standardised = (jnp.where(on_log, logs, scalars[quantity]) - centre) * precision
-        shortfall = prediction.shortfall * sample.used
+        chosen = scalars[quantity] if quantity.size else jnp.zeros(0)
+        logs = jnp.log(jnp.maximum(chosen, 1e-100))
+        standardised = (jnp.where(on_log, logs, chosen) - centre) * precision
+        shortfall = prediction.shortfall * sample.used[: len(prediction.shortfall)]
         penalties = jnp.concatenate([standardised, shortfall / SHORTFALL_SCALE])
 
         sd = jnp.broadcast_to(jnp.sqrt(variance), gap.shape)
@@ -154,10 +159,10 @@ class Likelihood(eqx.Module):
         terms = Terms(
             objective=nll + jnp.sum(penalties**2) / 2,
             nll=nll,
-            profile_penalty=standardised[-1] ** 2 / 2,
+            profile_penalty=jnp.sum(standardised[-1:] ** 2) / 2,
             expected=prediction.expected + log_q[:, None],
             sd=sd,
-            shortfall=jnp.max(shortfall),
+            shortfall=jnp.max(shortfall, initial=0),
             report=Report(jnp.concatenate([scalars, jnp.exp(log_q), sigma]), prediction.paths),
         )
         # These are zero, but their slopes give Fisher's information about each sigma searched for.

@@ -14,7 +14,8 @@ from jaxfish.models import Ecology, Effort, Fishery, FoodWeb, Market, PellaTomli
 from jaxfish.models.ecology import exprel
 from jaxfish.models.problem import Problem
 from jaxfish.simulate.fields import Field
-from jaxfish.simulate.march import march, subdivide
+from jaxfish.simulate.march import subdivide
+from jaxfish.simulate.steppers import fixed_step
 
 # A trial stock supplies the whole catch up to this fishing rate, or in annual steps down to this
 # share of survivors. Past that it supplies less and less, so it never reaches zero, and the
@@ -32,6 +33,7 @@ class SurplusProduction(Process):
         years: How many of those are the stock's own. The rest are for a late index, or padding.
         timing: For each index, when in each year it is taken, from 0 to 1.
         substeps: RK4 steps in a year, or None for annual steps.
+        is_ample: Take the whole catch however low the stock is, which is faster.
     """
 
     forcing: np.ndarray
@@ -40,6 +42,7 @@ class SurplusProduction(Process):
     is_logistic: bool = eqx.field(static=True)
     by_effort: bool = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
+    is_ample: bool = eqx.field(static=True, default=False)
     derived_names: ClassVar[tuple[str, ...]] = ("msy", "bmsy", "fmsy", "b_bmsy", "f_fmsy")
 
     def predict(self, values: dict[str, Array]) -> Prediction:
@@ -54,7 +57,8 @@ class SurplusProduction(Process):
             shortfall = jnp.zeros_like(taken)
         else:
             shortfall = (pressure - taken) / jnp.where(self.forcing > 0, pressure, 1)
-        shortfall *= np.arange(len(taken)) < self.years
+        is_own = np.arange(len(taken)) < self.years
+        shortfall = jnp.zeros(0) if self.is_ample else is_own * shortfall
         # Bmsy / K = shape^(1 / (1 - shape)), in a form that holds at shape 1 too.
         peak, fmsy = jnp.exp(-1 / exprel(jnp.log(shape))), r / shape
         b_bmsy, f_fmsy = stock / peak, taken / exposed / fmsy
@@ -85,30 +89,54 @@ class SurplusProduction(Process):
         return stock, surveyed, stock[:-1], taken
 
     def _continuous(self, ecology: Ecology, start: Array, pressure: Array) -> tuple[Any, ...]:
-        def field(t: Array, state: Array, pressure: Array) -> tuple[Array, Array]:
-            if self.by_effort:
-                catch = pressure * state
-            else:
-                ease = _HARDEST_FISHING * state / jnp.maximum(pressure, _EMPTY**2)
-                catch = pressure * (1 - jnp.maximum(1 - ease, 0) ** 3)
+        def field(t: Array, state: Array, forcing: Any) -> tuple[Array, Array]:
+            pressure, per_stock = forcing
+            if self.is_ample:
+                return state * ecology.growth(t, state) - pressure, jnp.zeros(())
+            catch = pressure * (
+                state if self.by_effort else 1 - jnp.maximum(1 - per_stock * state, 0) ** 3
+            )
             return state * ecology.growth(t, state) - catch, catch[0]
 
+        def tallied(sums: Any, stock: Array, weights: Any) -> Any:
+            return [each + weight * stock for each, weight in zip(sums, weights, strict=True)]
+
+        def year(stock: Array, inputs: Any) -> tuple[Array, Any]:
+            forcing, (spans, weights) = inputs
+
+            # The sums read each step's start: from its end, XLA would work the step out again.
+            def step(carry: Any, own: Any) -> tuple[Any, None]:
+                (stock, taken, sums), (span, weights) = carry, own
+                end, more, _ = fixed_step(None, Field(field), 0 * span, span, stock[None], forcing)
+                end = jnp.where(end[0] < _EMPTY, _EMPTY, end[0])
+                return (end, taken + more, tallied(sums, stock, weights)), None
+
+            first = (stock, 0 * stock, [0 * stock] * (1 + len(self.timing)))
+            end, taken, sums = jax.lax.scan(step, first, (spans, weights[:-1]))[0]
+            return end, (end, taken, tallied(sums, end, weights[-1]))
+
+        per_stock = _HARDEST_FISHING / jnp.maximum(pressure, _EMPTY**2)
+        inputs = ((pressure, per_stock), self._steps(len(pressure)))
+        ends, taken, (means, *surveyed) = jax.lax.scan(year, start, inputs)[1]
+        taken = pressure if self.is_ample else taken
+        return jnp.concatenate([start[None], ends]), surveyed, means, taken
+
+    def _steps(self, years: int) -> tuple[np.ndarray, np.ndarray]:
+        """[year, step]: each step's length; and [year, node, sum]: each node's weight in the
+        year's mean stock and in each index. Years with fewer steps end in some of no length."""
         assert self.substeps is not None
-        years = np.arange(len(pressure) + 1)
-        times = years[:-1] + np.reshape(self.timing, (-1, len(pressure)))
-        grid = subdivide(np.union1d(years, times), 1 / self.substeps)
-        edges, year = np.searchsorted(grid, years), grid[:-1].astype(int)
-        path, taken = march(Field(field), start[None], jnp.asarray(grid), pressure[year], _EMPTY)
-        path, steps = path[:, 0], edges[:-1, None] + np.arange(np.diff(edges).max())
+        timing = np.reshape(self.timing, (-1, years)).T
+        grids = [subdivide(np.unique([0, *own, 1]), 1 / self.substeps) for own in timing]
+        most = max(map(len, grids))
+        grid = np.array([np.pad(each, (0, most - len(each)), "edge") for each in grids])
+        in_mean = np.pad(np.diff(grid), ((0, 0), (1, 0))) + np.pad(np.diff(grid), ((0, 0), (0, 1)))
+        read = np.argmax(grid[:, :, None] == timing[:, None], axis=1)
+        in_index = np.arange(most)[:, None] == read[:, None]
+        return np.diff(grid), np.concatenate([in_mean[..., None] / 2, in_index], axis=2)
 
-        def by_year(values: Array) -> Array:
-            return jnp.sum(
-                (steps < edges[1:, None]) * values[steps.clip(max=len(year) - 1)], axis=1
-            )
-
-        surveyed = [path[np.searchsorted(grid, each)] for each in times]
-        means = by_year((path[:-1] + path[1:]) / 2 * np.diff(grid))
-        return path[edges], surveyed, means, by_year(taken)
+    def simplified(self) -> Self | None:
+        is_eased = self.substeps is not None and not self.by_effort
+        return dataclasses.replace(self, is_ample=True) if is_eased else None
 
     def refined(self) -> Self | None:
         if self.substeps is None:

@@ -50,17 +50,22 @@ class Slot(NamedTuple):
 
 
 def _is_real_array(node: Any) -> bool:
+    if isinstance(node, np.ndarray) and node.dtype.kind == "f":  # the usual case, quickly
+        return True
+    if issubclass(type(node), eqx.Module):
+        return False
     return eqx.is_array(node) and bool(jnp.issubdtype(node.dtype, jnp.floating))
 
 
 def _walk(node: Any, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
     if _is_real_array(node):
         yield Slot(path, node, allowed)
-    elif isinstance(node, eqx.Module):
-        for field in dataclasses.fields(node):
+    elif issubclass(type(node), eqx.Module):  # Through its class: a module's own lookups are slow.
+        values = vars(node)
+        for field in dataclasses.fields(type(node)):
             if not field.metadata.get("static"):
                 own_range = field.metadata.get("range", "finite")
-                yield from _walk(getattr(node, field.name), (*path, field.name), own_range)
+                yield from _walk(values[field.name], (*path, field.name), own_range)
     elif isinstance(node, Mapping | list | tuple):
         for key, child in node.items() if isinstance(node, Mapping) else enumerate(node):
             yield from _walk(child, (*path, key), allowed)

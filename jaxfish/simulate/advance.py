@@ -34,31 +34,42 @@ def signs_of(model: Model) -> Any:
     return exhaustible(model), is_multiplicative(model)
 
 
+def error_scale(problem: Problem, signs: Any) -> Array | None:
+    """The size below which each state's error is measured absolutely. A state that cannot reach
+    zero matters however small it is, since it may recover; None if all are so."""
+    crosses_zero = ~np.array(signs[1])[:, None]
+    return jnp.where(crosses_zero, state_scale(problem.initial), 0) if crosses_zero.any() else None
+
+
+def checked_step(
+    plan: Plan, scale: Array | None, field: Field, t: Array, span: Array, state: Array, control: Any
+) -> tuple[Array, Array, Array]:
+    """The new state, the profit, and whether the step cannot be trusted."""
+    integrator = plan.integrator
+    if plan.substeps is None:
+        rtol = plan.rtol or default_tolerance(integrator)
+        scale = jnp.zeros_like(state) if scale is None else scale
+        return adaptive_span(integrator, field, t, span, state, control, rtol, scale)
+    end, profit, error = fixed_step(integrator, field, t, span, state, control)
+    if error is None or is_difference_scheme(integrator, plan.substeps):
+        return end, profit, jnp.zeros(profit.shape, bool)
+    size = state if scale is None else jnp.abs(state) + scale
+    is_rough = jnp.abs(error) > step_error_limit(integrator or RK4()) * size
+    if len(state) > _FEW_STATES:
+        return end, profit, is_rough.any(axis=0)
+    return end, profit, functools.reduce(jnp.logical_or, jnp.unstack(is_rough))
+
+
 def advancer(
     problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any
 ) -> Callable[..., Any]:
     """(t, span, state, control, extinct_at) -> (state, profit, untrusted, extinct_at)."""
-    field, integrator = discounted_field(problem), plan.integrator
-    may_cross, crosses_zero = np.array(signs[0]), ~np.array(signs[1])[:, None]
-    # A state that cannot reach zero matters however small it is, since it may recover.
-    scale = jnp.where(crosses_zero, state_scale(problem.initial), 0)
-
-    def stepper(field: Field, t: Array, span: Array, state: Array, control: Array) -> Any:
-        if plan.substeps is None:
-            rtol = plan.rtol or default_tolerance(integrator)
-            return adaptive_span(integrator, field, t, span, state, control, rtol, scale)
-        end, profit, error = fixed_step(integrator, field, t, span, state, control)
-        if error is None or is_difference_scheme(integrator, plan.substeps):
-            return end, profit, jnp.zeros(profit.shape, bool)
-        size = jnp.abs(state) + scale if crosses_zero.any() else state
-        is_rough = jnp.abs(error) > step_error_limit(integrator or RK4()) * size
-        if len(state) > _FEW_STATES:
-            return end, profit, is_rough.any(axis=0)
-        return end, profit, functools.reduce(jnp.logical_or, jnp.unstack(is_rough))
+    field = discounted_field(problem)
+    stepper = functools.partial(checked_step, plan, error_scale(problem, signs))
 
     def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
         return *stepper(field, t, span, state, control), extinct_at
 
     if emptied is None:
         return advance
-    return advance_to_extinction(stepper, field, problem, may_cross, emptied.drained_by)
+    return advance_to_extinction(stepper, field, problem, np.array(signs[0]), emptied.drained_by)

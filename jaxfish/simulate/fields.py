@@ -17,14 +17,19 @@ from jaxfish.models.tracing import differentiable
 Field = Kernel
 
 
-def discounted_field(problem: Problem) -> Field:
-    def rates(parameters: tuple[Model, Array], t: Array, state: Array, control: Array) -> Any:
+def discounted_field(problem: Problem, held: Array | None = None) -> Field:
+    """With a control that is `held` throughout, in place of the one that each call is given."""
+
+    def rates(parameters: tuple[Model, Array, Any], t: Array, state: Array, control: Array) -> Any:
         model, discount = differentiable(parameters[0]), parameters[1]
+        control = control if held is None else parameters[2]
         profit = jnp.exp(-discount * t) * model.profit(t, state, control)
         return jnp.asarray(model.dynamics(t, state, control), float), profit
 
     shapes = [(len(names),) for names in (problem.model.states, problem.model.controls)]
-    return kernel(rates, (problem.model, problem.discount), (), *shapes, lanes=lane_count(problem))
+    return kernel(
+        rates, (problem.model, problem.discount, held), (), *shapes, lanes=lane_count(problem)
+    )
 
 
 def pulse_when_due(problem: Problem) -> Kernel | None:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,25 +17,15 @@ from jaxfish.core.runtime import require_precision
 from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.models.contract import is_noisy
 from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask
-from jaxfish.simulate.advance import Plan, advancer, signs_of
-from jaxfish.simulate.extinction import Depletion, depletion
-from jaxfish.simulate.fields import discounted_terminal_value, pulse_when_due
+from jaxfish.simulate.advance import Plan, signs_of
+from jaxfish.simulate.extinction import depletion
 from jaxfish.simulate.integrators import as_integrator
+from jaxfish.simulate.paths import Path, march
 from jaxfish.simulate.stochastic import Rollout, draw_normals, feedback_of, noisy_substeps, roll_out
 from jaxfish.simulate.trajectory import Trajectory, bound_warnings
 
 MAX_SUBSTEPS = 4096
 LANES = 128
-
-
-class Path(NamedTuple):
-    """What an integration gives. `state` and `objective` are None unless asked for."""
-
-    state: Any
-    final_state: Array
-    objective: Any
-    extinction_time: Array
-    status: Array
 
 
 def simulate(
@@ -174,31 +164,45 @@ def _integrate(problem: Problem, plan: Plan) -> Path:
     if plan.substeps is None:
         path = _in_one_lane(problem, plan)
     else:
-        march = functools.partial(_march, plan=plan, signs=signs_of(problem.model))
-        path = over_lanes(march, problem, depletion(problem), chunk=LANES)
+        in_lanes = functools.partial(march, plan=plan, signs=signs_of(problem.model))
+        path = over_lanes(in_lanes, problem, depletion(problem), chunk=LANES)
+    return path._replace(status=_checked(problem, plan, path))
+
+
+def _checked(problem: Problem, plan: Plan, path: Path) -> Array:
     is_finite = jnp.all(jnp.isfinite(path.final_state))
     if plan.keep_profit:
         is_finite &= jnp.isfinite(path.objective)
-    lowest = jnp.min(path.state, axis=0) if plan.keep_state else path.final_state
-    status = first_status(
+    lowest = path.final_state if path.state is None else jnp.min(path.state, axis=0)
+    return first_status(
         (~is_valid(problem), Status.INVALID_INPUT),
         (~is_finite, Status.NON_FINITE),
         (path.status != 0, path.status),
         (jnp.any((lowest < 0) & ~signed_mask(problem.model)), Status.NEGATIVE_STOCK),
     )
-    return path._replace(status=status)
 
 
 @_integrate.def_jvp
 def _differentiate(primals: Any, tangents: Any) -> tuple[Path, Path]:
-    # JAX cannot reverse a custom batching rule, so derivatives take the plain route.
-    problem, plan = primals
-    status, paths = _integrate(frozen(problem), plan).status, []
+    # JAX cannot reverse a custom batching rule, so derivatives take the plain route. The profit's
+    # have a faster one, and if no other is asked for, the compiler drops the rest.
+    (problem, plan), paths = primals, []
+    is_varied = jax.tree.map(lambda _, change: change is not None, problem, tangents[0])
+    if plan.substeps is not None and plan.keep_profit and depletion(problem) is None:
+        profit, slopes, end = _profit_gradient(*eqx.partition(problem, is_varied), plan)
+        status = _checked(problem, plan, end)
+    else:
+        profit, slopes, status = None, None, _integrate(frozen(problem), plan).status
 
     def push(direction: Problem) -> Path:
         path, change = eqx.filter_jvp(lambda p: _in_one_lane(p, plan), (problem,), (direction,))
-        paths.append(path._replace(status=status))
-        return change
+        paths.append(
+            path._replace(status=status, objective=path.objective if profit is None else profit)
+        )
+        if slopes is None:
+            return change
+        terms = jax.tree.map(lambda slope, step: jnp.sum(slope * step), slopes, direction)
+        return change._replace(objective=sum(jax.tree.leaves(terms)))
 
     # Fixed steps that are too long still have a derivative. Adaptive ones that gave up have none.
     has_failed = (status != 0) & ((status != int(Status.INACCURATE)) | (plan.substeps is None))
@@ -206,52 +210,39 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Path, Path]:
     return paths[0], change
 
 
+def _gradient_in_lanes(varied: Problem, still: Problem, plan: Plan, signs: Any) -> tuple[Any, ...]:
+    def total(varied: Problem) -> tuple[Array, Path]:
+        path = march(eqx.combine(varied, still), None, plan._replace(keep_state=False), signs)
+        return jnp.sum(path.objective), path
+
+    slopes, path = jax.grad(total, has_aux=True)(widen(varied, lane_count((varied, still))))
+    return path.objective, slopes, path
+
+
+@eqx.filter_custom_jvp
+def _profit_gradient(varied: Problem, still: Problem, plan: Plan) -> tuple[Any, ...]:
+    """The profit, its gradient by an adjoint sweep, and the path's end."""
+    signs = signs_of(eqx.combine(varied, still).model)
+    sweep = functools.partial(_gradient_in_lanes, plan=plan, signs=signs)
+    return over_lanes(sweep, varied, still, chunk=LANES)
+
+
+@_profit_gradient.def_jvp
+def _differentiate_gradient(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    *problem, plan = primals
+    signs = signs_of(eqx.combine(*problem).model)
+
+    def plainly(varied: Problem, still: Problem) -> Any:
+        return drop_lane(_gradient_in_lanes(*add_lane((varied, still)), plan, signs))
+
+    return eqx.filter_jvp(plainly, tuple(problem), tuple(tangents[:2]))
+
+
 def integrate_lanes(nominal: Problem, members: Problem, plan: Plan) -> Path:
     """Lane-wise and differentiable: the paths of `members`, which vary from `nominal`. Their
     status says only whether the steps were too long."""
-    return _march(members, add_lane(depletion(nominal)), plan, signs_of(nominal.model))
+    return march(members, add_lane(depletion(nominal)), plan, signs_of(nominal.model))
 
 
 def _in_one_lane(problem: Problem, plan: Plan) -> Path:
     return drop_lane(integrate_lanes(problem, add_lane(problem), plan))
-
-
-def _march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) -> Path:
-    advance = advancer(problem, emptied, plan, signs)
-    substeps, pulse = plan.substeps or 1, pulse_when_due(problem)
-    span = problem.horizon / (problem.intervals * substeps)
-
-    def interval(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
-        index, row = inputs
-        control = problem.control if row is None else row
-
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def step(carry: Any, offset: Any) -> tuple[Any, None]:
-            state, earned, untrusted, extinct_at = carry
-            t = (index * substeps + offset) * span
-            state, profit, rough, extinct_at = advance(t, span, state, control, extinct_at)
-            earned = earned + profit if plan.keep_profit else earned
-            return (state, earned, untrusted | rough, extinct_at), None
-
-        (state, *rest), _ = jax.lax.scan(step, carry[0], jnp.arange(float(substeps)))
-        has_fallen = carry[1]
-        if pulse is not None:
-            state = pulse((index + 1) * substeps * span, state, control)
-            has_fallen |= jnp.any((state < 0) & ~signed_mask(problem.model)[:, None], axis=0)
-        return ((state, *rest), has_fallen), state if plan.keep_state else None
-
-    initial = widen(problem.initial, lane_count(problem))
-    zero = jnp.zeros_like(initial[0])
-    schedule = problem.control if problem.control.ndim == 3 else None
-    ((final, earned, untrusted, extinct_at), has_fallen), states = jax.lax.scan(
-        interval,
-        ((initial, zero, zero > 0, jnp.full_like(initial, jnp.inf)), zero > 0),
-        (jnp.arange(float(problem.intervals)), schedule),
-    )
-    return Path(
-        state=jnp.concatenate([initial[None], states]) if plan.keep_state else None,
-        final_state=final,
-        objective=earned + discounted_terminal_value(problem)(final) if plan.keep_profit else None,
-        extinction_time=jnp.where(final > 0, jnp.inf, extinct_at),
-        status=first_status((has_fallen, Status.NEGATIVE_STOCK), (untrusted, Status.INACCURATE)),
-    )
