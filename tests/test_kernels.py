@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfish
 from jaxfish.core.kernel import kernel
 from jaxfish.core.lanes import over_lanes
+from jaxfish.ensemble.design import in_lanes
+from jaxfish.simulate.run import Plan, integrate_lanes
 
 KEY = jax.random.key(1)
 SCALAR = {
@@ -205,3 +207,97 @@ def test_random_models_agree_on_every_path(seed):
     assert members.ok.all()
     assert_allclose(members.outputs["objective"], batch[0][0], rtol=1e-12)
     assert_allclose(members.outputs["final_state"], batch[0][1], rtol=1e-12)
+
+
+def random_polynomial(seed):
+    """Three stocks whose rates are sums of products, spelled in several ways."""
+    rng, names = np.random.default_rng(seed), ["x", "y", "z"]
+    forms = [
+        "a*(1 - {0}/K)",
+        "b*({0} - a)",
+        "-u*{0}",
+        "b*{0}*{1}",
+        "-(K - {0})*b",
+        "{0}*sin(t)/9",
+        "-a*u",
+    ]
+
+    def rate(name):
+        terms = [form.format(*rng.choice(names, 2)) for form in rng.choice(forms, 4)]
+        return f"{name}*({' + '.join(terms)} - {name}) - u*b*{name}"
+
+    model = jaxfish.models.Equations(
+        rates={name: rate(name) for name in names}, controls=["u"], profit="(K - u*x)*u*(x + y)",
+        parameters={"a": 0.7, "b": 0.2, "K": 1.3},
+    )  # fmt: skip
+    control = rng.uniform(0, 1, (8, 1)) if seed % 2 else 0.3
+    return jaxfish.Problem(
+        model, initial=[1, 0.5, 0.8], horizon=1, intervals=8, discount=0.1, control=control
+    )
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
+)
+def test_collected_and_fused_steps_agree_with_plain_runge_kutta(seed):
+    problem = random_polynomial(seed)
+    members = {name: np.random.default_rng(0).uniform(0.5, 1.5, 32) for name in "aK"}
+    members["control"] = problem.control * np.linspace(0.5, 1, 32).reshape(
+        -1, *[1] * problem.control.ndim
+    )
+
+    def ours(values):
+        path = jaxfish.simulate(problem.set(**values), substeps=2)
+        return path.objective, path.state
+
+    def plain(values):
+        own = problem.set(**values)
+
+        def step(y, inputs):
+            def slope(dt, y):
+                at = (inputs[0] + dt, y[:3], inputs[1])
+                return (
+                    jnp.append(
+                        own.model.dynamics(*at), jnp.exp(-0.1 * at[0]) * own.model.profit(*at)
+                    )
+                    / 16
+                )
+
+            k1 = slope(0, y)
+            k2 = slope(1 / 32, y + k1 / 2)
+            k3 = slope(1 / 32, y + k2 / 2)
+            return y + (k1 + 2 * k2 + 2 * k3 + slope(1 / 16, y + k3)) / 6, y[:3]
+
+        controls = jnp.broadcast_to(own.control, (8, 1)).repeat(2, axis=0)
+        end, states = jax.lax.scan(
+            step, jnp.append(own.initial, 0), (jnp.arange(16) / 16, controls)
+        )
+        return end[3], jnp.vstack([states[::2], end[:3]])
+
+    found, expected = (
+        jax.jit(jax.vmap(jax.value_and_grad(run, has_aux=True)))(members) for run in (ours, plain)
+    )
+    for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert_allclose(one, other, rtol=1e-10, atol=1e-12)
+
+    def through_states(values):
+        lanes = in_lanes(problem, values)
+        return jnp.sum(integrate_lanes(problem, lanes, Plan(None, 2)).state ** 2)
+
+    expected = jax.jit(jax.grad(lambda values: jnp.sum(jax.vmap(plain)(values)[1] ** 2)))(members)
+    for name, slope in jax.jit(jax.grad(through_states))(members).items():
+        assert_allclose(slope, expected[name], rtol=1e-10, atol=1e-12)
+
+
+def test_an_unstable_equilibrium_stays_exact_in_an_ensemble():
+    model = jaxfish.models.Equations(
+        rates={"x": "r*x*(x/a - 1)*(1 - x/K) - u*x"}, controls=["u"], profit="x",
+        parameters={"r": 3, "a": 0.3, "K": 1.7},
+    )  # fmt: skip
+    starts = np.linspace(0.1, 0.9, 64)
+    problem = jaxfish.Problem(model, initial=0.3, horizon=60, intervals=600)
+    found = jaxfish.ensemble(
+        problem, {"a": starts, "initial": starts}, outputs=["final_state"], substeps=1
+    )
+    assert np.array_equal(found.outputs["final_state"][:, 0], starts)

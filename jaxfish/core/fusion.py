@@ -87,11 +87,12 @@ def _rows(tree: Any) -> list[Array]:
 
 def _unpacked(packed: Array, like: Any) -> Any:
     """From [..., block, row, lane]."""
-    (leaves, structure), lanes, outer = jax.tree.flatten(like), lane_count(like), packed.shape[:-3]
+    leaves, lanes, outer = jax.tree.leaves(like), lane_count(like), packed.shape[:-3]
     flat = jnp.swapaxes(packed, -3, -2).reshape(*outer, -1, lanes)
     parts = jnp.split(flat, np.cumsum([leaf.size // lanes for leaf in leaves])[:-1], axis=-2)
-    return structure.unflatten(
-        [x.reshape(outer + y.shape) for x, y in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(
+        jax.tree.structure(like),
+        [x.reshape(outer + y.shape) for x, y in zip(parts, leaves, strict=True)],
     )
 
 
@@ -153,7 +154,8 @@ def _differentiable(arguments: tuple[Any, Any, Any], step: Step, every: int | No
 
 @_differentiable.def_fwd
 def _forward(_: Any, arguments: Any, step: Step, every: int | None) -> tuple[Any, Any]:
-    final, starts = _scan(step, *arguments, 1)
+    constants, carry, inputs = arguments
+    final, starts = _scan(step, constants, carry, inputs, 1)
     return (final, every and _unpacked(starts[::every], final)), starts
 
 

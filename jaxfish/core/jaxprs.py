@@ -91,7 +91,9 @@ def by_jacobian(function: Callable[..., Any], jacobian: Callable[..., Any]) -> C
 
     @jax.custom_jvp
     def wrapped(reals: list[Array], others: Any) -> Any:
-        return function(reals, others)
+        # Under vmap, JAX needs the value to be batched wherever its derivative is.
+        batched = sum(map(jnp.sum, reals))
+        return jax.tree.map(lambda x: jnp.where(False, batched, x), function(reals, others))
 
     @wrapped.defjvp
     def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:

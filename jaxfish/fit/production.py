@@ -58,7 +58,7 @@ class SurplusProduction(Process):
         else:
             shortfall = (pressure - taken) / jnp.where(self.forcing > 0, pressure, 1)
         is_own = np.arange(len(taken)) < self.years
-        shortfall = jnp.zeros(0) if self.is_ample else is_own * shortfall
+        shortfall = jnp.zeros(0) if self.is_ample else jnp.where(is_own, shortfall, 0)
         # Bmsy / K = shape^(1 / (1 - shape)), in a form that holds at shape 1 too.
         peak, fmsy = jnp.exp(-1 / exprel(jnp.log(shape))), r / shape
         b_bmsy, f_fmsy = stock / peak, taken / exposed / fmsy

@@ -21,7 +21,7 @@ from jaxfish.core.status import Status
 from jaxfish.fit.likelihood import LANES, Likelihood, Sample, Terms
 from jaxfish.fit.search import FLAT, TOLERANCE, minimize, put, resume, take
 
-_CHUNK, _MOST_DEVICES, _MAX_ITERATIONS = 64, 16, 16
+_CHUNK, _MOST_DEVICES, _MAX_ITERATIONS = 128, 8, 16
 # Its curvature is only part of the Hessian, so its distance is held to a tighter bound.
 _TOLERANCE = TOLERANCE / 5
 _ROUNDING = 1e-11
