@@ -9,13 +9,15 @@ from jaxtyping import Array
 
 from jaxfish.control import riccati
 from jaxfish.control.algebra import apply, box_maximum, diagonal_matrix, transpose
+from jaxfish.control.barrier import Barrier
 from jaxfish.control.direct import QuasiNewton
 from jaxfish.control.doubling import frozen_derivatives
 from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
-from jaxfish.core.lanes import total
+from jaxfish.core.lanes import drop_lane, select, total
 from jaxfish.core.status import Status, first_status
 from jaxfish.models.problem import state_scale
+from jaxfish.models.tracing import is_control_in_profit
 from jaxfish.simulate.integrators import is_implicit
 from jaxfish.simulate.stiffness import steps_for_stability
 
@@ -36,12 +38,14 @@ class _State(NamedTuple):
         substeps: The integration steps with which the curvature is taken.
         gains: Those of the last good step. The costate is swept back under them.
         residual: At the last iterate, if that took a whole Newton step; else infinite.
+        barrier: None if the controls enter the profit directly.
     """
 
     damping: Array
     substeps: Array
     gains: Array
     residual: Array
+    barrier: Barrier | None
 
 
 class Newton(Solver):
@@ -74,17 +78,27 @@ class Newton(Solver):
             jnp.int32
         )
         gains = jnp.zeros((*point.control.shape[:2], *point.state.shape[1:]))
-        return _State(jnp.zeros(grid.lanes), substeps, gains, jnp.full(grid.lanes, jnp.inf))
+        zero = jnp.zeros(grid.lanes)
+        barrier = (
+            None if is_control_in_profit(drop_lane(grid.problem.model)) else Barrier(zero, zero)
+        )
+        return _State(zero, substeps, gains, zero + jnp.inf, barrier)
 
     def gains(self, state: _State) -> Array:
         return state.gains
 
     def step(self, grid: Grid, iterate: Iterate, state: _State) -> tuple[Point, _State, Array]:
-        steps, gains, predicted = _riccati_sweep(grid, iterate, state)
+        control, barrier = iterate.point.control, state.barrier
+        if barrier is not None:
+            barrier = select(iterate.is_new_merit, Barrier.starting_at(grid, iterate), barrier)
+        steps, gains, predicted = _riccati_sweep(grid, iterate, state._replace(barrier=barrier))
 
         def attempt(length: Array) -> tuple[Point, Array]:
+            trial = grid.follow(iterate.point, steps, gains, length)
             required = 1e-3 * length * jnp.maximum(predicted, 0)
-            return grid.follow(iterate.point, steps, gains, length), required
+            if barrier is not None:
+                required += barrier.value(grid, control) - barrier.value(grid, trial.control)
+            return trial, required
 
         point, length = backtrack(grid, iterate, attempt, halvings=4)
         old = state.damping
@@ -92,14 +106,16 @@ class Newton(Solver):
         eased = jnp.where(old > _LEAST_DAMPING, old / 5, 0)
         damping = jnp.where(length == 1, eased, jnp.where(length == 0.5, old, raised))
         status = first_status((damping > _MOST_DAMPING, Status.STALLED))
-        # Near the optimum, whole steps that gain slowly mean that the curvature is too crude.
-        is_slow = (iterate.residual > 0.3 * state.residual) & (iterate.residual < 1e-3)
+        # Near the optimum, steps that fail or gain slowly mean that the curvature is too crude.
+        is_slow = (iterate.residual > 0.3 * state.residual) | (length < 0.5)
+        is_slow &= iterate.residual < 1e-3
         is_slow &= ~iterate.is_new_merit & (state.substeps < grid.steps.count)
         state = _State(
             damping=damping,
             substeps=jnp.where(is_slow, 2, 1) * state.substeps,
             gains=jnp.where(length > 0, gains, state.gains),
             residual=jnp.where((length == 1) & (old == 0), iterate.residual, jnp.inf),
+            barrier=barrier and barrier.after(length, predicted),
         )
         return point, state, status
 
@@ -119,6 +135,8 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     # Undiscounted, so that late intervals, where little is at stake, still keep to a stable path.
     state_damping = 0.1 * state.damping * total(gap) / len(point.control)
     least_size = 0.01 * state_scale(jnp.max(jnp.abs(point.state), axis=0))
+
+    barrier = state.barrier and state.barrier.derivatives(grid, point.control)
 
     def price_at(index: Any) -> riccati.Price:
         def price(values: Array) -> Array:
@@ -144,9 +162,11 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
         model = riccati.expand(grid, derivatives, t, state, inside, price_at(index), value_hessian)
         by_shift = apply(model.jacobian, shift)
         fed_back = apply(transpose(old_gain), jnp.where(grid.is_free(control), gradient, 0))
-        gradient = gradient + by_shift[count:]
+        gradient, concavity = gradient + by_shift[count:], weight * damping
+        if barrier is not None:
+            gradient, concavity = gradient + barrier[0][index], concavity + barrier[1][index]
         step, gain = box_maximum(
-            diagonal_matrix(weight * damping) - model.uu,
+            diagonal_matrix(concavity) - model.uu,
             gradient,
             transpose(model.xu),
             grid.lower - control,

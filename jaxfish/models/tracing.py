@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.jaxprs import by_jacobian, equations_in
+from jaxfish.core.jaxprs import by_jacobian, equations_in, uses_last_argument
 from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
 
 Fact = TypeVar("Fact")
@@ -59,6 +59,11 @@ def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> 
     if method == "pulse":
         return pulse_of(model, t, state, control)
     return getattr(model, method)(*([state] if method == "terminal_value" else [t, state, control]))
+
+
+@by_structure
+def is_control_in_profit(model: Model) -> bool:
+    return uses_last_argument(trace(model, functools.partial(_call, "profit"))[0].jaxpr)
 
 
 @by_structure
