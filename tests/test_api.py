@@ -5,6 +5,7 @@ import dataclasses
 import enum
 import graphlib
 import inspect
+import re
 from pathlib import Path
 
 import jaxfish
@@ -55,8 +56,12 @@ def surface():
 
 
 def test_the_public_surface_is_the_pinned_one():
-    pinned = set((Path(__file__).parent / "stored/api.txt").read_text().splitlines())
-    current = set(surface())
+    def lines(text):
+        """`**options` has no place: a keyword added before it changes nothing for a caller."""
+        return set(re.sub(r"argument \d+ options$", "options", text, flags=re.M).splitlines())
+
+    pinned = lines((Path(__file__).parent / "stored/api.txt").read_text())
+    current = lines("\n".join(surface()))
     assert pinned - current == set(), "these would break users' programs"
     assert current - pinned == set(), "pin what is new, if it is meant to be public for good"
 

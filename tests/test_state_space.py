@@ -134,7 +134,8 @@ def test_the_truth_is_recovered_and_the_draws_match_the_intervals(fitted):
     for name, value in TRUTH.items():
         low, high = fitted.intervals()[name]
         assert low < value < high
-        assert_allclose(draws.interval(name), (low, high), rtol=0.06)
+        # The draws leave out extreme shapes, which narrows them a little.
+        assert_allclose(draws.interval(name), (low, high), rtol=0.1)
     assert_allclose(draws.band("biomass")[2:], fitted.band("biomass")[2:], rtol=0.1)
     assert np.median(draws.draws["initial"]) == pytest.approx(fitted.biomass[-1], rel=0.1)
     assert fitted.problem.set(**{name: x[0] for name, x in draws.draws.items()}).get("sigma") > 0

@@ -119,7 +119,9 @@ def optimize(
         steps = Steps(substeps, substeps, integrator)
         optimum, profits = _best_in_batch(posed, [first, *others], steps, settings, is_exact)
     else:
-        with elapsed_time(f"Compiling and solving by {solver.name}", progress) as report:
+        with elapsed_time(
+            f"Compiling and solving by {solver.name}", progress, lazily=True
+        ) as report:
             search = Search(posed, settings, integrator, substeps, report)
             optimum, profits = search.best_of(first, others)
         substeps = search.substeps

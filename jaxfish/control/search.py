@@ -1,12 +1,14 @@
 """One problem whose numbers can be read: refining its steps, trying several starts, and reporting
 progress. Python steers three compiled programs, which serve every start and every refinement."""
 
+import concurrent.futures
 import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.control import driver
@@ -33,6 +35,7 @@ _STUCK = (Status.NOT_CONVERGED, Status.STALLED)
 _ROUGH_TOLERANCE = 1e-4
 # Profits that differ by less than this share belong to one optimum.
 SAME_OPTIMUM = 3e-4
+_COMPILED: set[int] = set()
 
 
 @jax.jit
@@ -45,7 +48,9 @@ def _begin(flat: Flat[Problem], steps: Steps, settings: Settings, start: Start) 
 
 @jax.jit
 def _run(flat: Flat[Problem], emptied: Any, steps: Steps, settings: Settings, *rest: Any) -> State:
-    return driver.run(Grid(add_lane(flat.tree), emptied, steps), settings, *rest)
+    state, (length, limit) = rest
+    pause = jnp.minimum(state.iteration + length, limit)
+    return driver.run(Grid(add_lane(flat.tree), emptied, steps), settings, state, pause)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 5))
@@ -83,9 +88,10 @@ class Search:
 
     def best_of(self, first: Start, others: list[Start]) -> tuple[Optimum, np.ndarray]:
         """The best optimum, and the profit of the one that each start led to, or NaN."""
+        self._compile(first)
         state, chosen = self._begin(first)
         best = self._finish(state, first)
-        substeps = self.substeps
+        substeps, chosen = self.substeps, _only(chosen)
         if int(best.status) != Status.CONVERGED and chosen == 0:
             # A failure may be the fault of the user's start, and not of the problem.
             is_infeasible = int(best.status) == Status.INFEASIBLE
@@ -100,10 +106,27 @@ class Search:
             self.substeps = substeps
         return best, np.array(profits)
 
+    def _compile(self, start: Start) -> None:
+        """The first time, compile the two short programs while another core does the long one."""
+        flat, steps, settings = self._flat, self.steps, self.settings
+        shapes = tuple(array.shape for array in flat.arrays)
+        key = hash((flat, shapes, self.room, self.integrator, settings.solver, self.is_exact))
+        if key in _COMPILED:
+            return
+        _COMPILED.add(key)
+        self.report("")
+        begin = _begin.trace(flat, steps, settings, start)
+        state, _, emptied = begin.out_info
+        run = _run.lower(flat, emptied, steps, settings, state, np.zeros(2))
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            pool.submit(run.compile)
+            begin.lower().compile()
+            _verify.lower(flat, emptied, steps, settings.solver, state, self.is_exact).compile()
+
     def _challenge(self, best: Optimum, start: Start, tried: Any) -> Optimum | None:
         """Where a further start leads: `best` itself, another optimum, or nowhere."""
         state, chosen = self._begin(start)
-        if np.array_equal(start.shares[chosen - 1], tried):
+        if np.array_equal(start.shares[_only(chosen) - 1], tried):
             return best
         if self.emptied is not None:
             is_drained = np.asarray(self.emptied.drained_by).any(axis=1)
@@ -125,24 +148,25 @@ class Search:
     def _finish(self, state: State, start: Start) -> Optimum:
         """Run to the tolerance, with more integration steps for as long as they may help."""
         while True:
-            if np.isfinite(_only(state.point.profit)) or not (
-                finer := self._stable_substeps(state)
-            ):
-                state = self._run(state, self.settings)
+            begun, state = state, self._run(state, self.settings)
+            if not (finer := self._stable_substeps(begun)):
                 ending = (self.settings.solver, state, self.is_exact)
                 optimum = _verify(self._flat, self.emptied, self.steps, *ending)
                 if not (finer := self._finer(optimum)):
                     return optimum
+            self.report(f"{finer} steps in each interval")
             self.substeps, self.room = finer, max(self.room, 2 * finer * (finer > self.room))
             is_close = _only(state.status) == Status.CONVERGED
             policy = np.asarray(state.point.control)[..., 0]
             fresh, chosen = self._begin(default_start(policy.shape, policy) if is_close else start)
+            is_kept = is_close and not _only(chosen)
             warm = state._replace(point=fresh.point, solver_state=fresh.solver_state)
-            state = _resumed(warm._replace(start=fresh.start)) if is_close and not chosen else fresh
+            state = _resumed(warm._replace(start=fresh.start)) if is_kept else fresh
 
     def _stable_substeps(self, state: State) -> int | None:
         """For a start that blew up: enough steps to be stable, if that is more and affordable."""
-        if not self.may_refine or is_implicit(self.integrator):
+        has_blown_up = not np.isfinite(_only(state.point.profit))
+        if not (has_blown_up and self.may_refine) or is_implicit(self.integrator):
             return None
         needed = stable_substeps(self.problem, np.asarray(state.point.state)[..., 0])
         return needed if self.substeps < needed <= MOST_EXPLICIT_SUBSTEPS else None
@@ -169,16 +193,17 @@ class Search:
             else None
         )
 
-    def _begin(self, start: Start) -> tuple[State, int]:
+    def _begin(self, start: Start) -> tuple[State, Any]:
+        """Nothing is read here, so the next program can be queued while this one runs."""
         state, chosen, self.emptied = _begin(self._flat, self.steps, self.settings, start)
-        return state, _only(chosen)
+        return state, chosen
 
     def _run(self, state: State, settings: Settings, limit: Any = np.inf) -> State:
         """In slices of a fraction of a second, so that progress shows and Ctrl-C works."""
         work = self.problem.intervals * self.substeps * self.problem.initial.size**2
-        length, done = max(1, 300_000 // work), int(state.iteration)
+        length, done = max(1, 300_000 // work), -1
         while done < limit:
-            began, pause = time.perf_counter(), np.asarray(min(done + length, limit), float)
+            began, pause = time.perf_counter(), np.array([length, limit], float)
             state = _run(self._flat, self.emptied, self.steps, settings, state, pause)
             if _only(state.status) != RUNNING:
                 break

@@ -37,8 +37,13 @@ def _pace() -> dict[str, float]:
 
 
 @contextlib.contextmanager
-def elapsed_time(description: str, show: bool = True) -> Iterator[Callable[[str], None]]:
-    """A clock on standard error, for long work. It yields a function that adds a remark to it."""
+def elapsed_time(
+    description: str, show: bool = True, *, lazily: bool = False
+) -> Iterator[Callable[[str], None]]:
+    """A clock on standard error, for long work. It yields a function that adds a remark to it.
+
+    With `lazily` it starts at the first remark, for work that may be quicker than a new thread.
+    """
     has_ended, remarks = threading.Event(), collections.deque([""], maxlen=1)
 
     def tick() -> None:
@@ -51,13 +56,19 @@ def elapsed_time(description: str, show: bool = True) -> Iterator[Callable[[str]
                 clock.update(0)
 
     ticker = threading.Thread(target=tick, daemon=True)
-    if show:
-        ticker.start()
+
+    def remark(text: str) -> None:
+        remarks.append(text)
+        if show and ticker.ident is None:
+            ticker.start()
+
+    if not lazily:
+        remark("")
     try:
-        yield remarks.append
+        yield remark
     finally:
         has_ended.set()
-        if show:
+        if ticker.ident is not None:
             ticker.join()
 
 
