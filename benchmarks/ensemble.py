@@ -1,6 +1,7 @@
 """Ensemble simulation: the public call against Diffrax under vmap, Numba, SciPy and C."""
 
 import argparse
+import functools
 import multiprocessing
 import sys
 from typing import Any
@@ -76,19 +77,26 @@ def other_work() -> dict[str, Any]:
         return jax.grad(profit)({name: problem.get(name) for name in ("r", "K", "h")})
 
     problem, draws = albert()
-    runs = {"gradients": lambda: jaxfish.ensemble(problem, draws, gradient, progress=False).outputs}
+    members = functools.partial(jaxfish.ensemble, problem, draws, progress=False)
+    runs = {
+        "final states": lambda: final_states(problem, draws),
+        "profits": lambda: members(outputs=["objective"], substeps=1).outputs,
+        "gradients": lambda: members(gradient).outputs,
+    }
     for name in ("lake-victoria-tax", "lake-victoria-two-prey"):
         model = jaxfish.load_scenario(name).problem
         r = model.get("r") * np.random.default_rng(0).uniform(
             0.8, 1.2, (MEMBERS, model.get("r").size)
         )
         runs[name] = lambda model=model, r=r: final_states(model, {"r": r}, substeps=None)
-    timings = {name: timed(run) for name, run in runs.items()}
+    timings = {name: timed(run, repeats=10) for name, run in runs.items()}
+    forward = ("final states", "profits")
     return {
+        "gradient_in_runs_of": {n: timings["gradients"].warm / timings[n].warm for n in forward},
         "other_work": [
             {"work": name, "members_a_second": MEMBERS / each.warm, "compile_seconds": each.compile}
             for name, each in timings.items()
-        ]
+        ],
     }
 
 

@@ -1,4 +1,5 @@
 import csv
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,8 @@ import jaxfish
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 COMMANDS = (
-    "scenarios simulate optimize compare equilibria steady-state sensitivity fit advise reproduce"
+    "scenarios new derive simulate optimize compare equilibria steady-state sensitivity reserves "
+    "feedback fit advise reproduce benchmark"
 )
 
 
@@ -71,6 +73,17 @@ def test_compare_runs_every_method(cli, tmp_path):
     profits = {each["method"]: each["objective"] for each in run.json["methods"]}
     assert profits == pytest.approx(dict.fromkeys(["fbs", "direct", "newton"], 28.757752), rel=1e-6)
     assert (tmp_path / "convergence.png").exists()
+
+
+@pytest.mark.slow
+def test_benchmark_times_each_job_in_each_precision():
+    command = [sys.executable, "-m", "jaxfish", "benchmark", "--members", "300", "--optima", "4"]
+    run = subprocess.run([*command, "--json"], capture_output=True, text=True, check=True)
+    rates = {(each["job"], each["precision"]): each for each in json.loads(run.stdout)["rates"]}
+    assert len(rates) == 6
+    for (job, precision), rate in rates.items():
+        assert (rate["members"], rate["failed"]) == (4 if job == "optimum" else 300, 0)
+        assert 1e-9 < rate["error"] < 1e-4 if precision == "float32" else rate["error"] == 0
 
 
 def test_a_users_model_enters_by_its_flag_alone(cli, refused):

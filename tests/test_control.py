@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ import jaxfish
 from jaxfish import Status
 
 pytestmark = pytest.mark.core
+EXAMPLES = Path(__file__).parents[1] / "examples"
 CASES = cases()
 METHODS = ("newton", "fbs", "direct")
 NEWTON_FIRST = ("newton", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:]))
@@ -97,6 +100,16 @@ def test_the_textbook_sweep_converges_where_the_hamiltonian_is_well_curved():
     sweep = jaxfish.optimize(case.problem, "fbs", relaxation=0.1)
     assert sweep.ok
     assert_allclose(sweep.objective, case.reference, rtol=1e-5)
+
+
+@pytest.mark.parametrize("source", ["lake-victoria-tax", EXAMPLES / "lake-victoria-tax.toml"])
+def test_a_tax_is_steady_on_its_singular_arc_and_exactly_on_its_bounds(source):
+    problem = jaxfish.load_scenario(source).problem
+    best = jaxfish.optimize(problem, explore=False)
+    assert best.ok and best.iterations <= 20
+    share = np.asarray(best.control / problem.upper)
+    assert np.abs(np.diff(share[25:76], axis=0)).max() < 0.005
+    assert (share[:4] == 0).all() and (share[-5:] == 0).all() and (share[8:10, 1:] == 1).all()
 
 
 def test_an_optax_optimiser_reaches_the_optimum():

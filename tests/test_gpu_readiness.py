@@ -1,5 +1,6 @@
 """Without a GPU, check that the programs lower for CUDA and never call back to the host."""
 
+import importlib
 import re
 
 import equinox as eqx
@@ -14,6 +15,8 @@ from jaxfish.ensemble.tasks import make_task
 
 # A fixed catch brings in the handling of extinction and of floors.
 PROBLEM = jaxfish.load_scenario("clark").problem
+ALBERT = jaxfish.load_scenario("lake-albert-effort").problem
+TAXED = jaxfish.load_scenario("lake-victoria-tax").problem
 ZONED = jaxfish.load_scenario("lake-albert-zones").problem
 
 
@@ -35,6 +38,10 @@ PROGRAMS = {
     "adaptive": simulated(),
     "fixed": simulated(substeps=2),
     "gradient": jax.grad(simulated(substeps=2)),
+    "gradient of a fused step": jax.grad(
+        lambda r: jaxfish.simulate(ALBERT.set(r1=r), substeps=1).objective
+    ),
+    "barrier": lambda r: jaxfish.optimize(TAXED.set(r1=r)).objective,
     "zones": lambda r: jaxfish.optimize(ZONED.set(r1=r)).objective,
     "fbs": optimised("fbs"),
     "direct": optimised("direct"),
@@ -51,6 +58,46 @@ def test_the_ensemble_kernel_stays_on_the_device():
     arrays, static = eqx.partition(PROBLEM, eqx.is_array)
     program = kernel(make_task("simulate", None, {}), static, Mesh(jax.devices(), ("devices",)))
     assert callbacks(program, arrays, {"r": np.ones((jax.device_count(), 2, 8))}, 2) == []
+
+
+class FirstCall(Exception):
+    pass
+
+
+def trained():
+    jaxfish.optimize_feedback(PROBLEM.set(floor=1.0), rules="network", risk=0.1, progress=False)
+
+
+def fitted(model):
+    return jaxfish.fit(jaxfish.read_catches("example"), model)
+
+
+INNER_PROGRAMS = {
+    "jaxfish.feedback.training._round": trained,
+    "jaxfish.fit.state_space.likelihood._in_lanes": lambda: fitted("state-space"),
+    "jaxfish.fit.replicates.on_each_device": lambda: fitted("schaefer").bootstrap(10),
+}
+
+
+@pytest.mark.parametrize("path", INNER_PROGRAMS)
+def test_training_and_fitting_stay_on_the_device(path, monkeypatch):
+    """Each program is lowered with the arguments of its first real call."""
+
+    def intercept(*arguments):
+        raise FirstCall(arguments)
+
+    module, _, name = path.rpartition(".")
+    module = importlib.import_module(module)
+    program = getattr(module, name)
+    monkeypatch.setattr(module, name, intercept)
+    with pytest.raises(FirstCall) as call:
+        INNER_PROGRAMS[path]()
+    arrays, static = eqx.partition(call.value.args[0], eqx.is_array)
+
+    def run(arrays):
+        return eqx.filter(program(*eqx.combine(arrays, static)), eqx.is_array)
+
+    assert callbacks(run, arrays) == []
 
 
 def test_a_callback_would_be_seen():

@@ -11,17 +11,9 @@ import click
 from jaxfish.core.errors import InputError
 
 _COMMANDS = (
-    *(
-        "scenarios",
-        "new",
-        "simulate",
-        "optimize",
-        "compare",
-        "derive",
-        "equilibria",
-        "steady-state",
-    ),
-    *("sensitivity", "reserves", "feedback", "fit", "advise", "reproduce"),
+    *("scenarios", "new", "simulate", "optimize", "compare", "derive", "equilibria"),
+    *("steady-state", "sensitivity", "reserves", "feedback", "fit", "advise", "reproduce"),
+    "benchmark",
 )
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 70, 130
 

@@ -53,7 +53,7 @@ class Task(abc.ABC):
     name: ClassVar[str]
     offers: ClassVar[tuple[str, ...]] = ()
     studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
-    chunk: ClassVar[int] = 64
+    chunk: ClassVar[int] = 128
     batch: ClassVar[int] = 1024  # members on a CPU core between reports of progress
 
     def __call__(self, problem: Problem, seed: Any = None) -> dict[str, Array]:

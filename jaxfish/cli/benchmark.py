@@ -1,0 +1,56 @@
+"""`jaxfish benchmark`."""
+
+import click
+
+from jaxfish.cli.output import Output, output_options
+
+_SCENARIO, _PARAMETERS = "lake-albert-effort", ("r", "K", "h")
+
+
+@click.command("benchmark")
+@click.option(
+    "--members",
+    type=click.IntRange(1, 10_000_000),
+    default=65_536,
+    help="For the ensemble and its gradients.",
+)
+@click.option(
+    "--optima", type=click.IntRange(1, 1_000_000), default=1024, help="Problems to solve at once."
+)
+@output_options
+def command(members: int, optima: int, output: Output) -> int:
+    """Time ensembles, gradients and optima on this machine's CPU or GPU.
+
+    The model is lake-albert-effort, with r, K and effort drawn within 20%.
+
+    \b
+    Example:
+      jaxfish benchmark --members 1000000 --optima 8192
+    """
+    import jax
+
+    from jaxfish.core.runtime import configure
+    from jaxfish.core.text import elapsed_time, table
+    from jaxfish.ensemble.throughput import Rate, rates
+    from jaxfish.io.scenario import load_scenario
+
+    configure(cache=False)  # so that the compile times are true
+    rows = []
+    with elapsed_time("Timing") as remark:
+        for rate in rates(load_scenario(_SCENARIO).problem, _PARAMETERS, members, optima):
+            rows.append(rate)
+            remark(f"{rate.job} in {rate.precision} is done")
+    output.table("rates", Rate._fields, rows)
+    devices = jax.local_devices()
+    record = {"device": devices[0].device_kind, "devices": len(devices), "jax": jax.__version__}
+    headers = ["job", "precision", "members", "a second", "compile (s)", "failed", "gap to float64"]
+    shown = [
+        (*rate[:2], f"{rate.members:,}", f"{rate.members_a_second:,.0f}", *rate[4:])
+        for rate in rows
+    ]
+    title = f"{_SCENARIO} on {len(devices)} x {record['device']}, with JAX {jax.__version__}"
+    return output.finish(
+        f"{title}\n\n{table(headers, shown, digits=2)}",
+        record | {"rates": [rate._asdict() for rate in rows]},
+        ok=not any(rate.failed for rate in rows),
+    )
