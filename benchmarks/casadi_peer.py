@@ -181,13 +181,17 @@ def _compile(solver: Any, library: Path) -> None:
 
 def timed_share(
     equations: Equations,
+    like: Instance,
     cases: list[Instance],
     substeps: int,
     options: dict[str, Any],
     barrier: Any,
 ) -> tuple[float, list[float]]:
-    """One process's part of a batch: seconds from when all have built their solver, and profits."""
-    solver = Shooting(equations, lambda state: 0, cases[0], substeps, **options)
+    """One process's part of a batch: seconds from when all have built their solver, and profits.
+
+    `like` is the instance that any generated C was made for, which holds its states' scales.
+    """
+    solver = Shooting(equations, lambda state: 0, like, substeps, **options)
     arguments = [solver.prepare(case) for case in cases]
     solver.solve(arguments[0])
     barrier.wait()

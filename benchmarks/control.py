@@ -94,9 +94,8 @@ def speed(folder: Path) -> dict[str, Any]:
     with context.Manager() as manager, context.Pool(processes) as pool:
         barrier = manager.Barrier(processes)
         shares = np.array_split(np.arange(BATCH_SAMPLE), processes)
-        jobs = [
-            (case.equations, [sample[i] for i in s], substeps, settings, barrier) for s in shares
-        ]
+        like = (case.equations, Instance.of(problem))
+        jobs = [(*like, [sample[i] for i in s], substeps, settings, barrier) for s in shares]
         seconds, profits = zip(*pool.starmap(timed_share, jobs, chunksize=1), strict=True)
     peer_each, our_each = np.mean(seconds) / BATCH_SAMPLE, batch.warm / BATCH
     shortfall = gap(np.hstack(profits), batch.result.outputs["objective"][:BATCH_SAMPLE])
