@@ -122,17 +122,11 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     jaxfish.configure(cache=False)
-    data = jaxfish.read_catches(given.data) if given.data else simulated_stock(0, 23)[0]
+    data = jaxfish.read_catches(given.data) if given.data else simulated_stock(0, 23, DESIGNS[0])[0]
     record: dict[str, Any] = {"machine": machine(), "speed": speed(data)}
-    report(
-        record
-        | (
-            {"coverage": [row for each in given.designs for row in coverage(given.stocks, each)]}
-            if given.stocks
-            else {}
-        ),
-        as_json=given.json,
-    )
+    if given.stocks:
+        record["coverage"] = [row for each in given.designs for row in coverage(given.stocks, each)]
+    report(record, as_json=given.json)
 
 
 if __name__ == "__main__":
