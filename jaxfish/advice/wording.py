@@ -205,7 +205,8 @@ def fits_table(advice: Findings) -> Table:
     """The fit that is used, beside the one that checks it."""
     other, names = advice.sensitivity, ("msy", "b_bmsy", "f_fmsy")
     if other is not None and not (other.ok and is_size_known(other, None)):
-        return ["fit", ""], [["observation error (a check)", "not converged, or not identified"]]
+        result = "it gives no check: it did not converge, or does not identify the stock"
+        return ["fit", "result"], [["observation error", result]]
     fits = {"state-space (used)": advice.fit, "observation error (a check)": other}
     return ["fit", "MSY", "B/Bmsy", "F/Fmsy"], [
         [kind, *(rounded(fit.derived[name]) for name in names)]

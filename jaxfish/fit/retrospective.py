@@ -33,10 +33,11 @@ class Retrospective:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        found = [
-            f"The retrospective peel that ends in {year:g} is left out: {reason}."
-            for year, reason in self.left_out.items()
-        ]
+        found = []
+        for reason in dict.fromkeys(self.left_out.values()):
+            years = ", ".join(f"{year:g}" for year, why in self.left_out.items() if why == reason)
+            each = "Each" if "," in years else "The"
+            found.append(f"{each} retrospective peel that ends in {years} is left out: {reason}.")
         for name, (what, label) in _WATCHED.items():
             rho = self.rho.get(name, 0)
             if rho < _USUAL_RHO[0] or rho > _USUAL_RHO[1]:
