@@ -272,6 +272,7 @@ def test_a_formula_that_was_never_calculated_is_not_a_gap(tmp_path):
         ("2003,", "1003,", "2001 follows 1003"),
         ("2003,", ",", "row 4, column 'year': the cell is empty"),
         ("2006,", "2OO6,", "row 7, column 'year': '2OO6' is not a year"),
+        *(("2006,", f"{bad},", f"'{bad}' is not a year") for bad in ("#REF!", "#N/A", "#####")),
         ("2003,", "2003.5,", "row 4, column 'year': '2003.5' is not a year"),
         ("900.0", "-900", "row 4, column 'catch': the catch of 2003 is negative"),
         ("900.0", "about 900", "row 4, column 'catch': 'about 900' is not a number"),

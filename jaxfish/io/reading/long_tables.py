@@ -17,7 +17,10 @@ from jaxfish.io.reading.columns import Column, Table, marks_shown
 from jaxfish.io.reading.headers import is_time, role, same
 from jaxfish.io.reading.sheets import Row, Sheet
 
-_REMARK = re.compile(r"[#*]|(sources?|notes?|fuente|quelle|citation|fao\.)(?!\w)", re.I)
+# A spreadsheet's error, such as #REF! or #N/A, is a damaged cell and not a comment.
+_REMARK = re.compile(
+    r"#(?!N/A$|NV$|#{3,}$|\S+[!?]$)|\*|(sources?|notes?|fuente|quelle|citation|fao\.)(?!\w)", re.I
+)
 
 
 def long_table(
