@@ -34,8 +34,9 @@ def blocks(page, language):
 
 
 def case(path):
-    is_heavy = path.name.startswith(("fit", "advice"))
-    return pytest.param(path, id=path.name, marks=[pytest.mark.heavy] if is_heavy else [])
+    marks = [pytest.mark.heavy] * path.name.startswith(("fit", "advice"))
+    marks += [pytest.mark.slow] * (path.stem in ("advice", "feedback", "studies", "fit_nuts"))
+    return pytest.param(path, id=path.name, marks=marks)
 
 
 def failures(names):

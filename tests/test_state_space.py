@@ -129,13 +129,21 @@ def test_the_objective_is_that_of_a_dense_laplace_approximation():
     )
 
 
-def test_the_truth_is_recovered_and_the_draws_match_the_intervals(fitted):
-    draws = fitted.bootstrap(4000)
+def test_the_truth_is_recovered_and_the_draws_have_plausible_shapes(fitted):
     for name, value in TRUTH.items():
         low, high = fitted.intervals()[name]
         assert low < value < high
-        # The draws leave out extreme shapes, which narrows them a little.
-        assert_allclose(draws.interval(name), (low, high), rtol=0.1)
+    shapes = fitted.bootstrap(4000).draws["shape"]
+    peaks = shapes ** (1 / (1 - shapes))
+    assert 0.099 < peaks.min() < 0.11 and peaks.max() < 0.901
+
+
+def test_the_draws_match_the_intervals():
+    # With a shape that is well known, no draw is left out for an extreme one.
+    fitted = jaxfish.fit(DATA, "state-space", priors={"shape": jaxfish.LogNormal(2, 0.3)})
+    draws = fitted.bootstrap(4000)
+    for name in TRUTH:
+        assert_allclose(draws.interval(name), fitted.intervals()[name], rtol=0.06)
     assert_allclose(draws.band("biomass")[2:], fitted.band("biomass")[2:], rtol=0.1)
     assert np.median(draws.draws["initial"]) == pytest.approx(fitted.biomass[-1], rel=0.1)
     assert fitted.problem.set(**{name: x[0] for name, x in draws.draws.items()}).get("sigma") > 0

@@ -198,16 +198,15 @@ def test_a_long_solve_reports_its_iterations(monkeypatch):
     remarks = []
 
     @text.contextlib.contextmanager
-    def recording(description, show):
+    def recording(description, show, lazily):
         yield remarks.append
 
     monkeypatch.setattr("jaxfish.control.run.elapsed_time", recording)
     jaxfish.optimize(
         jaxfish.load_scenario("clark").problem.set(intervals=2000), "direct", explore=False
     )
-    assert remarks and all(
-        remark.startswith("iteration") and "residual" in remark for remark in remarks
-    )
+    shown = [remark for remark in remarks if remark]
+    assert shown and all(each.startswith("iteration") and "residual" in each for each in shown)
 
 
 def test_an_index_given_as_a_plain_number_gets_the_remedy():
