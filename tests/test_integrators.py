@@ -132,6 +132,13 @@ def test_adaptive_steps_by_name(name, error):
     assert_allclose(path.state, jaxfish.simulate(LOGISTIC).state, rtol=error)
 
 
+@slow
+def test_adaptive_steps_of_a_split_solver_cross_a_stiff_model():
+    paths = [jaxfish.simulate(STIFF.set(speed=1e7), integrator=n) for n in ("kencarp4", "kvaerno5")]
+    assert paths[0].ok and paths[1].ok
+    assert_allclose(paths[0].state, paths[1].state, rtol=1e-7)
+
+
 def test_a_stiff_model_is_told_which_integrator_to_use():
     varied = jaxfish.ensemble(STIFF, {"speed": [1e5, 2e5]})
     for result in (jaxfish.simulate(STIFF), jaxfish.optimize(STIFF), varied):

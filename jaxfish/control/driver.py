@@ -25,7 +25,7 @@ from jaxfish.core.status import Status, first_status
 
 RUNNING = -1
 _IDLE_ITERATIONS = 6
-_LARGE_VIOLATION = 1e-2
+LARGE_VIOLATION = 1e-2
 # Multipliers that price the violation at this many times all the profit are diverging.
 _DIVERGENCE = 1e5
 
@@ -178,7 +178,7 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
         has_stalled = should_step & (state.status == int(Status.STALLED))
         should_enforce |= has_stalled & ~_are_enforced(state)
         # Straining toward a constraint out of reach can make a subproblem too unstable to solve.
-        should_update |= has_stalled & _are_enforced(state) & (errors.violation > _LARGE_VIOLATION)
+        should_update |= has_stalled & _are_enforced(state) & (errors.violation > LARGE_VIOLATION)
         state = _update_multipliers(grid, settings, state, errors, should_update)
         state = _enforce_constraints(grid, state, should_enforce)
     return state._replace(
@@ -225,7 +225,7 @@ def _decide(
         enough = jnp.minimum(0.3 * errors.complementarity, 1e-2)
         is_overdue = (state.progress.age >= settings.solver.patience) & ~state.is_new_merit
         is_solved = is_optimal | (errors.residual <= enough)
-        is_solved |= is_overdue & (errors.violation > _LARGE_VIOLATION)
+        is_solved |= is_overdue & (errors.violation > LARGE_VIOLATION)
         should_update = are_enforced & is_solved & ~are_right
         should_enforce = ~are_enforced & grid.constraints.are_near(state.point.slack)
         is_optimal &= are_right & ~should_enforce

@@ -124,6 +124,8 @@ def optimize(
         ) as report:
             search = Search(posed, settings, integrator, substeps, report)
             optimum, profits = search.best_of(first, others)
+            if _is_infeasible_after_all(search, optimum):
+                optimum = optimum._replace(status=np.int32(Status.INFEASIBLE))
         substeps = search.substeps
     return Solution(
         time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
@@ -134,6 +136,22 @@ def optimize(
         substeps=substeps,
         _integrator=integrator,
         _is_exact=is_exact,
+    )
+
+
+def _is_infeasible_after_all(search: Search, optimum: Optimum) -> bool:
+    """Straining toward a constraint out of reach can stall a first-order solver on an unstable
+    path, where it cannot tell that from its own failure. Newton's method can."""
+    if int(optimum.status) != Status.STALLED or optimum.scale is None:
+        return False
+    problem, violation = search.problem, np.max(-np.asarray(optimum.slack / optimum.scale))
+    second = Newton().suited_to(problem.initial.size, problem.lower.size)
+    if violation <= driver.LARGE_VIOLATION or second.name == search.settings.solver.name:
+        return False
+    settings = _settings(second, None, None, is_large=False)
+    again = Search(problem, settings, search.integrator, search.substeps, search.report)
+    return (
+        int(again.best_of(default_start(optimum.control.shape), [])[0].status) == Status.INFEASIBLE
     )
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxfish.core.lanes import add_lane, drop_lane, per_lane
 from jaxfish.core.runtime import epsilon
 from jaxfish.simulate.fields import Field, time_within
-from jaxfish.simulate.implicit import butcher_tableau, implicit_step, terms_for, with_newton
+from jaxfish.simulate.implicit import Chord, butcher_tableau, implicit_step, terms_for, with_newton
 from jaxfish.simulate.integrators import Integrator, is_implicit, order_of
 from jaxfish.simulate.rk4 import RK4
 
@@ -98,7 +98,7 @@ def adaptive_span(
     solver: Any = integrator or diffrax.Tsit5()
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         # The stages are solved for slopes, which vanish at rest, so size those by the state.
-        chord = diffrax.VeryChord(rtol=rtol, atol=atol + rtol * size, norm=optx.max_norm)
+        chord = Chord(rtol=rtol, atol=atol + rtol * size, norm=optx.max_norm)
         solver = eqx.tree_at(lambda each: each.root_finder, solver, chord)
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
