@@ -150,9 +150,8 @@ def _is_infeasible_after_all(search: Search, optimum: Optimum) -> bool:
         return False
     settings = _settings(second, None, None, is_large=False)
     again = Search(problem, settings, search.integrator, search.substeps, search.report)
-    return (
-        int(again.best_of(default_start(optimum.control.shape), [])[0].status) == Status.INFEASIBLE
-    )
+    found, _ = again.best_of(default_start((problem.intervals, problem.lower.size)), [])
+    return int(found.status) == Status.INFEASIBLE
 
 
 def _for_user(optimum: Optimum, problem: Problem) -> dict[str, Any]:
