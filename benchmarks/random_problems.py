@@ -12,7 +12,7 @@ import numpy as np
 from casadi_general import Limit, Transcription
 from casadi_peer import Answer, Instance
 from control_problems import Case, random_case
-from equations import EQUATIONS, catch_of, scipy_path
+from equations import EQUATIONS, catch_of, scipy_path, tax
 from timing import machine, report
 
 import jaxfish
@@ -44,6 +44,9 @@ def constrained_case(name: str, kind: str, seed: int) -> Case:
     def stock(v: Any, x: Any, u: Any) -> Any:
         return x[species]
 
+    # Under a tax the landings follow from the state alone, which is given at time 0.
+    when = "state" if case.equations is tax else "path"
+
     def summed(letter: str, count: int) -> str:
         return " + ".join(f"{letter}{index + 1}" for index in range(count))
 
@@ -63,7 +66,7 @@ def constrained_case(name: str, kind: str, seed: int) -> Case:
         ),
         "landings cap": (
             [f"{summed('catch', stocks)} <= B"],
-            [Limit("path", landings, high=share * along(landings).max() + 0.01 * taken)],
+            [Limit(when, landings, high=share * along(landings).max() + 0.01 * taken)],
         ),
         "target": ([f"final(x{species + 1}) == B"], [Limit("final", stock, target, target)]),
         "slow change": (

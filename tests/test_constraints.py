@@ -120,6 +120,15 @@ def test_a_large_problem_holds_a_quota_and_prices_it():
     assert_allclose(jaxfish.optimize(problem, "direct").objective, best.objective, rtol=1e-4)
 
 
+def test_an_initial_state_outside_a_state_constraint_is_reported():
+    problem = jaxfish.load_scenario("clark").problem.set(constraints=["x1 <= Q"], Q=1)
+    start = float(problem.initial[0])
+    outside, on = (jaxfish.optimize(problem.set(Q=Q), explore=False) for Q in (start - 0.01, start))
+    assert outside.ok and on.ok
+    assert "The initial state misses the constraint x1 <= Q by 0.01;" in outside.message
+    assert "initial state" not in on.message
+
+
 @slow
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_random_constrained_problems_agree_with_ipopt(kind):

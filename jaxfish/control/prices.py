@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, augmented
 from jaxfish.core.text import number, table
+from jaxfish.models.augmented import Augmented, row_kinds
 from jaxfish.models.constraints import rows_of
 from jaxfish.models.problem import Problem
 
@@ -60,6 +62,25 @@ def price_table(problem: Problem, rows: Rows, objective: float) -> str:
             meaning = f"one more unit of slack{when} is worth {number(price)} {money}"
         lines.append([str(problem.constraints[index]), price, meaning])
     return table(["constraint", "shadow price", "in present value, at the margin"], lines, 6)
+
+
+def unmet_at_start(problem: Problem, control: Any) -> list[str]:
+    """A constraint on the state alone is not imposed at time 0, where no policy can change it."""
+    posed = augmented(problem)
+    if not isinstance(model := posed.model, Augmented):
+        return []
+    is_on_state = np.array([kind == "state" for kind, _ in row_kinds(model)])
+    if not is_on_state.any():
+        return []
+    span = problem.horizon / problem.intervals
+    greater, lesser = np.asarray(model.sides(0 * span, posed.initial, control[0], span))
+    is_unmet = is_on_state & (lesser - greater > FEASIBILITY_TOLERANCE * np.abs(lesser))
+    return [
+        f"The initial state misses the constraint {row.source.text} by {number(gap)}; it holds "
+        f"from time {number(span)}."
+        for row, gap, unmet in zip(model.rows, lesser - greater, is_unmet, strict=True)
+        if unmet
+    ]
 
 
 def conflicts(problem: Problem, time: Any, state: Any, multiplier: Any, rows: Rows) -> list[str]:

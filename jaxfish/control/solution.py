@@ -9,7 +9,14 @@ from jaxtyping import Array, Float
 
 from jaxfish.control.arcs import Arc, find_arcs
 from jaxfish.control.history import History
-from jaxfish.control.prices import Rows, by_constraint, conflicts, price_table, prices_by_time
+from jaxfish.control.prices import (
+    Rows,
+    by_constraint,
+    conflicts,
+    price_table,
+    prices_by_time,
+    unmet_at_start,
+)
 from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
@@ -107,6 +114,7 @@ class Solution(Result):
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
+        notes += unmet_at_start(self.problem, self.control)
         notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + noise_notes(self.problem.model)
         notes += self.problem.model._cautions()
         time = np.asarray(self.time)
