@@ -21,7 +21,7 @@ from jaxfish.advice.run import terms_for
 from jaxfish.advice.strategies import FEEDBACK_RULE, OPTIMUM, choose, compare
 from jaxfish.advice.terms import Terms
 from jaxfish.advice.trial import benchmarks_of, make_trial
-from jaxfish.fit.state_space.forecast import forecast, ices_share
+from jaxfish.fitting.state_space.forecast import forecast, ices_share
 
 HISTORY, YEARS, EVERY, STEPS = 35, 20, 5, 16
 LIMIT, CAP, DISCOUNT = 0.2, 0.1, 0.05

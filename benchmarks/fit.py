@@ -16,7 +16,7 @@ from scipy.optimize import least_squares
 from timing import machine, report, timed
 
 import jaxfish
-from jaxfish.fit.bootstrap import resample
+from jaxfish.fitting.bootstrap import resample
 
 
 def scipy_fit(catch: np.ndarray, log_index: np.ndarray, start: np.ndarray) -> float:

@@ -9,11 +9,15 @@ import lazy_loader as _lazy_loader
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 
 
-class _Package(_types.ModuleType):
-    def __setattr__(self, name: str, value: object) -> None:
-        # Importing a subpackage would otherwise hide the verb of the same name.
-        if not (name in ("simulate", "ensemble", "fit") and isinstance(value, _types.ModuleType)):
-            super().__setattr__(name, value)
+def _keep_released_path(verb: str) -> None:
+    """Let `from jaxfish.fit.run import fit` work, as released, though there is no such package."""
+    package, module = (_types.ModuleType(f"{__name__}.{verb}{end}") for end in ("", ".run"))
+    vars(package).update(__path__=[], run=module)
+    vars(module)["__getattr__"] = lambda name: (
+        __getattr__(verb) if name == verb else object.__getattribute__(module, name)
+    )
+    _sys.modules.update({package.__name__: package, module.__name__: module})
 
 
-_sys.modules[__name__].__class__ = _Package
+for _verb in ("simulate", "ensemble", "fit"):
+    _keep_released_path(_verb)

@@ -6,12 +6,14 @@ import enum
 import graphlib
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jaxfish
 from jaxfish.cli.program import program
 
-LAYERS = "core models simulate control analysis symbolic ensemble feedback fit advice"
+LAYERS = "core kernels models integration control analysis symbolic studies policies fitting advice"
 LAYERS += " io plot report reproduce cli"
 
 
@@ -77,10 +79,15 @@ def test_imports_go_one_way_and_diffrax_has_one_door():
                     for package, *inner in (
                         (prefix + alias.name).split(".") for alias in node.names
                     ):
-                        assert package != "diffrax" or layer == "simulate", path
+                        assert package != "diffrax" or layer == "integration", path
                         assert package != "sympy" or layer == "symbolic", path
                         if package == "jaxfish" and layer not in order[-2:]:
                             assert inner[0] in order[: rank + 1], path
+
+
+def test_the_import_path_that_released_docs_gave_still_works():
+    code = "from jaxfish.fit.run import fit; import jaxfish; assert jaxfish.fit is fit"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_no_modules_import_each_other():

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxfish.cli.catch_options import catch_options
 from jaxfish.core.errors import InputError
-from jaxfish.fit.data import CatchData
+from jaxfish.fitting.data import CatchData
 from jaxfish.io.catches import read_catches
 from jaxfish.io.reading import sheets
 from jaxfish.io.reading.headers import role

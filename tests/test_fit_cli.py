@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish.fit.production import SurplusProduction
+from jaxfish.fitting.production import SurplusProduction
 
 pytestmark = pytest.mark.heavy
 

@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 
 import jaxfish
 from jaxfish import CatchData, InputError, LogNormal, Normal, Status
-from jaxfish.fit.diagnostics import runs_test
-from jaxfish.fit.production import SurplusProduction
+from jaxfish.fitting.diagnostics import runs_test
+from jaxfish.fitting.production import SurplusProduction
 from jaxfish.models import PellaTomlinson
 
 pytestmark = pytest.mark.heavy

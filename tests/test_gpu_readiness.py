@@ -10,8 +10,8 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxfish
-from jaxfish.ensemble.devices import kernel
-from jaxfish.ensemble.tasks import make_task
+from jaxfish.studies.devices import kernel
+from jaxfish.studies.tasks import make_task
 
 # A fixed catch brings in the handling of extinction and of floors.
 PROBLEM = jaxfish.load_scenario("clark").problem
@@ -73,9 +73,9 @@ def fitted(model):
 
 
 INNER_PROGRAMS = {
-    "jaxfish.feedback.training._round": trained,
-    "jaxfish.fit.state_space.likelihood._in_lanes": lambda: fitted("state-space"),
-    "jaxfish.fit.replicates.on_each_device": lambda: fitted("schaefer").bootstrap(10),
+    "jaxfish.policies.training._round": trained,
+    "jaxfish.fitting.state_space.likelihood._in_lanes": lambda: fitted("state-space"),
+    "jaxfish.fitting.replicates.on_each_device": lambda: fitted("schaefer").bootstrap(10),
 }
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxfish
 from jaxfish import Status
-from jaxfish.simulate.rk4 import RK4
+from jaxfish.integration.rk4 import RK4
 
 slow = pytest.mark.slow
 NEWTON = optx.Newton(1e-11, 1e-11)

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfish
-from jaxfish.core.kernel import kernel
-from jaxfish.core.lanes import over_lanes
-from jaxfish.ensemble.design import in_lanes
-from jaxfish.simulate.run import Plan, integrate_lanes
+from jaxfish.integration.run import Plan, integrate_lanes
+from jaxfish.kernels.kernel import kernel
+from jaxfish.kernels.lanes import over_lanes
+from jaxfish.studies.design import in_lanes
 
 KEY = jax.random.key(1)
 SCALAR = {

@@ -7,8 +7,8 @@ import sys
 import jaxlib.version
 import pytest
 
-from jaxfish.core import xla_flags
-from jaxfish.core.xla_flags import with_our_flags
+from jaxfish.kernels import xla_flags
+from jaxfish.kernels.xla_flags import with_our_flags
 
 FUSED = "xla_cpu_small_while_loop_byte_threshold"
 

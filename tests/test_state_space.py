@@ -11,7 +11,7 @@ from state_space import simulated_stock
 
 import jaxfish
 from jaxfish import CatchData, InputError, LogNormal
-from jaxfish.fit.state_space.forecast import forecast, ices_share
+from jaxfish.fitting.state_space.forecast import forecast, ices_share
 
 pytestmark = pytest.mark.heavy
 slow = pytest.mark.slow

@@ -4,11 +4,11 @@ import concurrent.futures
 from typing import Any, NamedTuple
 
 from jaxfish.core.errors import InputError
-from jaxfish.fit import checklist
-from jaxfish.fit.data import CatchData
-from jaxfish.fit.result import Fit
-from jaxfish.fit.run import STATE_SPACE, fit
-from jaxfish.fit.state_space.estimate import TRIALS
+from jaxfish.fitting import checklist
+from jaxfish.fitting.data import CatchData
+from jaxfish.fitting.result import Fit
+from jaxfish.fitting.run import STATE_SPACE, fit
+from jaxfish.fitting.state_space.estimate import TRIALS
 
 _CHOOSING = {"model", "time", "depletion", "driver"}
 _ESSENTIAL = {

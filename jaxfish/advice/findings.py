@@ -9,11 +9,11 @@ from jaxfish.advice.strategies import NO_FISHING, STATUS_QUO, Strategy, choose
 from jaxfish.advice.terms import Terms
 from jaxfish.analysis.steady_state import SteadyState
 from jaxfish.core.status import Result
-from jaxfish.fit.bootstrap import Bootstrap
-from jaxfish.fit.checklist import Checklist
-from jaxfish.fit.diagnostics import WIDE
-from jaxfish.fit.result import Fit
-from jaxfish.fit.retrospective import Retrospective
+from jaxfish.fitting.bootstrap import Bootstrap
+from jaxfish.fitting.checklist import Checklist
+from jaxfish.fitting.diagnostics import WIDE
+from jaxfish.fitting.result import Fit
+from jaxfish.fitting.retrospective import Retrospective
 
 _UNKNOWN_SIZE = (
     "The data do not pin down the size of the stock, so no change in catch can rest on them, and "

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxfish.advice.policies import Policy, constant
 from jaxfish.advice.trial import Trial
-from jaxfish.fit.result import Fit
-from jaxfish.fit.state_space.forecast import Forecast, forecast, ices_share
-from jaxfish.fit.state_space.result import StateSpaceFit
+from jaxfish.fitting.result import Fit
+from jaxfish.fitting.state_space.forecast import Forecast, forecast, ices_share
+from jaxfish.fitting.state_space.result import StateSpaceFit
 
 
 class CatchOption(NamedTuple):

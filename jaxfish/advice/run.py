@@ -15,10 +15,10 @@ from jaxfish.advice.terms import Terms
 from jaxfish.advice.trial import CEILING, make_trial
 from jaxfish.analysis.steady_state import SteadyState, steady_state
 from jaxfish.core.status import Status
-from jaxfish.ensemble.design import count
-from jaxfish.fit.data import CatchData
-from jaxfish.fit.result import Fit
-from jaxfish.fit.state_space.result import StateSpaceFit
+from jaxfish.fitting.data import CatchData
+from jaxfish.fitting.result import Fit
+from jaxfish.fitting.state_space.result import StateSpaceFit
+from jaxfish.studies.design import count
 
 _REPLICATES, _LEAST_REPLICATES, _DRAWS = 4000, 400, 16_384
 

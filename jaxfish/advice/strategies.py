@@ -10,7 +10,7 @@ from jaxfish.advice.trial import Trial, risks_from_each_year
 from jaxfish.advice.tuning import tune_level, tune_rule, tune_schedule
 from jaxfish.core.status import Status
 from jaxfish.core.text import rounded
-from jaxfish.ensemble.risk import standard_error
+from jaxfish.policies.risk import standard_error
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 NO_FISHING, STATUS_QUO, FEEDBACK_RULE = "no fishing", "status quo", "feedback rule"

@@ -12,13 +12,13 @@ from jaxtyping import Array
 from jaxfish.advice.policies import Benchmarks, Management, Numbers, Policy, constant
 from jaxfish.advice.stock import FASTEST_GROWTH, QuotaStock
 from jaxfish.advice.terms import Terms
-from jaxfish.ensemble.design import Members, count, take
-from jaxfish.ensemble.risk import tuning_cap
-from jaxfish.feedback.futures import FAR_ABOVE, Futures, Projector
-from jaxfish.fit.result import Fit
-from jaxfish.fit.state_space.forecast import forecast
-from jaxfish.fit.state_space.result import StateSpaceFit
+from jaxfish.fitting.result import Fit
+from jaxfish.fitting.state_space.forecast import forecast
+from jaxfish.fitting.state_space.result import StateSpaceFit
 from jaxfish.models.problem import Problem
+from jaxfish.policies.futures import FAR_ABOVE, Futures, Projector
+from jaxfish.policies.risk import tuning_cap
+from jaxfish.studies.design import Members, count, take
 
 CEILING = 4  # A fleet chasing a quota fishes at most this many times Fmsy or today's F.
 _SET, _SETS = 1024, 8

@@ -9,7 +9,7 @@ from scipy.special import exprel
 from jaxfish.advice.policies import MOST_FISHING, Management, Numbers, constant
 from jaxfish.advice.trial import Trial, risks_from_each_year
 from jaxfish.core.status import Status
-from jaxfish.ensemble.capped import maximise_capped
+from jaxfish.policies.capped import maximise_capped
 
 Tuned = tuple[Numbers, Status]
 

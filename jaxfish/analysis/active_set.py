@@ -19,7 +19,7 @@ from jaxtyping import Array
 
 from jaxfish.analysis.long_run import LongRunProblem
 from jaxfish.analysis.system import negligible, trace_share
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 
 _MAX_STEPS = 60
 _NEGATIVE_TARGETS_TO_DROP = 4

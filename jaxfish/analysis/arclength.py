@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 
 _LONGEST, _MAX_TURN = 0.01, 0.08
 _MAX_POINTS = 5000

@@ -13,8 +13,8 @@ from jaxtyping import Array
 from jaxfish.analysis.arclength import Curve
 from jaxfish.analysis.stability import jacobian_on
 from jaxfish.analysis.system import System, negligible
+from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import newton
-from jaxfish.core.runtime import epsilon
 
 
 class Branch(NamedTuple):

@@ -19,10 +19,10 @@ from jaxfish.analysis.roots import (
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz
 from jaxfish.analysis.system import refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
-from jaxfish.core.lanes import frozen
 from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
+from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem, is_valid, require_problem
 from jaxfish.models.zones import zones_of

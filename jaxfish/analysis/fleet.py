@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.system import System, negligible, trace_share
-from jaxfish.core.lanes import frozen
+from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import Model
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, state_scale

@@ -16,11 +16,11 @@ from jaxfish.analysis.stability import in_order, spectrum
 from jaxfish.analysis.system import trace_share
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
+from jaxfish.integration.fields import Field
+from jaxfish.integration.march import march
 from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.models.tracing import differentiable
-from jaxfish.simulate.fields import Field
-from jaxfish.simulate.march import march
 
 _STEPS, _MOST_STEPS, _TOLERANCE = 16, 1024, 1e-6
 

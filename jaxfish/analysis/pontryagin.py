@@ -14,9 +14,9 @@ from jaxfish.analysis.active_set import ActiveSet, Iterate, point_of
 from jaxfish.analysis.long_run import LongRunProblem
 from jaxfish.analysis.roots import balancing
 from jaxfish.analysis.system import trace_share
-from jaxfish.core.lanes import frozen
+from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import implicit_root
-from jaxfish.core.runtime import epsilon
+from jaxfish.kernels.lanes import frozen
 
 STARTS = 256
 _STARTS_IN_A_ROUND = 32

@@ -16,10 +16,10 @@ from jaxfish.analysis.roots import MAX_STATES, find_roots, is_only_followed, mos
 from jaxfish.analysis.steady_state import MOST_SEARCHED, input_status, long_run_problem
 from jaxfish.analysis.system import System, negligible, refuse_seasons
 from jaxfish.core.errors import InputError
-from jaxfish.core.lanes import frozen
 from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status, is_traced
 from jaxfish.core.text import table
+from jaxfish.kernels.lanes import frozen
 from jaxfish.models.ages import AgeStructured
 from jaxfish.models.contract import Model, labelled
 from jaxfish.models.fishery import Fishery, OpenAccess

@@ -12,8 +12,8 @@ from jaxfish.analysis.attractors import settled_states
 from jaxfish.analysis.period_map import has_map
 from jaxfish.analysis.structure import coefficients, is_lotka_volterra
 from jaxfish.analysis.system import System, negligible
+from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import newton
-from jaxfish.core.runtime import epsilon
 from jaxfish.models.contract import Model
 
 # Up to this many states, every set of survivors is tried.

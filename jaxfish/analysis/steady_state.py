@@ -15,9 +15,9 @@ from jaxfish.analysis.system import System, refuse_seasons, system_of, varies_in
 from jaxfish.control.arcs import bound_name
 from jaxfish.control.run import optimize
 from jaxfish.core.errors import whole_number
-from jaxfish.core.lanes import frozen
 from jaxfish.core.status import Result, Status, abridged, first_status, is_traced
 from jaxfish.core.text import number, table
+from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import is_pulsed, labelled, noise_notes
 from jaxfish.models.fishery import OpenAccess
 from jaxfish.models.problem import Problem, is_valid, require_problem

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxfish.analysis.period_map import has_map
 from jaxfish.analysis.system import System
-from jaxfish.core.graph import Graph, Node
+from jaxfish.kernels.graph import Graph, Node
 
 # Bounds on the polynomial degree in the state. Zero absorbs any factor, as -inf does any term.
 _ZERO, _NO_POLYNOMIAL = -np.inf, 100.0

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 from jaxfish.core.status import Status, is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.problem import Problem, signed_mask, state_scale

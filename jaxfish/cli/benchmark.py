@@ -29,10 +29,10 @@ def command(members: int, optima: int, output: Output) -> int:
     """
     import jax
 
-    from jaxfish.core.runtime import configure
     from jaxfish.core.text import elapsed_time, table
-    from jaxfish.ensemble.throughput import Rate, rates
     from jaxfish.io.scenario import load_scenario
+    from jaxfish.kernels.runtime import configure
+    from jaxfish.studies.throughput import Rate, rates
 
     configure(cache=False)  # so that the compile times are true
     rows = []

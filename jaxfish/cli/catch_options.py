@@ -14,7 +14,7 @@ from jaxfish.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxfish.fit.data import CatchData
+    from jaxfish.fitting.data import CatchData
 
 # For each keyword of `read_catches`: its flag, whether that may be repeated, and its help.
 _FLAGS = {

@@ -54,8 +54,8 @@ def command(
     Example:
       jaxfish feedback noisy-stock --out results
     """
-    from jaxfish.feedback.run import optimize_feedback
     from jaxfish.io.rules import rule_record, save_rule
+    from jaxfish.policies.run import optimize_feedback
 
     distributions, table = given_uncertainty(scenario if uncertainty else None, vary, draws)
     options = {name: value for name, value in flags.items() if value is not None and value != ()}

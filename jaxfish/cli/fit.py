@@ -17,9 +17,9 @@ from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxfish.fit.bootstrap import Bootstrap
-    from jaxfish.fit.result import Fit
-    from jaxfish.fit.retrospective import Retrospective
+    from jaxfish.fitting.bootstrap import Bootstrap
+    from jaxfish.fitting.result import Fit
+    from jaxfish.fitting.retrospective import Retrospective
     from jaxfish.io.scenario import Scenario
 
 _PLACEHOLDERS = (
@@ -76,8 +76,8 @@ def command(
       jaxfish fit counts.csv --scenario lake-albert-effort --estimate r,initial
     """
     from jaxfish.core.text import elapsed_time
-    from jaxfish.fit.run import fit
-    from jaxfish.fit.state_space.estimate import TRIALS
+    from jaxfish.fitting.run import fit
+    from jaxfish.fitting.state_space.estimate import TRIALS
     from jaxfish.report.review import review_record
 
     if scenario is None and (python or estimate or relative):

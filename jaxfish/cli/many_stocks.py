@@ -8,7 +8,7 @@ import numpy as np
 from jaxfish.cli.output import Output
 from jaxfish.core.errors import InputError
 from jaxfish.core.text import rounded, table
-from jaxfish.fit.stocks import ESTIMATES, fit_stocks
+from jaxfish.fitting.stocks import ESTIMATES, fit_stocks
 from jaxfish.io.catches import read_stocks
 
 

@@ -80,7 +80,7 @@ def names(text: str) -> list[str]:
 
 
 def start_jax(*, distributed: bool = False) -> None:
-    from jaxfish.core.runtime import configure
+    from jaxfish.kernels.runtime import configure
 
     configure(distributed=distributed)
 
@@ -154,7 +154,7 @@ def _user_model(reference: str) -> "Model":
 
 def distribution(label: str, text: str) -> Any:
     """From 20%, LOW,HIGH or KIND:A,B."""
-    from jaxfish.ensemble.distributions import FAMILIES, Uniform
+    from jaxfish.core.distributions import FAMILIES, Uniform
 
     kind, _, rest = text.rpartition(":")
     if not kind and rest.endswith("%"):

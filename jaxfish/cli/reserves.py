@@ -24,8 +24,8 @@ def command(scenario: "Scenario", output: Output, **options: Any) -> int:
       jaxfish reserves lake-albert-zones --out results
     """
     from jaxfish.core.text import elapsed_time
-    from jaxfish.ensemble.reserves import reserves
     from jaxfish.models.zones import zones_of
+    from jaxfish.studies.reserves import reserves
 
     with elapsed_time("Compiling and solving"):
         found = reserves(scenario.problem, progress=False, **options)

@@ -13,10 +13,10 @@ from jaxfish.cli.uncertainty import chosen_uncertainty
 from jaxfish.core.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxfish.ensemble.result import Ensemble
-    from jaxfish.ensemble.robust import RobustSolution
-    from jaxfish.ensemble.sensitivity import Sensitivity
     from jaxfish.io.scenario import Scenario
+    from jaxfish.policies.robust import RobustSolution
+    from jaxfish.studies.result import Ensemble
+    from jaxfish.studies.sensitivity import Sensitivity
 
 _TASKS = ("simulate", "optimize", "equilibria", "steady-state")
 _LOCAL = ("seed", "task", "outputs", "solver", "substeps", "integrator")
@@ -119,7 +119,7 @@ def command(
 
 def _report_ensemble(result: "Ensemble", output: Output) -> dict[str, Any]:
     from jaxfish.core.status import count_statuses
-    from jaxfish.ensemble.result import statistics, worst_status
+    from jaxfish.studies.result import statistics, worst_status
 
     headers, rows = statistics(result)
     output.table("summary", headers, rows)

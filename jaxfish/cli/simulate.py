@@ -31,8 +31,8 @@ def command(
     Example:
       jaxfish simulate lake-albert-yield --initial 5,5,5 --out results
     """
+    from jaxfish.integration.run import simulate
     from jaxfish.io.tables import path_table
-    from jaxfish.simulate.run import simulate
 
     if control is not None and rule is not None:
         raise InputError("give --control or --rule, not both")

@@ -31,8 +31,8 @@ def chosen_uncertainty(
     scenario: "Scenario", method: str | None, flags: tuple[str, ...], table: Path | None
 ) -> tuple[str, Any]:
     """The method, and the `vary` argument for it."""
-    from jaxfish.ensemble.design import Factors
     from jaxfish.models.contract import is_noisy
+    from jaxfish.studies.design import Factors
 
     if method == "elasticity" and flags:
         return method, [flag.partition("=")[0].strip() for flag in flags]

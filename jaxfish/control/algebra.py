@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.core.lanes import per_lane
+from jaxfish.kernels.lanes import per_lane
 
 _MOST_ACTIVE_SETS = 8
 # Measured: past this size, writing it out costs more to compile than it saves in running.

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxfish.control.grid import Grid
 from jaxfish.control.solver import Iterate
-from jaxfish.core.lanes import total
+from jaxfish.kernels.lanes import total
 
 _SHIFT = 0.01
 _REDUCTION = 0.2

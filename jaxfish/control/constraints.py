@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.core.kernel import kernel
-from jaxfish.core.lanes import frozen, lane_count, widen
 from jaxfish.core.status import is_traced
+from jaxfish.integration.extinction import Depletion
+from jaxfish.kernels.kernel import kernel
+from jaxfish.kernels.lanes import frozen, lane_count, widen
 from jaxfish.models.augmented import Augmented, row_kinds
 from jaxfish.models.constraints import rows_of
 from jaxfish.models.contract import is_pulsed
 from jaxfish.models.problem import Problem, signed_mask, state_scale
-from jaxfish.simulate.extinction import Depletion
 
 # A stock that could be fished through zero is kept at this share of its start, or above.
 SURVIVAL_MARGIN = 1e-6

@@ -14,7 +14,7 @@ from jaxfish.control import riccati
 from jaxfish.control.algebra import apply, diagonal_matrix, product, solve_free, transpose
 from jaxfish.control.grid import Grid
 from jaxfish.control.verification import Optimum
-from jaxfish.core.lanes import total
+from jaxfish.kernels.lanes import total
 
 # Multiplier times slack stays constant. An active constraint is given a slack that is all but zero.
 _ACTIVE = 1e-5

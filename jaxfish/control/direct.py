@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from jaxfish.control.grid import Grid, Point, merit
 from jaxfish.control.solver import Iterate, Solver, backtrack, diagonal_preconditioner
-from jaxfish.core.lanes import add_lane, per_lane, total
 from jaxfish.core.status import Status, first_status
+from jaxfish.kernels.lanes import add_lane, per_lane, total
 
 _HISTORY_LENGTH = 20
 

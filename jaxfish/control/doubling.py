@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxfish.control.algebra import product, transpose
 from jaxfish.control.grid import Grid
-from jaxfish.core.lanes import per_lane, unit_directions, widen
+from jaxfish.kernels.lanes import per_lane, unit_directions, widen
 from jaxfish.models.problem import state_scale
 
 # Past this many states the matrix products are most of a solve, and single precision halves them.

@@ -20,8 +20,8 @@ from jaxfish.control.grid import Adjoint, Grid, Point, merit
 from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.control.solver import Iterate, Solver
-from jaxfish.core.lanes import select, total
 from jaxfish.core.status import Status, first_status
+from jaxfish.kernels.lanes import select, total
 
 RUNNING = -1
 _IDLE_ITERATIONS = 6

@@ -11,15 +11,15 @@ from jaxtyping import Array, Float
 from jaxfish.control.algebra import apply, transpose
 from jaxfish.control.constraints import Constraints
 from jaxfish.control.lagrangian import AugmentedLagrangian
-from jaxfish.core.kernel import kernel
-from jaxfish.core.lanes import lane_count, total, widen
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
+from jaxfish.integration.extinction import Depletion
+from jaxfish.integration.fields import discounted_field, discounted_terminal_value, pulse_when_due
+from jaxfish.integration.integrators import Integrator
+from jaxfish.integration.steppers import fixed_step
+from jaxfish.kernels.kernel import kernel
+from jaxfish.kernels.lanes import lane_count, total, widen
 from jaxfish.models.augmented import Augmented
 from jaxfish.models.problem import Problem
-from jaxfish.simulate.extinction import Depletion
-from jaxfish.simulate.fields import discounted_field, discounted_terminal_value, pulse_when_due
-from jaxfish.simulate.integrators import Integrator
-from jaxfish.simulate.steppers import fixed_step
 
 
 @jax.tree_util.register_dataclass

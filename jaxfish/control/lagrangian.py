@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.core.lanes import total
+from jaxfish.kernels.lanes import total
 
 
 class AugmentedLagrangian(NamedTuple):

@@ -14,12 +14,12 @@ from jaxfish.control.direct import QuasiNewton
 from jaxfish.control.doubling import frozen_derivatives
 from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
-from jaxfish.core.lanes import drop_lane, select, total
 from jaxfish.core.status import Status, first_status
+from jaxfish.integration.integrators import is_implicit
+from jaxfish.integration.stiffness import steps_for_stability
+from jaxfish.kernels.lanes import drop_lane, select, total
 from jaxfish.models.problem import state_scale
 from jaxfish.models.tracing import is_control_in_profit
-from jaxfish.simulate.integrators import is_implicit
-from jaxfish.simulate.stiffness import steps_for_stability
 
 _LEAST_DAMPING = 0.1
 _MOST_DAMPING = 1e10

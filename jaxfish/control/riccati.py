@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxfish.control.algebra import product, transpose
 from jaxfish.control.grid import Grid
-from jaxfish.core.lanes import unit_directions
+from jaxfish.kernels.lanes import unit_directions
 
 # The constraints' values at one time -> their prices
 Price = Callable[[Array], Any]

@@ -30,15 +30,15 @@ from jaxfish.control.starts import (
 from jaxfish.control.sweep import Sweep, TextbookSweep
 from jaxfish.control.verification import Optimum, verify
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.core.failures import isolating_failure
-from jaxfish.core.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
-from jaxfish.core.runtime import require_precision
+from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.core.text import elapsed_time
+from jaxfish.integration.extinction import depletion
+from jaxfish.integration.integrators import as_integrator, is_difference_scheme
+from jaxfish.integration.run import MAX_SUBSTEPS
+from jaxfish.kernels.failures import isolating_failure
+from jaxfish.kernels.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
 from jaxfish.models.problem import Problem, as_policy, is_valid, require_problem
-from jaxfish.simulate.extinction import depletion
-from jaxfish.simulate.integrators import as_integrator, is_difference_scheme
-from jaxfish.simulate.run import MAX_SUBSTEPS
 
 LANES = 32
 MAX_STATES = 2000

@@ -16,16 +16,16 @@ from jaxfish.control.driver import RUNNING, Settings, State
 from jaxfish.control.grid import Grid, Steps
 from jaxfish.control.starts import Start, best_start, default_start
 from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum, verify
-from jaxfish.core.flat import Flat
-from jaxfish.core.lanes import add_lane, drop_lane
 from jaxfish.core.status import Status
 from jaxfish.core.text import number
+from jaxfish.integration.extinction import depletion
+from jaxfish.integration.integrators import is_difference_scheme, is_implicit, refinement
+from jaxfish.integration.rk4 import RK4
+from jaxfish.integration.stiffness import MOST_EXPLICIT_SUBSTEPS, stable_substeps
+from jaxfish.integration.trajectory import STEP_FAILURES
+from jaxfish.kernels.flat import Flat
+from jaxfish.kernels.lanes import add_lane, drop_lane
 from jaxfish.models.problem import Problem
-from jaxfish.simulate.extinction import depletion
-from jaxfish.simulate.integrators import is_difference_scheme, is_implicit, refinement
-from jaxfish.simulate.rk4 import RK4
-from jaxfish.simulate.stiffness import MOST_EXPLICIT_SUBSTEPS, stable_substeps
-from jaxfish.simulate.trajectory import STEP_FAILURES
 
 SUBSTEPS = 4
 _LEAST_ROOM = 16

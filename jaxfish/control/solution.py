@@ -21,11 +21,11 @@ from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
+from jaxfish.integration.extinction import depletion
+from jaxfish.integration.trajectory import needs_totals, profit_line, state_table, step_notes
 from jaxfish.models.contract import noise_notes
 from jaxfish.models.problem import Problem
 from jaxfish.models.zones import zones_of
-from jaxfish.simulate.extinction import depletion
-from jaxfish.simulate.trajectory import needs_totals, profit_line, state_table, step_notes
 
 _MAX_PRINTED_ARCS = 24
 _HARD_FOR_FIRST_ORDER = (

@@ -12,8 +12,8 @@ from jaxtyping import Array
 
 from jaxfish.control.grid import Adjoint, Grid, Point, merit
 from jaxfish.control.lagrangian import AugmentedLagrangian
-from jaxfish.core.lanes import total
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
+from jaxfish.kernels.lanes import total
 
 _PROBE = 1e-7
 _MOST_PROBES = 6

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.control.grid import Grid, Point, merit
-from jaxfish.core.lanes import select
+from jaxfish.kernels.lanes import select
 
 # The constant policies among which the default start is chosen.
 START_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])

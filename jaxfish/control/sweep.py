@@ -14,8 +14,8 @@ from jaxtyping import Array
 from jaxfish.control.algebra import box_maximum
 from jaxfish.control.grid import Grid, Point, merit
 from jaxfish.control.solver import Iterate, Solver, backtrack, diagonal_preconditioner, trial_merit
-from jaxfish.core.lanes import select, total, unit_directions
 from jaxfish.core.status import Status, first_status
+from jaxfish.kernels.lanes import select, total, unit_directions
 
 _MOST_SETBACKS = 200
 

@@ -10,9 +10,9 @@ from jaxtyping import Array
 from jaxfish.control.driver import State
 from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Solver
-from jaxfish.core.lanes import largest, select
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 from jaxfish.core.status import Status, first_status
+from jaxfish.kernels.lanes import largest, select
 from jaxfish.models.problem import signed_mask, state_scale
 
 # RK4 errs 15 times less than this at the doubled steps whose profit is reported.

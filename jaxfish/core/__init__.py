@@ -1,1 +1,1 @@
-"""What every layer shares: errors, statuses, runtime settings and the member-last layout."""
+"""What every room shares: errors, statuses, precision, distributions and text."""

@@ -13,7 +13,7 @@ import lineax as lx
 import optimistix as optx
 from jaxtyping import Array
 
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 
 Function = Callable[[Array], Array]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxfish.core.errors import InputError
-from jaxfish.fit.data import CatchData
+from jaxfish.fitting.data import CatchData
 from jaxfish.io.reading.body import SeveralStocksError
 from jaxfish.io.reading.columns import Series, Table, listed, option
 from jaxfish.io.reading.headers import Role, is_cv, spict_name

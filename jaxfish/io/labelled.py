@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfish.control.solution import Solution
+from jaxfish.core.distributions import FAMILIES
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
-from jaxfish.ensemble.distributions import FAMILIES
-from jaxfish.ensemble.result import Ensemble
-from jaxfish.ensemble.robust import RobustSolution
-from jaxfish.ensemble.sensitivity import Sensitivity
-from jaxfish.ensemble.tasks import band_times, component_names
+from jaxfish.integration.integrators import name_of
+from jaxfish.integration.trajectory import Trajectory
 from jaxfish.io.scenario import Scenario, scenario_text
 from jaxfish.models.problem import Problem
-from jaxfish.simulate.integrators import name_of
-from jaxfish.simulate.trajectory import Trajectory
+from jaxfish.policies.robust import RobustSolution
+from jaxfish.studies.result import Ensemble
+from jaxfish.studies.sensitivity import Sensitivity
+from jaxfish.studies.tasks import band_times, component_names
 
 if TYPE_CHECKING:
     import xarray

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.feedback.rules import KINDS, SIMPLE_KINDS, Network, Rule, Simple, feature_count
 from jaxfish.io.files import FilePath, decode, read_bytes, to_json, write_text
-from jaxfish.models.parameters import as_floats
+from jaxfish.policies.rules import KINDS, SIMPLE_KINDS, Network, Rule, Simple, feature_count
 
 FORMAT = 1
 _MAX_MEGABYTES = 50

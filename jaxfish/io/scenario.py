@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from jaxfish.core.arrays import as_floats
+from jaxfish.core.distributions import FAMILIES, Distribution
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.ensemble.distributions import FAMILIES, Distribution
 from jaxfish.io.builtin import builtin_paths
 from jaxfish.io.files import FilePath, read_bytes, write_text
 from jaxfish.io.model_tables import (
@@ -23,7 +24,7 @@ from jaxfish.io.model_tables import (
 from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.ages import AgeStructured, unfished
 from jaxfish.models.contract import Model
-from jaxfish.models.parameters import as_floats, with_shape
+from jaxfish.models.parameters import with_shape
 from jaxfish.models.problem import Problem
 from jaxfish.models.seasonal import Seasonal
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxfish.control.solution import Solution
+from jaxfish.integration.trajectory import Trajectory
 from jaxfish.models.contract import labelled
 from jaxfish.models.zones import zones_of
-from jaxfish.simulate.trajectory import Trajectory
 
 Table = tuple[list[str], list[list[Any]]]
 

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.roots import bisect, implicit_root
 from jaxfish.core.status import is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.ecology import exprel
 from jaxfish.models.fishery import Market
-from jaxfish.models.parameters import as_floats, non_negative, positive, with_shape
+from jaxfish.models.parameters import non_negative, positive, with_shape
 
 _RECRUITMENT = ("beverton-holt", "ricker")
 _FISHING_RATES = np.geomspace(1e-4, 10, 101)

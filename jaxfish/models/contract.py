@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 
 
 class _Default:

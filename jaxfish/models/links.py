@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.models.parameters import as_floats
 
 # (from, to, strength), with zones counted from 0
 Links = tuple[tuple[int, int, float], ...]

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import is_traced
 
@@ -106,20 +107,6 @@ def locate(name: str, known: Mapping[str, Slot]) -> tuple[Slot, tuple[int, ...]]
     if len(index) != len(shape) or not all(0 <= i < n for i, n in zip(index, shape, strict=True)):
         raise InputError(f"{name} is not an element of {base}, which holds {_amount(shape)}")
     return known[base], index
-
-
-def as_floats(name: str, value: Any) -> Any:
-    """Numbers as an array. Plain values stay in NumPy's float64, whatever JAX is set to."""
-    if is_traced(value):
-        return jnp.asarray(value, dtype=float)
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise InputError(f"{name} has rows of different lengths") from None
-    has_flag = any(isinstance(leaf, bool) for leaf in jax.tree.leaves(value))
-    if array.dtype.kind not in "iuf" or has_flag:
-        raise InputError(f"{name} must be a number or a list of numbers, not {value!r}")
-    return array.astype(float)
 
 
 def with_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:

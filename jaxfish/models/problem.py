@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import is_traced
 from jaxfish.models.augmented import Augmented, row_kinds
@@ -20,7 +21,6 @@ from jaxfish.models.contract import Model, Wrapper, is_on_period, is_pulsed
 from jaxfish.models.equations import Equations
 from jaxfish.models.parameters import (
     Slot,
-    as_floats,
     check_ranges,
     element_names,
     locate,

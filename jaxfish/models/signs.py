@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.core.graph import Graph, Node
+from jaxfish.kernels.graph import Graph, Node
 from jaxfish.models.contract import Model
 from jaxfish.models.parameters import slots
 from jaxfish.models.tracing import by_structure, trace

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.jaxprs import by_jacobian, equations_in, uses_last_argument
+from jaxfish.kernels.jaxprs import by_jacobian, equations_in, uses_last_argument
 from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
 
 Fact = TypeVar("Fact")

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.models.contract import Model, Wrapper, pulse_of
 from jaxfish.models.links import Links, make_links, net_inflow
 from jaxfish.models.parameters import (
-    as_floats,
     non_negative,
     positive,
     slots,

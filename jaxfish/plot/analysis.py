@@ -18,10 +18,10 @@ from jaxfish.analysis.reference_points import ReferencePoints
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number
+from jaxfish.integration.run import simulate
 from jaxfish.models.contract import Model, is_pulsed
 from jaxfish.models.problem import Problem, elements, require_problem
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
-from jaxfish.simulate.run import simulate
 
 _MARKERS = {"hopf": "s", "fold": "D", "extinction": "v", "branch": "P"}
 _POINTS = 600

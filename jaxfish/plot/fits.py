@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
-from jaxfish.fit.bootstrap import Bootstrap
-from jaxfish.fit.checklist import residual_tests
-from jaxfish.fit.result import Fit
-from jaxfish.fit.retrospective import Retrospective
+from jaxfish.fitting.bootstrap import Bootstrap
+from jaxfish.fitting.checklist import residual_tests
+from jaxfish.fitting.result import Fit
+from jaxfish.fitting.retrospective import Retrospective
 from jaxfish.plot.style import GREY, colour, literal, panels
 
 _STOCK_LABELS = {"biomass": "Biomass", "b_bmsy": "B / Bmsy", "f_fmsy": "F / Fmsy"}

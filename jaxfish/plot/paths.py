@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from jaxfish.control.solution import Solution
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
+from jaxfish.integration.trajectory import Trajectory
 from jaxfish.models.contract import Model
 from jaxfish.plot.prices import draw_prices, price_lines
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
 from jaxfish.plot.zones import heat_maps, needs_heat_maps
-from jaxfish.simulate.trajectory import Trajectory
 
 _DASHES = ("-", "--", ":", "-.")
 _MAX_COLUMNS = 4

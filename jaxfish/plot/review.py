@@ -6,9 +6,9 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from jaxfish.core.errors import InputError
-from jaxfish.fit.diagnostics import SAME_OPTIMUM
-from jaxfish.fit.hindcast import Hindcast
-from jaxfish.fit.result import Fit
+from jaxfish.fitting.diagnostics import SAME_OPTIMUM
+from jaxfish.fitting.hindcast import Hindcast
+from jaxfish.fitting.result import Fit
 from jaxfish.plot.style import GREY, colour, literal, panels
 
 

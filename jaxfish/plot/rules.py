@@ -4,9 +4,9 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfish.feedback.result import Feedback
-from jaxfish.feedback.rules import Simple, stock_of
 from jaxfish.plot.style import GREY, axis_label, colour, panels, shade_quantiles
+from jaxfish.policies.result import Feedback
+from jaxfish.policies.rules import Simple, stock_of
 
 _MOST = 6  # of the states, and of the controls
 

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.core.errors import InputError
-from jaxfish.ensemble.result import Ensemble
-from jaxfish.ensemble.robust import RobustSolution
-from jaxfish.ensemble.sensitivity import Sensitivity, ranking
-from jaxfish.ensemble.tasks import as_columns, band_times, component_names
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels, shade_quantiles
+from jaxfish.policies.robust import RobustSolution
+from jaxfish.studies.result import Ensemble
+from jaxfish.studies.sensitivity import Sensitivity, ranking
+from jaxfish.studies.tasks import as_columns, band_times, component_names
 
 _MOST_BARS = 12
 _MOST_PANELS = 12

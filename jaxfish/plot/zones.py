@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from jaxfish.control.solution import Solution
-from jaxfish.ensemble.reserves import Reserves
+from jaxfish.integration.trajectory import MANY_STATES, Trajectory
 from jaxfish.models.contract import Model
 from jaxfish.models.zones import zones_of
 from jaxfish.plot.style import axis_label, colour, literal, panels
-from jaxfish.simulate.trajectory import MANY_STATES, Trajectory
+from jaxfish.studies.reserves import Reserves
 
 _MOST_SPECIES = 6
 

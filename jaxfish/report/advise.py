@@ -8,7 +8,7 @@ from jaxfish.advice.run import evaluate_strategies
 from jaxfish.advice.terms import Terms
 from jaxfish.core.atomic import require_writable
 from jaxfish.core.errors import InputError, default
-from jaxfish.fit.data import CatchData
+from jaxfish.fitting.data import CatchData
 from jaxfish.io.catches import read_catches
 from jaxfish.io.files import FilePath
 

@@ -6,7 +6,7 @@ from typing import Any
 from jaxfish.advice.result import Advice
 from jaxfish.advice.strategies import LEVELS
 from jaxfish.core.status import Status
-from jaxfish.fit.result import Fit
+from jaxfish.fitting.result import Fit
 from jaxfish.io.labelled import versions
 
 FORMAT = 1

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxfish.fit.checklist import Checklist
-from jaxfish.fit.hindcast import Hindcast
-from jaxfish.fit.result import Fit
+from jaxfish.fitting.checklist import Checklist
+from jaxfish.fitting.hindcast import Hindcast
+from jaxfish.fitting.result import Fit
 
 
 def review_record(

@@ -12,12 +12,12 @@ from jaxfish import plot
 from jaxfish.analysis.steady_state import steady_state
 from jaxfish.control.run import optimize
 from jaxfish.core.text import number
+from jaxfish.integration.fields import Field
+from jaxfish.integration.march import march
+from jaxfish.integration.run import simulate
 from jaxfish.io.scenario import load_scenario
 from jaxfish.models.problem import Problem
 from jaxfish.reproduce.entries import Cause, Comparison, Figures, compare, listed, trusted
-from jaxfish.simulate.fields import Field
-from jaxfish.simulate.march import march
-from jaxfish.simulate.run import simulate
 
 TITLE = "Lubangakene (2025): the Lake Albert food chain"
 _NAMES = ("h1", "h2", "h3", "N1", "N2", "N3")

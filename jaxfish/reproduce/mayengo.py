@@ -5,10 +5,10 @@ import numpy as np
 from jaxfish import plot
 from jaxfish.analysis.equilibria import equilibria
 from jaxfish.analysis.reference_points import reference_points
+from jaxfish.integration.run import simulate
 from jaxfish.io.scenario import load_scenario
 from jaxfish.models.problem import Problem
 from jaxfish.reproduce.entries import Cause, Comparison, Figures, compare, trusted
-from jaxfish.simulate.run import simulate
 
 TITLE = "Mayengo, Luboobi and Kuznetsov: pollution in Lake Victoria"
 # The "MSY point" and the equilibrium. The paper rounds to five digits, which the exponents record.

@@ -6,6 +6,7 @@ from jaxfish import plot
 from jaxfish.analysis.equilibria import equilibria
 from jaxfish.analysis.fleet import managed
 from jaxfish.analysis.steady_state import steady_state
+from jaxfish.integration.run import simulate
 from jaxfish.io.scenario import load_scenario
 from jaxfish.models.problem import Problem
 from jaxfish.reproduce.entries import (
@@ -16,7 +17,6 @@ from jaxfish.reproduce.entries import (
     compare,
     trusted,
 )
-from jaxfish.simulate.run import simulate
 
 TITLE = "Mpele, Nkansah-Gyekye and Makinde (2014): taxation in Lake Victoria"
 _NAMES = ("x", "y", "z", "E1", "E2", "E3", "tau1", "tau2", "tau3")

@@ -5,9 +5,9 @@ import numpy as np
 from jaxfish import plot
 from jaxfish.analysis.equilibria import equilibria
 from jaxfish.core.text import number
+from jaxfish.integration.run import simulate
 from jaxfish.io.scenario import load_scenario
 from jaxfish.reproduce.entries import Comparison, Figures, listed, trusted
-from jaxfish.simulate.run import simulate
 
 TITLE = "Raymond, Hugo and Kung'aro (2019): two prey and a predator in Lake Victoria"
 # Our choices, at which perch persists and coexistence is stable, so that effort on it matters.

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.runtime import epsilon
+from jaxfish.core.precision import epsilon
 from jaxfish.models import syntax
 from jaxfish.models.contract import Model, is_pulsed, pulse_of
 from jaxfish.models.expressions import evaluate

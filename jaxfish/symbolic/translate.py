@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.graph import Graph, Node
+from jaxfish.kernels.graph import Graph, Node
 from jaxfish.models.contract import Model, is_pulsed, pulse_of
 from jaxfish.models.equations import Equations
 from jaxfish.models.fishery import OpenAccess

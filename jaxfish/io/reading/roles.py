@@ -8,7 +8,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.fit.data import NEEDS_INDEX
+from jaxfish.fitting.data import NEEDS_INDEX
 from jaxfish.io.reading import evidence
 from jaxfish.io.reading.cells import CALENDAR, readings
 from jaxfish.io.reading.columns import Series, Table, listed, option

@@ -1,1 +1,0 @@
-"""Rules from state to control, trained through the solver under noise."""

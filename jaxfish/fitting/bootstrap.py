@@ -1,0 +1,153 @@
+"""The residual bootstrap, with every replicate refitted in one batch."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.core.status import Status, count_statuses
+from jaxfish.core.text import progress_bar, table
+from jaxfish.fitting.estimate import Band, Estimate, tails
+from jaxfish.fitting.likelihood import SHORTFALL_SCALE, Sample
+from jaxfish.fitting.replicates import refit
+from jaxfish.fitting.search import copies
+
+MAX_REPLICATES = 100_000
+_BATCH = 1024
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """Refits to resampled data. Every column holds the converged replicates alone.
+
+    For a state-space fit they are draws of the parameters and states, and `nll` is NaN.
+
+    Attributes:
+        draws: The columns that `Fit.problem.set`, `Scenario.draws` and `ensemble` take.
+        values: Every estimated and derived quantity.
+        paths: Each path, replicate by time.
+        nll: Each replicate's negative log-likelihood.
+        status: How each replicate ended, the failed ones included.
+        on_bound: How many converged replicates have a parameter on a bound.
+    """
+
+    draws: dict[str, np.ndarray]
+    values: dict[str, np.ndarray]
+    paths: dict[str, np.ndarray]
+    nll: np.ndarray
+    status: np.ndarray
+    on_bound: int
+    _estimate: Any
+
+    @property
+    def replicates(self) -> int:
+        return len(self.status)
+
+    @property
+    def _is_resampled(self) -> bool:
+        return isinstance(self._estimate, Estimate)
+
+    @property
+    def failures(self) -> int:
+        return self.replicates - len(self.nll)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why the draws may not be a fair picture of the uncertainty."""
+        found = []
+        if self.failures > 0.02 * self.replicates:
+            found.append(
+                f"{self.failures:,} of {self.replicates:,} bootstrap replicates did not converge "
+                "and are left out, so the rest may understate the uncertainty."
+            )
+        if self.on_bound > 0.05 * self.replicates:
+            found.append(
+                f"{self.on_bound:,} of {self.replicates:,} bootstrap replicates ended on a bound, "
+                "so the bounds shape the intervals."
+            )
+        return tuple(found)
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The percentile interval of a quantity."""
+        if name not in self.values:
+            raise unknown("quantity", name, self.values)
+        low, high = _percentiles(self.values[name], level)
+        return float(low), float(high)
+
+    def band(self, name: str, level: float = 0.95) -> Band:
+        """The fitted path, with a percentile interval at each time."""
+        if name not in self.paths:
+            raise unknown("path", name, self.paths)
+        low, high = _percentiles(self.paths[name], level)
+        return self._estimate.band(name, level)._replace(low=low, high=high)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{n:,} {label}" for label, n in count_statuses(self.status).items())
+        rows = [
+            [name, _percentiles(self.values[name], 1e-9)[0], *self.interval(name)]
+            for name in self._estimate.study.targets
+        ]
+        heading = f"Bootstrap of {self.replicates:,} replicates: {counts}"
+        if not self._is_resampled:
+            heading = f"{self.replicates:,} draws of the parameters and states"
+        body = table(["", "median", "2.5%", "97.5%"], rows, digits=5)
+        return "\n".join([heading, body, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def _percentiles(columns: np.ndarray, level: float) -> Any:
+    if not len(columns):
+        raise InputError("no bootstrap replicate converged, so there is no interval")
+    return np.quantile(columns, tails(level), axis=0)
+
+
+def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Bootstrap:
+    replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
+    block = whole_number("block", block, 1, max(len(estimate.study.times) // 2, 1))
+    random = np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
+    study, parts = estimate.study, []
+    with progress_bar(replicates, "Bootstrap", "fit") as bar:
+        for done in range(0, replicates, _BATCH):
+            count = min(_BATCH, replicates - done)
+            samples = resample(estimate, count, random, block)
+            parts.append(refit(study.likelihood, estimate.best.position, samples))
+            bar.update(count)
+    status = np.concatenate(
+        [np.where(p.terms.shortfall > SHORTFALL_SCALE, Status.NOT_FOUND, p.status) for p in parts]
+    )
+
+    def kept(column: Any) -> np.ndarray:
+        return np.concatenate([column(part) for part in parts])[status == Status.CONVERGED]
+
+    nll = kept(lambda part: part.terms.nll)
+    named = study.named(kept(lambda part: part.terms.report.quantities))
+    values = {name: np.broadcast_to(value, nll.shape).copy() for name, value in named.items()}
+    paths = {
+        name: kept(lambda part, name=name: part.terms.report.paths[name])[:, : len(path)]
+        for name, path in estimate.paths.items()
+    }
+    on_bound = study.likelihood.space.on_bound(kept(lambda part: part.position)).any(axis=1)
+    draws = study.likelihood.process.settings(values)
+    return Bootstrap(draws, values, paths, nll, status, int(on_bound.sum()), estimate)
+
+
+def resample(estimate: Estimate, count: int, random: np.random.Generator, block: int) -> Sample:
+    """New data: the fitted series, plus each one's own residuals drawn in circular blocks."""
+    sample, terms = estimate.study.sample, estimate.terms
+    samples = copies(sample, count)
+    is_short = estimate.study.likelihood.is_short(sample.seen)
+    for row, seen in enumerate(sample.seen):
+        pool = estimate.residuals[row, seen]
+        size = len(pool)
+        if is_short[row] or size < 2:
+            noise = random.standard_normal((count, size))
+        else:
+            pool = (pool - pool.mean()) / (pool.std() or 1)
+            firsts = random.integers(size, size=(count, -(-size // block), 1))
+            noise = pool[(firsts + np.arange(block)).reshape(count, -1)[:, :size] % size]
+        spread = np.sqrt(estimate.inflation) * terms.sd[row, seen]
+        samples.observed[:, row, seen] = terms.expected[row, seen] + spread * noise
+    # A prior is data too. Left in place, it would pull every replicate to the same point.
+    centre, precision = samples.penalties.centre[:, :-1], samples.penalties.precision[:, :-1]
+    centre += random.standard_normal(centre.shape) / precision
+    return samples

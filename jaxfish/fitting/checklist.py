@@ -1,0 +1,175 @@
+"""The checks that an assessment must pass to be accepted, after SPiCT's guidelines."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, stdtr
+
+from jaxfish.core.text import number, table
+from jaxfish.fitting.diagnostics import SAME_OPTIMUM
+from jaxfish.fitting.search import FLAT
+
+_SIGNIFICANCE, _LAGS = 0.05, 4
+_LARGEST_SD = 1.0
+_RATIOS = {"b_bmsy": "B/Bmsy", "f_fmsy": "F/Fmsy"}
+
+
+class Check(NamedTuple):
+    """One item: what was found, and what to try if it failed."""
+
+    name: str
+    passed: bool
+    finding: str
+    remedy: str
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Checklist:
+    """`items` holds the seven checks in order, or only the first if the fit did not converge.
+    `residual_tests` holds each series' p-values."""
+
+    items: tuple[Check, ...]
+    residual_tests: dict[str, dict[str, float]]
+
+    @property
+    def passed(self) -> bool:
+        return all(item.passed for item in self.items)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"The fit fails check {count}, {item.name}: {item.finding}. {item.remedy}"
+            for count, item in enumerate(self.items, 1)
+            if not item.passed
+        )
+
+    def __repr__(self) -> str:
+        numbered = list(enumerate(self.items, 1))
+        rows = [
+            [f"{count}. {item.name}", "pass" if item.passed else "FAIL", item.finding]
+            for count, item in numbered
+        ]
+        remedies = [f"For {count}: {item.remedy}" for count, item in numbered if not item.passed]
+        heading = f"Checklist: {'passed' if self.passed else 'failed'}"
+        return "\n".join([heading, table(["check", "", "finding"], rows), *remedies])
+
+
+def residual_tests(residuals: np.ndarray) -> dict[str, float]:
+    """P-values of Student's t, Shapiro and Wilk's test, and Box and Pierce's on four lags."""
+    from scipy.stats import shapiro  # It is slow to import.
+
+    errors = residuals[np.isfinite(residuals)]
+    count = len(errors)
+    if count <= _LAGS or not errors.std():
+        return {}
+    centred = errors - errors.mean()
+    lagged = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, _LAGS + 1)])
+    t = errors.mean() / errors.std(ddof=1) * np.sqrt(count)
+    return {
+        "bias": float(2 * stdtr(count - 1, -abs(t))),
+        "normality": float(shapiro(errors).pvalue),
+        "autocorrelation": float(
+            chdtrc(_LAGS - 1, count * np.sum((lagged / (centred @ centred)) ** 2))
+        ),
+    }
+
+
+def checklist(fit: Any, peels: int) -> Checklist:
+    if not fit.ok:
+        return Checklist((convergence(fit),), {})
+    tests = {name: residual_tests(each.residual) for name, each in fit.series.items()}
+    items = (
+        convergence(fit), standard_errors(fit), _residuals(tests), _peels(fit, peels),
+        production_curve(fit), uncertainty(fit), _starts(fit),
+    )  # fmt: skip
+    return Checklist(items, tests)
+
+
+def convergence(fit: Any) -> Check:
+    finding = "the optimiser converged" if fit.ok else "the optimiser did not converge"
+    return Check("convergence", bool(fit.ok), finding, "Fix the shape at 2, or give r a prior.")
+
+
+def standard_errors(fit: Any) -> Check:
+    estimate, space = fit._estimate, fit._estimate.study.likelihood.space
+    is_open = space.on_bound(estimate.best.position) | ~(np.diag(estimate.covariance) < 0.1 / FLAT)
+    names = ", ".join(np.array(space.names)[is_open])
+    finding = f"{names}: on a bound, or with no finite error" if names else "all are finite"
+    return Check("standard errors", not names, finding, "Fix those, or give them priors.")
+
+
+def _residuals(tests: dict[str, dict[str, float]]) -> Check:
+    failed = [
+        f"{name} {kind} (p = {number(p, 2)})"
+        for name, own in tests.items()
+        for kind, p in own.items()
+        if p <= _SIGNIFICANCE
+    ]
+    finding = ", ".join(failed) or "no bias, autocorrelation or departure from normality"
+    remedy = (
+        "Look for outlying years, and check each index's timing. A slight failure may be borne."
+    )
+    return Check("residuals", not failed, finding, remedy)
+
+
+def _peels(fit: Any, peels: int) -> Check:
+    name, remedy = (
+        "retrospective",
+        "Fix the shape or add priors, and look for a change in the data.",
+    )
+    if not peels:
+        return Check(name, False, "not run", "Ask for some peels.")
+    analysis, strays = fit.retrospective(peels), []
+    if 2 * len(analysis.peels) < peels:
+        return Check(name, False, f"{len(analysis.left_out)} of {peels} peels failed", remedy)
+    for path, label in _RATIOS.items():
+        band, full = fit.band(path), analysis.full[path]
+        low, high = (full * (end / band.value)[: len(full)] for end in (band.low, band.high))
+        peeled = [peel[path] for peel in analysis.peels.values()]
+        strays += [label] * any(np.any((y < low[: len(y)]) | (y > high[: len(y)])) for y in peeled)
+    rho = " and ".join(f"{analysis.rho[path]:.2f} for {label}" for path, label in _RATIOS.items())
+    where = f"leave the interval of {' and '.join(strays)}" if strays else "stay in the intervals"
+    return Check(name, not strays, f"peels {where}; Mohn's rho is {rho}", remedy)
+
+
+def production_curve(fit: Any) -> Check:
+    peak = fit.derived.get("bmsy_deterministic", fit.derived["bmsy"]) / fit.parameters["K"]
+    finding, remedy = f"Bmsy/K is {peak:.2f}", "Fix the shape at 2, or narrow its prior."
+    return Check("production curve", 0.1 <= peak <= 0.9, finding, remedy)
+
+
+def uncertainty(fit: Any) -> Check:
+    faults = [
+        f"{name} is {value:.2g}"
+        for name, value in fit.parameters.items()
+        if name.startswith(("sd", "sigma")) and value * _typical_weight(fit, name) > _LARGEST_SD
+    ]
+    for name, label in _RATIOS.items():
+        with np.errstate(all="ignore"):  # SPiCT's count of orders of magnitude
+            low, high = ends = fit.intervals()[name]
+            if not np.diff(np.floor(np.log10(ends)))[0] <= 1 and high > 0:
+                faults.append(f"{label} runs from {number(low, 2)} to {number(high, 2)}")
+    finding = ", ".join(faults) or "the status is known to within an order of magnitude"
+    remedy = "Give r or the first depletion a prior, or add an index or earlier years."
+    return Check("uncertainty", not faults, finding, remedy)
+
+
+def _typical_weight(fit: Any, name: str) -> float:
+    """A state-space model's sdc and sdi multiply the stated errors."""
+    likelihood = fit._estimate.study.likelihood
+    names = ["sdc", *(f"sdi{each}" for each in getattr(likelihood, "suffixes", ()))]
+    if name not in names:
+        return 1.0
+    row = names.index(name)
+    return float(np.median(likelihood.design.weight[row, fit._estimate.sample.data.seen[row]]))
+
+
+def _starts(fit: Any) -> Check:
+    optima = fit._estimate.optima
+    rise = optima.evaluation.terms.objective[optima.ok] - fit._estimate.terms.objective
+    same = int(np.sum(np.abs(rise) < SAME_OPTIMUM))
+    finding = f"{same} of the {rise.size} starts that converged agree"
+    finding += ", and another finds a better fit" * bool(np.any(rise < -SAME_OPTIMUM))
+    remedy = "Search from more starts, and give priors that rule out the implausible optima."
+    return Check("starts", same == rise.size, finding, remedy)

@@ -1,0 +1,195 @@
+"""Checks of a fit, and the warnings that they give in plain sentences."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb, stdtr
+
+from jaxfish.core.status import Status
+from jaxfish.fitting.estimate import Estimate, cannot_supply_catches
+from jaxfish.fitting.likelihood import LEAST_SIGMA_IF_SHORT
+
+SAME_OPTIMUM = 1e-3
+NOT_CONVERGED = "The fit did not converge, so none of its numbers can be trusted."
+# An optimum this close to the best is inside the best one's 95% likelihood region.
+_RIVAL = 1.92
+# An interval whose ends differ by this factor says little.
+WIDE = 10.0
+_SIGNIFICANCE = 0.05
+_ILL_CONDITIONED = 1000
+_ROUNDING = 1e-9
+
+
+class ResidualCheck(NamedTuple):
+    """One series' residuals.
+
+    Attributes:
+        points: The number of observations.
+        rmse: The root mean square error, on the log scale.
+        autocorrelation: Between each residual and the next.
+        runs_p: The chance of so few runs of one sign among independent errors.
+        outliers: The times of residuals that are too large for normal errors.
+    """
+
+    points: int
+    rmse: float
+    autocorrelation: float
+    runs_p: float
+    outliers: tuple[float, ...]
+
+
+def residual_check(times: np.ndarray, residuals: np.ndarray, misfit: np.ndarray) -> ResidualCheck:
+    """`residuals` are in standard deviations, and `misfit` on the scale of the errors."""
+    seen = np.isfinite(residuals)
+    errors, count = residuals[seen], int(seen.sum())
+    with np.errstate(all="ignore"):
+        squares = np.sum(errors**2)
+        # Each against the spread of the others, with Bonferroni's correction.
+        others = np.sqrt((squares - errors**2) / (count - 2))
+        chance = 2 * count * stdtr(count - 2, -np.abs(errors) / others)
+        return ResidualCheck(
+            points=count,
+            rmse=float(np.sqrt(np.sum(misfit[seen] ** 2) / count)),
+            autocorrelation=float(errors[1:] @ errors[:-1] / squares),
+            runs_p=runs_test(errors > 0),
+            outliers=tuple(times[seen][(chance < 0.01) & (np.abs(errors) > 2)].tolist()),
+        )
+
+
+def residual_checks(estimate: Estimate) -> dict[str, ResidualCheck]:
+    study = estimate.study
+    return {
+        name: residual_check(study.times, row, row * sd)
+        for name, row, sd in zip(study.series, estimate.residuals, estimate.terms.sd, strict=True)
+    }
+
+
+def runs_test(signs: np.ndarray) -> float:
+    """Wald and Wolfowitz's exact one-sided test: the chance of this many runs or fewer."""
+    ups, downs = int(signs.sum()), int((~signs).sum())
+    if not ups or not downs:
+        return min(1.0, 2.0 ** (1 - len(signs)))
+    runs = np.arange(2, 2 + np.count_nonzero(signs[1:] != signs[:-1]))
+    fewer, more = runs // 2 - 1, (runs - 1) // 2
+    ways = comb(ups - 1, fewer) * comb(downs - 1, more) + comb(ups - 1, more) * comb(
+        downs - 1, fewer
+    )
+    return float(ways.sum() / comb(ups + downs, ups))
+
+
+def agreeing_starts(estimate: Any) -> int:
+    """How many starts reached the fit's objective."""
+    rise = estimate.optima.evaluation.terms.objective - estimate.terms.objective
+    return int(np.sum(np.abs(rise) < SAME_OPTIMUM))
+
+
+def warnings(estimate: Estimate) -> tuple[str, ...]:
+    """The gravest come first."""
+    if cannot_supply_catches(estimate.best):
+        return ("No stock within the bounds and fixed values could have supplied these catches.",)
+    if estimate.best.status != Status.CONVERGED:
+        return (NOT_CONVERGED, *_ill_conditioning(estimate))
+    checks = (_identification, _ill_conditioning, rival_optima, _residuals)
+    return tuple(text for check in checks for text in check(estimate)) + estimate.study.notes
+
+
+def _ill_conditioning(estimate: Estimate) -> Iterator[str]:
+    weight = np.sum(estimate.study.sample.seen / estimate.terms.sd**2)
+    magnification = np.sqrt(np.trace(estimate.best.evaluation.information) / weight)
+    if magnification > _ILL_CONDITIONED and estimate.terms.shortfall < _ROUNDING:
+        yield (
+            "The fit is ill-conditioned: its path magnifies a change in the parameters "
+            f"{magnification:,.0f} times, so small errors in the data can move it far. Bound the "
+            "growth rate, give it a prior, or drive the fit by effort."
+        )
+
+
+def on_bounds(estimate: Any) -> Iterator[str]:
+    space, position = estimate.study.likelihood.space, estimate.best.position
+    for index in np.flatnonzero(space.on_bound(position)):
+        name = space.names[index]
+        is_low = position[index] - space.lower[index] < space.upper[index] - position[index]
+        yield (
+            f"{name} is on its {'lower' if is_low else 'upper'} bound, "
+            f"{estimate.values[name]:.4g}: the bound sets it, not the data, and the intervals do "
+            "not hold."
+        )
+
+
+def unidentified(estimate: Any, names: Iterable[str], remedy: str) -> Iterator[str]:
+    space, vague = estimate.study.likelihood.space, []
+    for name in names:
+        low, high = estimate.interval(name, 0.95)
+        if estimate.study.is_positive(name):
+            is_vague = high > WIDE * low
+        else:
+            size = space.size[space.names.index(name)]
+            is_vague = high - low > 4 * max(abs(low + high) / 2, size)
+        vague += [name] * bool(is_vague)
+    if vague:
+        yield (
+            f"The data do not identify {', '.join(vague)}: very different values fit almost "
+            f"equally well. {remedy}"
+        )
+
+
+def _identification(estimate: Estimate) -> Iterator[str]:
+    study, names = estimate.study, estimate.study.likelihood.space.names
+    remedy = "Fix a parameter, or give it a prior."
+    if "depletion" not in names and estimate.values.get("depletion") == 1:
+        remedy = (
+            "If the stock was fished before the first year, fit with a free depletion. "
+            "Otherwise fix a parameter, or give it a prior."
+        )
+    yield from on_bounds(estimate)
+    yield from unidentified(estimate, (*names, *{"msy"}.intersection(study.targets)), remedy)
+    if estimate.terms.shortfall >= _ROUNDING:
+        yield "The fitted stock can barely supply the catches: it is close to empty in some year."
+
+
+def rival_optima(estimate: Any) -> Iterator[str]:
+    optima, space = estimate.optima, estimate.study.likelihood.space
+    rise = optima.evaluation.terms.objective - estimate.terms.objective
+    is_apart = np.abs(optima.position - estimate.best.position).max(axis=1) > 0.1
+    is_rival = optima.ok & is_apart & (np.abs(rise) > SAME_OPTIMUM) & (rise < _RIVAL)
+    if is_rival.any():
+        rival = np.flatnonzero(is_rival)[np.argmin(rise[is_rival])]
+        position = optima.position[rival]
+        values = np.where(space.is_log, np.exp(position * space.is_log), position * space.size)
+        where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(space.names, values, strict=True))
+        outcome = (
+            f"fits almost as well, only {rise[rival]:.2g} lower in log-likelihood, and the "
+            "intervals may leave it out"
+            if rise[rival] > 0
+            else f"is better by {-rise[rival]:.2g} in log-likelihood; refit with starts={len(rise)}"
+        )
+        yield f"The starts disagree: another optimum ({where}) {outcome}."
+    if agreeing_starts(estimate) == 1 and len(rise) > 1:
+        yield f"Only one of {len(rise)} starts found this optimum, so a better one may exist."
+
+
+def _residuals(estimate: Estimate) -> Iterator[str]:
+    study, checks = estimate.study, residual_checks(estimate)
+    patterned = [name for name, check in checks.items() if check.runs_p < _SIGNIFICANCE]
+    if patterned:
+        yield (
+            f"The residuals of {', '.join(map(repr, patterned))} stay on one side for years at a "
+            "time: the model misses a pattern in the data, and the intervals are probably too "
+            "narrow."
+        )
+    errors, is_short = (
+        study.likelihood.standard_errors,
+        study.likelihood.is_short(study.sample.seen),
+    )
+    for row, (name, check) in enumerate(checks.items()):
+        if check.outliers:
+            times = ", ".join(f"{time:g}" for time in check.outliers)
+            yield f"The fit is far from {name!r} in {times}; check the data there."
+        if check.rmse > 0.5:
+            yield f"The model fits {name!r} poorly: its log-scale error is {check.rmse:.2g}."
+        if is_short[row] and (errors is None or not errors[row].any()):
+            yield (
+                f"{name!r} has too few points to estimate its error, which is held to "
+                f"{LEAST_SIGMA_IF_SHORT:g} or more."
+            )

@@ -1,0 +1,1 @@
+"""The compiler: a model as scalar operations over lanes. Only it knows the internals of JAX."""

@@ -1,0 +1,198 @@
+"""`ensemble`: one task over many parameter sets, on every device and host."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.status import is_traced
+from jaxfish.core.text import progress_bar
+from jaxfish.models.problem import Problem, named_values, position, require_problem
+from jaxfish.studies.bands import Bins, Tally, exact_band, tally
+from jaxfish.studies.checkpoint import Arrays, Checkpoint, digest
+from jaxfish.studies.design import DEFAULT_SIZE, MAX_MEMBERS, Factors, Members, count, take
+from jaxfish.studies.evaluator import Evaluator, pilot
+from jaxfish.studies.hosts import exchange
+from jaxfish.studies.result import Ensemble
+from jaxfish.studies.tasks import SEED, make_task, member_seeds
+
+_MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
+_MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
+_BIN_PILOT = 1024
+
+
+def ensemble(
+    problem: Problem,
+    vary: Any,
+    task: str | Callable[..., Any] = "simulate",
+    *,
+    size: int | None = None,
+    design: str = "sobol",
+    seed: int = 0,
+    outputs: Sequence[str] | None = None,
+    quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    checkpoint: str | os.PathLike[str] | None = None,
+    memory: float = 512,
+    chunk: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Ensemble:
+    """Run one task for many parameter sets, each with its own status.
+
+    Args:
+        problem: What the members vary from.
+        vary: For each parameter's name, a distribution or a column of values; or a data frame.
+            Each element of a vector is drawn on its own. Columns are the rows of one table.
+            A simulation with noise needs none.
+        task: "simulate", "optimize", "equilibria", "steady-state", or a JAX function from a
+            problem to an array or a dict of arrays, which may hold a "status".
+        size: The number of members. Default: the table's rows, or else 1,024. For a grid, the
+            points along each distribution (21).
+        design: "sobol", "lhs" (Latin hypercube), "random", or "grid" for every combination.
+        seed: For the design, and for each member's own noise.
+        outputs: The outputs wanted. Fewer can be much faster. Default: all.
+        quantiles: The levels of the bands and of the summary.
+        checkpoint: A folder for finished batches. The same call resumes from it.
+        memory: Megabytes for the batch in hand. Members' own values and results come on top.
+        chunk: Members computed together on a device. Default: tuned to the task and device.
+        progress: Show a bar on standard error once the run has taken a few seconds.
+        options: For the task's verb, such as `substeps` and `integrator`.
+            Give `optimize` its method as `solver`, and `simulate` a rule as `policy`.
+    """
+    require_problem(problem)
+    if is_traced(problem):
+        raise InputError("ensemble cannot run inside jit, vmap or grad: vmap the verb itself")
+    levels = tuple(float(level) for level in np.atleast_1d(quantiles))
+    if not levels or not all(0 < level < 1 for level in levels):
+        raise InputError(f"quantiles must lie between 0 and 1, not {quantiles!r}")
+    budget = 2**20 * whole_number("memory", memory, 1, 10**7)
+    chunk = None if chunk is None else whole_number("chunk", chunk, 1, 10**7)
+    chosen = make_task(task, outputs, options)
+    is_random, seed = chosen.is_random(problem), whole_number("seed", seed, 0, 2**63)
+    factors = None if is_random and (vary is None or not len(vary)) else Factors(problem, vary)
+    members = parameters = {} if factors is None else factors.sample(design, size, seed)
+    if is_random:
+        size = (
+            count(members)
+            if members
+            else whole_number("size", size or DEFAULT_SIZE, 1, MAX_MEMBERS)
+        )
+        members = members | {SEED: member_seeds(seed, size)}
+    if any(position(problem, name)[0] == ("horizon",) for name in {"T", "horizon"} & set(members)):
+        chosen = chosen.without_paths(outputs)
+    evaluate = Evaluator(chosen, problem, members, chunk, budget)
+
+    total, shapes = count(members), evaluate.program.shapes
+    most = max(_MOST_KEPT, problem.initial.size, problem.lower.size)
+    paths = [name for name, shape in shapes.items() if len(shape) > 1 or np.prod(shape) > most]
+    bins = {}
+    if total * sum(np.prod(shapes[name]) for name in paths) > _MOST_EXACT:
+        sample = evaluate(pilot(members, _BIN_PILOT))
+        bins = {name: Bins.around(sample[name][sample["status"] == 0]) for name in paths}
+
+    def reduced(rows: slice) -> Arrays:
+        found = evaluate(take(members, rows))
+        for name in bins:
+            sums = tally(bins[name], found.pop(name), found["status"] == 0)
+            found |= {f"{name}.{field}": value for field, value in sums._asdict().items()}
+        return found
+
+    # Hosts may differ in their devices, but must cut the members into the same batches.
+    capacities = exchange({"capacity": np.array([evaluate.program.capacity], np.int32)})
+    batch = min(
+        -(-total // jax.process_count()), *(int(each["capacity"][0]) for each in capacities)
+    )
+    store = None
+    if checkpoint is not None:
+        store = _open_checkpoint(checkpoint, problem, members, evaluate, batch)
+        batch = store.batch
+    kept: Arrays = {}
+    tallies: dict[str, Tally] = {}
+    with progress_bar(total, chosen.name, "member", progress and not jax.process_index()) as bar:
+        for rows, found in _batches(reduced, total, batch, store):
+            for name in bins:
+                sums = Tally(*(found.pop(f"{name}.{field}") for field in Tally._fields))
+                tallies[name] = tallies[name].merged(sums) if name in tallies else sums
+            for name, values in found.items():
+                if len(values) == total:
+                    kept[name] = values
+                    continue
+                if name not in kept:
+                    kept[name] = np.empty((total, *shapes[name]), values.dtype)
+                kept[name][rows] = values
+            bar.update(rows.stop - rows.start)
+
+    status = kept.pop("status")
+    bands = {
+        name: tallies[name].band(bins[name], levels)
+        if bins
+        else exact_band(kept.pop(name)[status == 0], levels)
+        for name in paths
+    }
+    return Ensemble(
+        parameters=parameters,
+        outputs={name: kept[name] for name in chosen.outputs or kept if name in kept},
+        bands=bands,
+        status=status,
+        problem=problem,
+        levels=levels,
+        task=chosen.name,
+        design=design,
+        seed=int(seed),
+        distributions=() if factors is None else tuple(factors.distributions.items()),
+        substeps=evaluate.task.substeps,
+        _integrator=chosen.integrator,
+        _has_noise=is_random,
+    )
+
+
+def _batches(
+    compute: Callable[[slice], Arrays], total: int, batch: int, store: Checkpoint | None
+) -> Iterator[tuple[slice, Arrays]]:
+    """Every batch in order, on every process. Each process computes or loads its own share."""
+    spans = [slice(start, min(start + batch, total)) for start in range(0, total, batch)]
+    processes = jax.process_count()
+    for first in range(0, len(spans), processes):
+        # A process with no batch left repeats the last, to have the right shapes to exchange.
+        index = min(first + jax.process_index(), len(spans) - 1)
+        found = None if store is None else store.load(index)
+        if found is None:
+            found = compute(spans[index])
+            if store is not None:
+                store.save(index, found)
+        shares = exchange(found)
+        yield from zip(spans[first : first + processes], shares, strict=False)
+
+
+def _open_checkpoint(
+    folder: Any, problem: Problem, members: Members, evaluate: Evaluator, batch: int
+) -> Checkpoint:
+    task = evaluate.task
+    texts = {f"constraint {index}: {each}": 0 for index, each in enumerate(problem.constraints)}
+    identity = {
+        "scenario": digest(named_values(problem) | {"intervals": problem.intervals} | texts),
+        "members": digest(members),
+        "task": task.name,
+        "outputs": sorted(evaluate.program.shapes),
+        "options": {name: _described(value) for name, value in task.options},
+        "substeps": task.substeps,
+        "precision": str(jnp.result_type(float)),
+    }
+    found = evaluate(pilot(members, 4))
+    probe = [
+        values.reshape(len(values), -1)[:, -8:]
+        for name, values in sorted(found.items())
+        if name != "iterations"
+    ]
+    return Checkpoint(folder, identity, np.nan_to_num(np.hstack(probe), posinf=0, neginf=0), batch)
+
+
+def _described(option: Any) -> str:
+    """Text that is the same in every process, which the address in an object's repr is not."""
+    if hasattr(option, "_digest"):
+        return f"rule {option._digest}"
+    return repr(option) if isinstance(option, str | int | float | None) else type(option).__name__

@@ -1,0 +1,199 @@
+"""`sensitivity`: which parameters drive an output."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.core.status import Result
+from jaxfish.core.text import number, table
+from jaxfish.models.contract import is_noisy
+from jaxfish.models.problem import Problem, require_problem
+from jaxfish.studies import indices
+from jaxfish.studies.design import MAX_MEMBERS, Factors
+from jaxfish.studies.elasticity import elasticities
+from jaxfish.studies.result import Ensemble, falls, worst_status
+from jaxfish.studies.run import ensemble
+from jaxfish.studies.tasks import as_columns, make_task
+
+if TYPE_CHECKING:
+    import pandas
+
+_SIZES = {"sobol": 1024, "morris": 128, "elasticity": 1}
+_LEAST_GROUPS = 4
+_SHOWN_FACTORS, _SHOWN_OUTPUTS = 12, 10
+_EXPLANATIONS = {
+    "sobol": "Shares of each output's variance, alone (first) and with interactions (total).",
+    "morris": "Change in each output over a factor's range: size (mu_star), mean and spread.",
+    "elasticity": "The % change in each output for a 1% rise in each parameter.",
+}
+
+
+class Sensitivity(Result):
+    """How much each factor drives each output.
+
+    Attributes:
+        measures: [output, factor] arrays: "elasticity"; or "mu_star", "mu" and "sigma"; or
+            "first" and "total". Those ending "_low" and "_high" are 95% bootstrap intervals.
+            NaN where an output is constant, or zero for an elasticity.
+        outputs, factors: The names of the rows and of the columns.
+        members: The ensemble behind a sampled method.
+        dropped: For each output, the groups of members left out because one had no value.
+        status: A `Status` code: converged only if every member was.
+        problem, method, task, seed: As asked for.
+    """
+
+    measures: dict[str, np.ndarray]
+    members: Ensemble | None
+    dropped: np.ndarray
+    status: Any
+    problem: Problem
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    factors: tuple[str, ...] = eqx.field(static=True)
+    method: str = eqx.field(static=True)
+    task: str = eqx.field(static=True)
+    seed: int = eqx.field(static=True)
+
+    @property
+    def message(self) -> str:
+        if self.members is None:
+            return super().message
+        bias = f" Up to {self.dropped.max():,} groups of members lack a value and were left out."
+        return self.members.message + (
+            f"{bias} That can bias the result." if self.dropped.any() else ""
+        )
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each output and factor."""
+        import pandas
+
+        index = pandas.MultiIndex.from_product(
+            [self.outputs, self.factors], names=["output", "factor"]
+        )
+        return pandas.DataFrame({name: v.ravel() for name, v in self.measures.items()}, index)
+
+    def _summary(self) -> str:
+        names = [name for name in self.measures if not name.endswith(("_low", "_high"))]
+        lines = [f"{self.method}: {self.message}", _EXPLANATIONS[self.method]]
+        for row, output in enumerate(self.outputs[:_SHOWN_OUTPUTS]):
+            order = ranking(self, row)
+            if order.size == 0:
+                lines += ["", f"{output}: none, since it is constant, zero or missing"]
+                continue
+            rows = [[self.factors[i], *(self._cell(n, row, i) for n in names)] for i in order]
+            lines += ["", table([output, *names], rows[:_SHOWN_FACTORS])]
+            if len(rows) > _SHOWN_FACTORS:
+                lines.append(f"and {len(rows) - _SHOWN_FACTORS} lesser factors")
+        if len(self.outputs) > _SHOWN_OUTPUTS:
+            lines += ["", f"and {len(self.outputs) - _SHOWN_OUTPUTS} more outputs: see the table"]
+        return "\n".join(lines)
+
+    def _cell(self, name: str, row: int, column: int) -> str:
+        def text(measure: str) -> str:
+            value = self.measures[measure][row, column]
+            return f"{round(value, 3) + 0.0:.3f}" if self.method == "sobol" else number(value, 4)
+
+        has_interval = f"{name}_low" in self.measures
+        return text(name) + (
+            f" ({text(f'{name}_low')} to {text(f'{name}_high')})" if has_interval else ""
+        )
+
+
+def ranking(result: Sensitivity, row: int) -> np.ndarray:
+    """The factors of one output that have a measure, the strongest first."""
+    leading = next(name for name in ("total", "mu_star", "elasticity") if name in result.measures)
+    strength = np.abs(result.measures[leading][row])
+    return np.argsort(-strength, kind="stable")[: np.count_nonzero(~np.isnan(strength))]
+
+
+def sensitivity(
+    problem: Problem,
+    vary: Any = None,
+    task: str | Callable[..., Any] = "simulate",
+    *,
+    method: str = "sobol",
+    size: int | None = None,
+    seed: int = 0,
+    outputs: Sequence[str] | None = None,
+    **options: Any,
+) -> Sensitivity:
+    """Measure how much each parameter drives each output of a task.
+
+    Args:
+        problem: What the parameters vary from.
+        vary: As for `ensemble`. Columns of joint draws are one factor. For elasticities, names
+            are enough, and the default is every parameter.
+        task: As for `ensemble`. With "optimize", the policy is found again for each member.
+        method: "sobol", "morris" or "elasticity".
+        size: Groups of members. Sobol (1,024) has two more in a group than there are factors,
+            and Morris (128) one more.
+        seed: For the design and the intervals.
+        outputs: Default: profit and final stocks, the mean of an optimal policy, and whether a
+            simulated stock falls below the problem's floor.
+        options: For `ensemble` and for the task's verb.
+    """
+    require_problem(problem)
+    if method not in _SIZES:
+        raise unknown("method", method, _SIZES)
+    if outputs is None:
+        outputs = make_task(task, None, {}).studied
+        if task == "simulate" and problem.floor is not None:
+            outputs = (*(outputs or ()), "lowest_state")
+    if method == "elasticity":
+        options.pop("progress", None)
+        chosen = make_task(task, outputs, options)
+        vary = problem.parameters if vary is None else [vary] if isinstance(vary, str) else vary
+        names, varied, matrix, status = elasticities(problem, list(vary), chosen)
+        none = np.zeros(len(names), int)
+        return Sensitivity(
+            measures={"elasticity": matrix}, members=None, dropped=none, status=np.int32(status),
+            problem=problem, outputs=names, factors=varied, method=method, task=chosen.name,
+            seed=seed,
+        )  # fmt: skip
+
+    factors = Factors(problem, vary)
+    most = MAX_MEMBERS // (len(factors.names) + 2)
+    size = whole_number("size", _SIZES[method] if size is None else size, _LEAST_GROUPS, most)
+    draw = indices.sobol_design if method == "sobol" else indices.morris_design
+    design = draw(size, len(factors.names), whole_number("seed", seed, 0, 2**63))
+    members = factors.at(design.reshape(-1, len(factors.names)))
+    if task == "simulate" and is_noisy(problem.model):
+        options = options | {"noise": False}  # It would be mistaken for the factors' effects.
+    found = ensemble(problem, members, task, outputs=outputs, **options)
+    found = dataclasses.replace(
+        found, design=method, seed=seed, distributions=tuple(factors.distributions.items())
+    )
+    columns = as_columns(problem, found.outputs)
+    if not columns:
+        raise InputError("sensitivity needs an output of a few numbers, not only whole paths")
+    if task == "simulate" and (fell := falls(found)):
+        columns["falls below floor"] = fell["any"].astype(float)
+
+    rows, dropped = [], []
+    for values in columns.values():
+        groups = values.reshape(size, -1).astype(float)
+        is_whole = np.isfinite(groups).all(axis=1)
+        dropped.append(size - is_whole.sum())
+        if is_whole.sum() >= _LEAST_GROUPS and not _is_constant(groups[is_whole], values.dtype):
+            groups, paths = groups[is_whole], design[is_whole]
+        else:
+            groups, paths = np.full_like(groups[:2], np.nan), design[:2]
+        rows.append(
+            indices.sobol_indices(groups, seed)
+            if method == "sobol"
+            else indices.morris_effects(groups, paths, seed)
+        )
+    measures = {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+    return Sensitivity(
+        measures=measures, members=found, dropped=np.array(dropped),
+        status=np.int32(worst_status(found)), problem=problem, outputs=tuple(columns),
+        factors=tuple(factors.names), method=method, task=found.task, seed=seed,
+    )  # fmt: skip
+
+
+def _is_constant(values: np.ndarray, dtype: Any) -> bool:
+    """Rounding noise would otherwise be shared out among the factors as if it were real."""
+    return bool(np.ptp(values) <= 1000 * np.finfo(dtype).eps * np.abs(values).max())

@@ -1,0 +1,330 @@
+"""What an ensemble can compute for each member. A task maps a problem to named arrays."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfish.control.run import lanes_for, optimize
+from jaxfish.control.search import SUBSTEPS
+from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.core.status import Result, Status, first_status
+from jaxfish.integration.integrators import Integrator, as_integrator
+from jaxfish.integration.run import MAX_SUBSTEPS, Plan, integrate, random_path
+from jaxfish.models.contract import is_noisy
+from jaxfish.models.parameters import element_names
+from jaxfish.models.problem import Problem, is_valid
+from jaxfish.studies.checkpoint import digest
+
+SEED = "random seed"  # the members' column of `member_seeds`
+_MAX_BAND_TIMES = 500
+_OPTIONS_OF_SIMULATE = ("substeps", "integrator", "noise", "policy")
+# "solver" stands for `method`, a name that `sensitivity` has for its own.
+_OPTIONS_OF_OPTIMIZE = (
+    *("solver", "starts", "tolerance", "max_iterations", "substeps", "relaxation", "optimizer"),
+    *("integrator", "explore"),
+)
+_OF_STATES = (
+    "state",
+    "final_state",
+    "lowest_state",
+    "extinction_time",
+    "stable_state",
+    "costate",
+    "mean_state",
+)
+_OF_CONTROLS = ("control", "mean_control", "first_control", "tax", "upper_bound_price")
+
+
+@dataclasses.dataclass(frozen=True)
+class Task(abc.ABC):
+    """Hashable, so that equal tasks share a compiled program."""
+
+    outputs: tuple[str, ...] | None = None
+    options: tuple[tuple[str, Any], ...] = ()
+    substeps: int | None = None
+
+    name: ClassVar[str]
+    offers: ClassVar[tuple[str, ...]] = ()
+    studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
+    chunk: ClassVar[int] = 128
+    batch: ClassVar[int] = 1024  # members on a CPU core between reports of progress
+
+    def __call__(self, problem: Problem, seed: Any = None) -> dict[str, Array]:
+        """The chosen outputs, and "status". `seed` is the member's row of `member_seeds`."""
+        found = self.compute(problem) if seed is None else self.draw(problem, _key_of(seed))
+        status = found.pop("status", jnp.int32(Status.CONVERGED))
+        for name in self.outputs or ():
+            if name not in found:
+                raise unknown("output", name, self.offers or found)
+        status = first_status((~is_valid(problem), Status.INVALID_INPUT), (True, status))
+        chosen = {name: jnp.asarray(found[name], float) for name in self.outputs or found}
+        return chosen | {"status": status}
+
+    @abc.abstractmethod
+    def compute(self, problem: Problem) -> dict[str, Any]: ...
+
+    def draw(self, problem: Problem, key: Array) -> dict[str, Any]:
+        """As `compute`, with the model's noise."""
+        return self.compute(problem)
+
+    def is_random(self, problem: Problem) -> bool:
+        return False
+
+    @property
+    def integrator(self) -> Integrator | None:
+        return as_integrator(dict(self.options).get("integrator"))
+
+    def lanes(self, problem: Problem) -> int:
+        """Members computed together on a CPU core."""
+        return self.chunk
+
+    def wants(self, *names: str) -> bool:
+        return self.outputs is None or not set(names).isdisjoint(self.outputs)
+
+    def without_paths(self, asked: Sequence[str] | None) -> Self:
+        """For members with different horizons, whose paths have no times in common."""
+        paths = {"state", "control"} if "final_state" in self.offers else set()
+        if wanted := paths.intersection(asked or ()):
+            raise InputError(f"{min(wanted)} has no bands when the horizon varies: leave it out")
+        kept = tuple(name for name in self.outputs or self.offers if name not in paths)
+        return dataclasses.replace(self, outputs=kept) if paths else self
+
+    def with_substeps(self, substeps: int) -> Self:
+        return dataclasses.replace(self, substeps=substeps)
+
+
+def member_seeds(seed: int, count: int) -> np.ndarray:
+    """A key for each member, in four parts that any float holds exactly."""
+    return np.random.default_rng([seed, 1]).integers(2**16, size=(count, 4)).astype(float)
+
+
+def _key_of(seed: Array) -> Array:
+    parts = seed.astype(jnp.uint32)
+    return jax.random.wrap_key_data(parts[:2] << 16 | parts[2:], impl="threefry2x32")
+
+
+class _Policy:
+    """A rule as a task's option. Equal rules share a program, and name a checkpoint alike."""
+
+    def __init__(self, function: Any) -> None:
+        arrays, self._rest = eqx.partition(function, eqx.is_array)
+        self.function = function
+        self._digest = digest({str(k): x for k, x in enumerate(jax.tree.leaves(arrays))})
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: Any) -> bool:
+        is_alike = isinstance(other, _Policy) and self._digest == other._digest
+        return is_alike and bool(eqx.tree_equal(self._rest, other._rest))
+
+
+def _band_rows(problem: Problem, name: str) -> np.ndarray:
+    """The rows of the path `name` that bands are given for: all, unless the grid is very fine."""
+    rows = problem.intervals + (name != "control")
+    return np.linspace(0, rows - 1, min(rows, _MAX_BAND_TIMES + 1)).round().astype(int)
+
+
+def band_times(problem: Problem, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The times along the first axis of the path `name`, if that axis is the grid's."""
+    rows = _band_rows(problem, name)
+    return rows * float(problem.horizon) / problem.intervals if shape[0] == rows.size else None
+
+
+def _thinned(problem: Problem, name: str, path: Array) -> Array:
+    rows = _band_rows(problem, name)
+    return path if rows.size == len(path) else path[rows]
+
+
+def _from_path(problem: Problem, state: Array) -> dict[str, Array]:
+    return {"lowest_state": jnp.min(state, axis=0), "state": _thinned(problem, "state", state)}
+
+
+class Simulation(Task):
+    name = "simulate"
+    offers = ("objective", "final_state", "lowest_state", "extinction_time", "state")
+    studied = ("objective", "final_state")
+    batch = 32_768
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        if self.policy is not None:
+            return self.draw(problem, None)
+        keep_state = self.wants("lowest_state", "state")
+        plan = Plan(self.integrator, self.substeps or 1, None, keep_state, self.wants("objective"))
+        path = integrate(problem, plan)
+        return path._asdict() | (_from_path(problem, path.state) if keep_state else {})
+
+    def draw(self, problem: Problem, key: Any) -> dict[str, Any]:
+        path, control = random_path(problem, Plan(self.integrator, self.substeps), key, self.policy)
+        applied = {
+            "mean_control": control.mean(0),
+            "control": _thinned(problem, "control", control),
+        }
+        return path._asdict() | _from_path(problem, path.state) | applied
+
+    def is_random(self, problem: Problem) -> bool:
+        return is_noisy(problem.model) and dict(self.options).get("noise", True)
+
+    @property
+    def policy(self) -> Any:
+        return getattr(dict(self.options).get("policy"), "function", None)
+
+
+class Optimization(Task):
+    name = "optimize"
+    offers = (
+        *("objective", "final_state", "lowest_state", "mean_control", "first_control"),
+        *("iterations", "state", "control"),
+    )
+    studied = ("objective", "mean_control", "final_state")
+
+    batch = 512
+
+    def lanes(self, problem: Problem) -> int:
+        return lanes_for(problem)
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        if "price" in (self.outputs or ()) and not problem.constraints:
+            raise InputError("the output price needs a problem with constraints")
+        best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
+        return {
+            "objective": best.objective,
+            "final_state": best.state[-1],
+            "mean_control": jnp.mean(best.control, axis=0),
+            "first_control": best.control[0],
+            "iterations": best.iterations,
+            "mean_state": jnp.trapezoid(best.state, axis=0) / problem.intervals,
+            "upper_bound_price": jnp.sum(jnp.maximum(best.bound_multiplier, 0), axis=0),
+            "price": best.price,
+            "control": _thinned(problem, "control", best.control),
+            "status": best.status,
+            **_from_path(problem, best.state),
+        }
+
+
+class Equilibrium(Task):
+    name = "equilibria"
+    offers = ("count", "stable_count", "stable_state")
+    studied = ("stable_state",)
+    chunk, batch = 16, 256
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        from jaxfish.analysis.equilibria import equilibria
+
+        found = equilibria(problem, **dict(self.options))
+        stable = jnp.sum(found.stable)
+        only = jnp.where(stable == 1, found.state[jnp.argmax(found.stable)], jnp.nan)
+        return {
+            "count": found.count,
+            "stable_count": stable,
+            "stable_state": only,
+            "status": found.status,
+        }
+
+
+class Steady(Task):
+    name = "steady-state"
+    offers = ("state", "control", "costate", "profit", "tax")
+    studied = ("profit", "state", "control")
+    chunk, batch = 16, 256
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        from jaxfish.analysis.steady_state import steady_state
+
+        found = steady_state(problem, **dict(self.options))
+        return {name: getattr(found, name) for name in (*self.offers, "status")}
+
+
+@dataclasses.dataclass(frozen=True)
+class Own(Task):
+    function: Callable[..., Any] = print
+    name = "function"
+    batch = 8192
+
+    def compute(self, problem: Problem) -> dict[str, Any]:
+        found = self.function(problem, **dict(self.options))
+        if isinstance(found, Result):
+            found = {
+                name: value for name, value in vars(found).items() if isinstance(value, jax.Array)
+            }
+        found = dict(found) if isinstance(found, Mapping) else {"value": found}
+        if "status" not in found:
+            values = [
+                jnp.asarray(value, float) for name, value in found.items() if self.wants(name)
+            ]
+            is_finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(value)) for value in values]))
+            found["status"] = first_status((~is_finite, Status.NON_FINITE))
+        return found
+
+
+_TASKS: dict[str, Any] = {
+    task.name: task for task in (Simulation, Optimization, Equilibrium, Steady)
+}
+
+
+def make_task(task: Any, outputs: str | Sequence[str] | None, options: dict[str, Any]) -> Task:
+    """The task that a name or a user's function stands for, with the verb's own `options`."""
+    chosen = (outputs,) if isinstance(outputs, str) else tuple(outputs or ()) or None
+    if task == "simulate" and options.get("policy") is not None:
+        if not callable(options["policy"]):
+            raise InputError("policy must be a Rule, or a function of (t, state)")
+        options = options | {"policy": _Policy(options["policy"])}
+        chosen = chosen or (*Simulation.offers, "mean_control", "control")
+    try:
+        hash(tuple(options.values()))
+    except TypeError:
+        raise InputError(
+            "a task's options must be plain values: write a function instead"
+        ) from None
+    if callable(task):
+        return Own(chosen, tuple(options.items()), function=task)
+    if task not in _TASKS:
+        raise unknown("task", task, _TASKS)
+    known = {"simulate": _OPTIONS_OF_SIMULATE, "optimize": _OPTIONS_OF_OPTIMIZE}
+    for option in options:
+        if option not in known.get(task, options):
+            raise unknown(f"option of {task}:", option, known[task])
+    options = {name: value for name, value in options.items() if name != "integrator"} | (
+        {"integrator": solver} if (solver := as_integrator(options.get("integrator"))) else {}
+    )
+    substeps = options.get("substeps")
+    if substeps is not None:
+        substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
+    rest = tuple(
+        (key.replace("solver", "method"), options[key])
+        for key in sorted(options.keys() - {"substeps"})
+    )
+    return _TASKS[task](chosen or _TASKS[task].offers, rest, substeps)
+
+
+def component_names(problem: Problem, name: str, shape: tuple[int, ...]) -> tuple[str, ...] | None:
+    """The states or controls that run along the last axis of the output `name`, if any do."""
+    for outputs, names in (
+        (_OF_STATES, problem.model.states),
+        (_OF_CONTROLS, problem.model.controls),
+        (("price",), tuple(map(str, problem.constraints))),
+    ):
+        if name in outputs and shape[-1:] == (len(names),):
+            return names
+    return None
+
+
+def as_columns(problem: Problem, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Arrays with a row for each member, as single named columns."""
+    columns: dict[str, np.ndarray] = {}
+    for name, values in arrays.items():
+        parts = component_names(problem, name, values.shape[1:]) if values.ndim == 2 else None
+        labels = (
+            [f"{name}[{part}]" for part in parts]
+            if parts
+            else element_names(name, values.shape[1:])
+        )
+        columns.update(zip(labels, values.reshape(len(values), -1).T, strict=True))
+    return columns
