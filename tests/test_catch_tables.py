@@ -132,7 +132,8 @@ def test_several_catches_are_added_only_when_asked():
 
 
 def test_an_unknown_column_is_not_taken_for_an_index():
-    assert "'temperature' with --index-column" in refusal(table(catch=CATCH, temperature=OTHER))
+    complaint = refusal(table(catch=CATCH, temperature=OTHER, JPN=INDEX))
+    assert "--index-column" in complaint and complaint.endswith("the role of 'JPN'")
     assert "standardised, or" in refusal(table(catch=CATCH, cpue=INDEX, cpue_std=ERROR))
 
 

@@ -80,6 +80,13 @@ def test_a_mark_that_the_file_cannot_settle_is_asked_for(read, separator, mark):
     assert read(text.replace("7", f'"7{mark}5"', 1)).catch[0] == 1.25
 
 
+def test_thousands_among_whole_numbers_are_not_read_as_decimals(read):
+    catches = ["441", "682", "1.419", "1.648", "950"]
+    rows = [f"200{n};{catch};0.{n}" for n, catch in enumerate(catches, 1)]
+    with pytest.raises(InputError, match=r"row 4, column 'catch': .* 1.419 or 1419"):
+        read("\n".join(["year;catch;index", *rows]))
+
+
 def test_three_decimals_in_a_comma_separated_file_are_ordinary(read):
     text = "year,catch,index\n" + "".join(f"200{n},{n}.250,1.234\n" for n in range(1, 6))
     assert_array_equal(read(text).catch, [1.25, 2.25, 3.25, 4.25, 5.25])

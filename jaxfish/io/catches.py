@@ -9,7 +9,7 @@ from jaxfish.core.errors import InputError
 from jaxfish.fitting.data import CatchData
 from jaxfish.io.reading.body import SeveralStocksError
 from jaxfish.io.reading.columns import Series, Table, listed, option
-from jaxfish.io.reading.headers import Role, is_cv, spict_name
+from jaxfish.io.reading.headers import Role, is_cv, role, spict_name
 from jaxfish.io.reading.layouts import Names, as_names, read_tables
 from jaxfish.io.reading.roles import Roles, assign_roles
 from jaxfish.io.reading.sheets import Opened, Source, read_sheets
@@ -162,6 +162,11 @@ def _account(table: Table, roles: Roles) -> list[str]:
     lines = [", ".join([f"{table.time.name!r} is the year", *taken])]
     if rest := [column.name for column in table.columns if Series(table, column) not in uses]:
         lines.append(f"did not use {listed(map(repr, rest), 20)}")
+    lines += [
+        f"{series.name!r} is named like a ratio; the fit takes it as proportional to biomass"
+        for series in roles.indices.values()
+        if series.table is table and role(series.name) == "ratio" and not series.column.role
+    ]
     return [f"{table.sheet.place}: {line}" for line in lines]
 
 

@@ -17,6 +17,8 @@ from jaxfish.io.reading.sheets import Row, Sheet
 _ASPIC_TIMING = {"CC": 0.5, "CE": 0.5} | {f"{k}{n}": n / 2 for k in "IB" for n in range(3)}
 _ASPIC_START = re.compile(r"""["']?(ASPIC-V\d|(FIT|BOT|IRF)\b)""", re.I)
 
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+
 
 def spict_sheets(sheet: Sheet, header: int) -> list[Sheet]:
     """A sheet for each column of times, since rows side by side need not be of one year. Empty
@@ -43,7 +45,11 @@ def is_aspic(sheet: Sheet) -> bool:
     lines = (tokens for _, tokens in _lines(sheet.text))
     if not _ASPIC_START.match(next(lines, [""])[0]):
         return False
-    return any(tokens[0].upper() in _ASPIC_TIMING and not tokens[1:] for tokens in lines)
+    return any(map(_is_code, lines))
+
+
+def _is_code(tokens: list[str]) -> bool:
+    return tokens[0].upper() in _ASPIC_TIMING and not tokens[1:]
 
 
 def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
@@ -61,18 +67,18 @@ def _lines(text: str) -> Iterator[tuple[int, list[str]]]:
 def aspic_tables(sheet: Sheet) -> list[Table]:
     """A table for each series: a title, a code, and rows of a year, a value and perhaps a catch."""
     lines = list(_lines(sheet.text))
-    starts = [
-        at
-        for at, (_, (code, *rest)) in enumerate(lines)
-        if code.upper() in _ASPIC_TIMING and not rest
-    ]
+    codes = [at for at, (_, tokens) in enumerate(lines) if _is_code(tokens)]
+    starts = [at for at in codes if at + 1 not in codes]  # A title may read like a code.
     tables: list[Table] = []
-    for start in starts:
-        code, title, rows = lines[start][1][0].upper(), " ".join(lines[start - 1][1]), []
-        for number, tokens in lines[start + 1 :]:
-            if not re.fullmatch(r"\d{1,4}", tokens[0]) or not tokens[1:]:
-                break
-            rows.append(Row(number, [re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", t) for t in tokens]))
+    for start, following in zip(starts, [*starts[1:], len(lines) + 1], strict=True):
+        code, title = lines[start][1][0].upper(), " ".join(lines[start - 1][1])
+        rows = [
+            Row(number, [_FORTRAN_EXPONENT.sub("e", token) for token in tokens])
+            for number, tokens in lines[start + 1 : following - 1]
+        ]
+        # Notes may follow the numbers. A line among them is kept, to be reported if it is damaged.
+        while rows and len(rows[-1].texts) >= min(2, len(rows[-1].cells)):
+            rows.pop()
         if not rows:
             raise InputError(
                 f"{sheet.place}, row {lines[start][0]}: no years follow the code {code}"

@@ -115,7 +115,12 @@ class Table:
             for cell in other.cells
         ):
             marks = marks | {"."}  # Where commas divide cells, 1.234 is an ordinary number.
-        if len(marks) == 1:
+        # In 441, 682, 1.419 the point seems to group thousands, whatever it does in other columns.
+        whole = [abs(v["."]) for v in found if len(set(v.values())) == 1 and v["."]]
+        largest = max(min(map(abs, found[at].values())) for at in doubts)
+        is_small = all(abs(found[at][mark]) <= largest for at in doubts for mark in marks)
+        is_grouped = is_small and whole[1:] and min(whole) > 10 * largest
+        if len(marks) == 1 and not is_grouped:
             return next(iter(marks))
         low, high = sorted(found[doubts[0]].values(), key=abs)
         raise self.error(

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfish.io.reading.cells import readings
+from jaxfish.io.reading.cells import CALENDAR, readings
 from jaxfish.io.reading.columns import Column, Series
 from jaxfish.io.reading.headers import is_row_label, role
 
 _LEAST_OVERLAP = 5
 _RELATED = 0.5
 _LARGEST_COUNT = 1000
+# Two series that are unrelated seldom correlate this closely over this many years.
+_CLOSELY_RELATED, _LONG_OVERLAP = 0.9, 10
 
 
 def is_row_number(column: Column) -> bool:
@@ -93,3 +95,36 @@ def has_own_years(series: Series, index: Series) -> bool:
     """A column about an index has its gaps. A fleet or a survey has years of its own."""
     own, other = _by_year([series, index]) > 0
     return bool(np.any(own & ~other) or np.sum(other & ~own) > np.sum(other) / 4)
+
+
+def counts_years(series: Series) -> bool:
+    """Whether it steps through calendar years, though perhaps not those of its own rows."""
+    values = np.floor(series.values[series.values > 0])
+    steps = np.diff(values)
+    is_steady = steps.size > 1 and (np.all(steps >= 0) or np.all(steps <= 0))
+    return bool(is_steady and np.isin(values, CALENDAR).all() and 1 <= abs(np.median(steps)) <= 5)
+
+
+def is_signed(series: Series) -> bool:
+    """Whether it has negative values that cannot all be marks for a gap, as an anomaly has."""
+    return len(np.unique(series.values[series.values < 0])) > 3
+
+
+def follows(series: Series, parts: Sequence[Series], divisor: Series | None = None) -> bool:
+    """Whether it is nearly proportional to the sum of `parts`, over `divisor` if one is given."""
+    own, *rest = _by_year([series, *parts, *([divisor] if divisor else [])])
+    below = rest.pop() if divisor else np.ones_like(own)
+    values = np.array([own, np.nansum(np.maximum(rest, 0), axis=0), below])
+    own, above, below = np.log(values[:, np.all(values > 0, axis=0)])
+    if len(own) < _LONG_OVERLAP or min(np.ptp(own), np.ptp(above - below)) < 1e-9:
+        return False
+    # Where catches fall as the square of the stock, a second index follows the catch over the
+    # first. But it then follows the first index at least as well.
+    is_nearer = np.std(own - (above - below)) < np.std(own - below) / 2
+    return bool(is_nearer and np.corrcoef(own, above - below)[0, 1] > _CLOSELY_RELATED)
+
+
+def is_of_like_size(series: Series, other: Series) -> bool:
+    """Whether their typical values are within a factor of 20, as is usual in one unit."""
+    first, second = (each.values[each.values > 0] for each in (series, other))
+    return bool(first.size and second.size and 1 / 20 < np.median(first) / np.median(second) < 20)

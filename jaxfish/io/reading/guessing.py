@@ -3,20 +3,42 @@
 from collections.abc import Sequence
 from typing import Literal
 
+import numpy as np
+
 from jaxfish.io.reading import evidence
 from jaxfish.io.reading.columns import Column, Series, Table
-from jaxfish.io.reading.headers import Role, is_fleet, is_plain_index, is_time, role, same, words
+from jaxfish.io.reading.headers import (
+    Role,
+    is_fleet,
+    is_plain_index,
+    is_time,
+    role,
+    same,
+    subject,
+    words,
+)
+from jaxfish.io.reading.timing import as_times
 
-# A "fleet" is named for a gear, beside a catch: it could be removals or an index.
-Guess = Role | Literal["fleet", "doubtful index"] | None
+# A "fleet" is named for a gear, beside a catch: it could be removals or an index. "Other
+# years" count through the calendar, but say nothing of when in its row's year a value was taken.
+Guess = Role | Literal["fleet", "doubtful index", "other years"] | None
 _ESTIMATES = {"estimate", "est", "value", "mean", "median", "obs", "observed", "total", "fit"}
+_NOT_FITTED = ("ratio", "aside", "effort")
 
 
-def guess_roles(tables: Sequence[Table], dropped: set[Series]) -> dict[Series, Guess]:
+def guess_roles(
+    tables: Sequence[Table], dropped: set[Series], flagged: Sequence[Series]
+) -> dict[Series, Guess]:
+    """Each column's likely role. `flagged` are those that the user named as an index or effort."""
     guesses: dict[Series, Guess] = {}
     for table in tables:
         kind = _table_role(table, tables)
-        own = {Series(table, c): _by_name(Series(table, c), kind, tables) for c in table.columns}
+        every = [Series(table, column) for column in table.columns]
+        own = {series: _unless_times(series, _by_name(series, kind, tables)) for series in every}
+        has_index = any(s in flagged or role(s.name) in ("index", "effort") for s in every)
+        if not has_index and kind in (None, "catch"):
+            # With only catches beside it, a column of times is not the timing of an index.
+            own |= {s: "aside" for s in every if own[s] == "timing" and not s.column.role}
         candidates = [
             series
             for series, guess in own.items()
@@ -26,16 +48,29 @@ def guess_roles(tables: Sequence[Table], dropped: set[Series]) -> dict[Series, G
     return guesses
 
 
+def _unless_times(series: Series, guess: Guess) -> Guess:
+    """A column of times is known by its values, since its name is often that of its survey."""
+    if series.column.role or guess in ("timing", "stock", "standard error"):
+        return guess
+    if (times := as_times(series)) is None:
+        is_catch = guess in ("catch", "removals", "effort")
+        return "other years" if not is_catch and evidence.counts_years(series) else guess
+    # Whole years, and the first or last day of each, are only another way to write the year.
+    is_within_year = np.any(np.abs(times - times.round()) > 0.002)
+    return "timing" if is_within_year else "other years"
+
+
 def _by_name(series: Series, table_role: Guess, tables: Sequence[Table]) -> Guess:
     """By the column's name or else, among several tables, by its table's."""
     table, column = series
     own = column.role or role(column.name)
     if column.role or evidence.is_row_number(column):
         return column.role
-    is_about_catch = not any(role(c.name) in ("index", "effort") for c in table.columns)
+    if own == "standard error" and role(" ".join(subject(column.name))) in _NOT_FITTED:
+        return "aside"
     if own == "timing" or (own is None and is_time(column.name) and not column.is_numeric):
         is_year = column.is_numeric and column.cells == table.time.cells
-        return None if is_year or (is_about_catch and table_role in (None, "catch")) else "timing"
+        return "aside" if is_year else "timing"
     if not column.is_numeric or column.name.startswith("column "):
         return own if own in ("catch", "index", "effort", "standard error") else None
     # Where the index and error files share names, these are fleets, even "USA_SE".

@@ -5,10 +5,11 @@ import re
 import unicodedata
 from typing import Literal
 
-# "removals" are deaths beside the landings. An "aside" is about a series, and is not one.
+# "removals" are deaths beside the landings, such as discards. A "ratio" is a fishing rate or a
+# status, such as F/Fmsy. An "aside" is any other column that a fit has no use for.
 Role = Literal[
     "year", "catch", "removals", "index", "effort", "standard error", "variance", "timing",
-    "stock", "aside",
+    "stock", "ratio", "aside",
 ]  # fmt: skip
 
 _YEAR = {"year", "years", "yr", "yrs", "yy", "yyyy", "ano", "anio", "anno", "annee", "an", "jahr"}
@@ -46,10 +47,23 @@ _ASIDES |= {"ln", "predicted", "pred", "fitted", "residual", "limit", "quota", "
 _ASIDES |= {"price", "cumulative", "lcl", "ucl", "lb", "ub", "quantile", "percentile", "revenue"}
 _ASIDES |= {"depth", "temperature", "temp", "sst", "salinity", "lat", "latitude", "lon", "length"}
 _ASIDES |= {"longitude", "duration", "coverage", "proportion", "prop", "percent", "pct", "comments"}
+_ASIDES |= {"recruitment", "recruits"}
 _COUNTS = {"haul", "hauls", "tow", "tows", "station", "stations", "sets", "sample", "samples"}
 _COUNTS |= {"nobs", "nhauls", "ntows", "records", "vessels", "boats", "transects", "sites"}
 _NEUTRAL = {"total", "annual", "t", "tonnes", "tons", "mt", "kg", "in", "of", "per", "the", "rate"}
 _NEUTRAL |= {"nominal", "standardised", "standardized", "relative", "value", "obs", "all", "unit"}
+_RATIO = re.compile(
+    r"\b(ratio|share|depletion|mortality|exploitation|pressure|spr|fbar|[bf](lim|pa|trigger))\b"
+    r"|^((mean|rel|relative) )?f( bar| index| proxy| \d+ \d+)?$"
+    r"|\bharvest (rate|fraction)|\b(yield|catch|landings) ssb$|\b(b|sb|ssb) 0$"
+    r"|\bper (b|k|sb|ssb|biomass|index|survey|cpue|recruit|spawner|capita)( \d+)?$"
+)
+_SPECIES = {"cod", "haddock", "whiting", "hake", "saithe", "pollock", "pollack", "ling", "tusk"}
+_SPECIES |= {"herring", "mackerel", "sardine", "anchovy", "sprat", "capelin", "plaice", "sole"}
+_SPECIES |= {"turbot", "halibut", "flounder", "megrim", "monkfish", "redfish", "snapper", "bream"}
+_SPECIES |= {"grouper", "albacore", "yellowfin", "bigeye", "skipjack", "bluefin", "swordfish"}
+_SPECIES |= {"marlin", "salmon", "trout", "perch", "tilapia", "catfish", "carp", "eel", "shrimp"}
+_SPECIES |= {"prawn", "lobster", "nephrops", "crab", "squid", "octopus", "scallop", "abalone"}
 _PER_EFFORT = re.compile(
     r"(/|per )[\d ]*(h|hr|hour|day|hook|tow|haul|set|trip|trap|boat)s?\b", re.I
 )
@@ -81,7 +95,11 @@ def role(name: str) -> Role | None:
         return "standard error"
     if said & _YEAR and "per" not in said and said <= _YEAR | {"fishing", "calendar", "catch"}:
         return "year"
+    if "msy" in name.lower() or _RATIO.search(phrase):
+        return "ratio"
     is_rate = bool(re.search(r"\bper (?!y|an)", phrase) or _PER_EFFORT.search(name))
+    if said & (_CATCH | _LANDINGS | _REMOVALS) and said & _INDEX == {"biomass"} and not is_rate:
+        said.remove("biomass")  # "Landed biomass" is a catch.
     if (
         said & _TIMING
         and not is_rate
@@ -136,6 +154,11 @@ def periods_in_a_year(name: str) -> int | None:
 def is_fleet(name: str) -> bool:
     """Whether it names a gear, a fleet or a season."""
     return bool(_FLEETS.intersection(words(name)))
+
+
+def species(name: str) -> set[str]:
+    """The commonly fished species that a name mentions."""
+    return _SPECIES.intersection(words(name))
 
 
 def is_landings(name: str) -> bool:

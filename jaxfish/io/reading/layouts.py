@@ -6,7 +6,15 @@ from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.io.reading.assessment_files import aspic_tables, is_aspic, spict_sheets
-from jaxfish.io.reading.cells import CALENDAR, MARKS, as_text, as_year, is_time_value, readings
+from jaxfish.io.reading.cells import (
+    CALENDAR,
+    MARKS,
+    as_text,
+    as_year,
+    is_gap,
+    is_time_value,
+    readings,
+)
 from jaxfish.io.reading.columns import Table, listed, option
 from jaxfish.io.reading.headers import is_time, role, same
 from jaxfish.io.reading.long_tables import long_table
@@ -141,10 +149,17 @@ def _are_years(years: Sequence[int | None]) -> bool:
 
 
 def _years_across(row: Row) -> dict[int, int] | None:
+    """The year of each column, if the row holds calendar years, or "Year" and then 1, 2, 3..."""
+    is_labelled = role(as_text(row.at(0))) == "year"
+    counted = {at: as_year(cell) for at, cell in enumerate(row.cells) if at and not is_gap(cell)}
+    if is_labelled and len(counted) > 4 and list(counted) == list(counted.values()):
+        return {at: at for at in counted}
     years = {}
     for column, cell in enumerate(row.cells):
         if label := re.fullmatch(r"[\[XY]?(\d{4})(\.0)?\]?", as_text(cell)):
             years[column] = int(label[1])
         elif readings(cell):
-            return None
+            if not is_labelled or (year := as_year(cell)) is None:
+                return None
+            years[column] = year
     return years if _are_years(list(set(years.values()))) else None

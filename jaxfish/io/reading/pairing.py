@@ -29,7 +29,7 @@ def owners_of(
         found |= {column: [index] for column, index in _by_position(unmatched, indices)}
     paired: dict[Series, Series] = {}
     for column, owners in found.items():
-        owners = owners or _by_place(column, indices, others, kind, len(columns))
+        owners = owners or _by_place(column, indices, others, kind, columns)
         if not owners or (owners[1:] and kind != "timing") or paired.keys() & owners:
             prefix = "timing_" if kind == "timing" else "se_"
             raise InputError(
@@ -55,9 +55,13 @@ def _by_name(column: Series, indices: Sequence[Series], others: Sequence[Series]
 
 
 def _by_place(
-    column: Series, indices: Sequence[Series], others: Sequence[Series], kind: str, count: int
+    column: Series,
+    indices: Sequence[Series],
+    others: Sequence[Series],
+    kind: str,
+    columns: Sequence[Series],
 ) -> list[Series]:
-    """For a bare name such as "se" or "month": the series before it, or else those of its table."""
+    """For a bare name such as "se" or "month": the series beside it, or else those of its table."""
     about, table = subject(column.name), column.table
     if about and not "".join(about).isdigit() and len(indices) > 1:
         return []
@@ -68,7 +72,12 @@ def _by_place(
         if each.column in earlier and (each in indices or role(each.name) in ("catch", "effort"))
     ]
     own = [each for each in indices if each.table is table]
-    if before and (count > 1 or not own):
+    # Times often stand before their index, as in SPiCT. The last of them then has one after it.
+    layout = [Series(table, each) for each in table.columns]
+    is_index = [each in own for each in layout if each in own or each in columns]
+    if kind == "timing" and is_index.count(False) > 1 and is_index[-1]:
+        return [] if is_index[0] else [each for each in own if each.column not in earlier][:1]
+    if before and (columns[1:] or not own):
         return before[-1:]
     return own or (list(indices) if kind != "timing" or len(table.columns) == 1 else [])
 

@@ -17,14 +17,18 @@ from jaxfish.io.reading.headers import (
     Role,
     is_fleet,
     is_landings,
+    is_plain_index,
     is_time,
     qualifier,
     role,
     same,
+    species,
+    spict_name,
     subject,
     words,
 )
 from jaxfish.io.reading.pairing import owners_of
+from jaxfish.io.reading.timing import as_times
 
 KEYWORDS: dict[Role, str] = {
     "catch": "catch", "index": "index", "effort": "effort", "standard error": "standard_error"
@@ -60,7 +64,8 @@ def assign_roles(
     """Follow `given` for the roles that it names, and the evidence for the rest."""
     everything = [Series(table, column) for table in tables for column in table.columns]
     dropped = {series for name in drop for series in find(name, everything)}
-    guesses = guess_roles(tables, dropped)
+    flagged = [s for name in (*given["index"], *given["effort"]) for s in find(name, everything)]
+    guesses = guess_roles(tables, dropped, flagged)
     chosen = _named(given, guesses, dropped)
     named = {series for group in chosen.values() for series in group}
     free = {
@@ -79,6 +84,9 @@ def assign_roles(
     rivals = [series for series in guessed("catch") if series not in catches]
     indices = chosen["index"] or _of_this_stock(guessed("index"), catches, rivals, "index")
     efforts = chosen["effort"] or _of_this_stock(guessed("effort"), catches, rivals, "effort")
+    for series in chosen["index"]:
+        if as_times(series) is not None:
+            raise InputError(f"{_places([series])}: {series.name!r} holds times, not an index")
     if not chosen["index"]:
         _check_std(indices)
         fleets = [
@@ -87,8 +95,9 @@ def assign_roles(
             if not (chosen["catch"] or (parts and s in (parts[0], *parts[1])))
         ]
         _refuse_doubts(guessed("doubtful index") + fleets * bool(indices), indices)
+        _refuse_lookalikes(indices, catches, efforts)
     if not indices and not efforts:
-        raise _no_index(everything, guessed(None, "fleet", "aside"))
+        raise _no_index(everything, guessed(None, "fleet"), catches)
     if efforts[1:] and not indices:
         raise InputError(
             f"{_places(efforts)}: {_names(efforts)} could each be the effort; name one with "
@@ -97,7 +106,7 @@ def assign_roles(
     errors = chosen["standard error"] or guessed("standard error")
     if not chosen["standard error"]:
         _refuse_variances(guessed("variance"))
-    _check_one_calendar([*catches, *indices, *efforts, *errors], dropped)
+    _check_one_calendar([*catches, *indices, *efforts, *errors], dropped, guessed("other years"))
 
     # A column may be about an index that is left out, and then goes with it.
     every_index = [
@@ -115,7 +124,8 @@ def assign_roles(
         _by_name(indices),
         {owner: column for owner, column in stated.items() if owner in (*catches, *indices)},
         {owner: column for owner, column in timing.items() if owner in used - {*catches}},
-        efforts[0] if len(efforts) == 1 else None,
+        # In an ASPIC file of several fleets, each effort goes with a part of the catch.
+        efforts[0] if len(efforts) == 1 and not (efforts[0].column.role and catches[1:]) else None,
     )
 
 
@@ -162,6 +172,8 @@ def _catches(
     everything: list[Series],
 ) -> list[Series]:
     """One catch; a total beside its parts; or parts that plainly add up to the whole."""
+    if found and not removals and all(series.column.role for series in found):
+        return found  # These are the series of an ASPIC file, which adds up their yields.
     spare = [s for s, guess in free.items() if guess in (None, "fleet") and s.column.is_numeric]
     fleets = [series for series in spare if free[series] == "fleet"]
     every = found + removals
@@ -180,11 +192,7 @@ def _catches(
         own = series.table
         is_shared = any(s.table is not own and same(s.name, series.name) for s in everything)
         is_catch_table = all(free.get(s) != "index" for s in everything if s.table is own)
-        return (
-            series.column.role == "catch"
-            or is_shared
-            or (is_fleet(series.name) and (is_catch_table or own.is_long))
-        )
+        return is_shared or (is_fleet(series.name) and (is_catch_table or own.is_long))
 
     is_one_table = len({series.table for series in found}) == 1
     are_parts = all(map(is_part, found)) and is_one_table
@@ -203,7 +211,8 @@ def _of_this_stock(
     """Where a table has "snapper catch" and "bream catch", "bream cpue" is not about snapper."""
 
     def labels(group: Sequence[Series]) -> set[frozenset[str]]:
-        return {qualifier(series.name) for series in group} - {frozenset()}
+        # An ASPIC file is of one stock, whatever the titles of its series.
+        return {qualifier(s.name) for s in group if not s.column.role} - {frozenset()}
 
     def bears(series: Series, among: set[frozenset[str]]) -> bool:
         return any(label <= qualifier(series.name) for label in among)
@@ -212,21 +221,74 @@ def _of_this_stock(
     kept = [series for series in found if not bears(series, theirs)]
     sure = [series for series in kept if bears(series, ours)]
     doubts = [s for s in kept if s not in sure and (theirs or (sure and qualifier(s.name)))]
-    if doubts and ours and not (kind == "effort" and not sure):
+    if not ours or (kind == "effort" and not sure):
+        doubts = []
+    caught = {name for series in catches for name in species(series.name)}
+    named = [series for series in kept if species(series.name) and not series.column.role]
+    if caught or len({frozenset(species(series.name)) for series in named}) > 1:
+        doubts = doubts or [series for series in named if not species(series.name) & caught]
+    if doubts:
         raise InputError(
             f"{_places(doubts)}: {_names(doubts)} may be of another stock than {_names(catches)}; "
-            f"say what to use, as with {_flag(kind, sure or doubts[:1])}"
+            f"say what to use, with {_flag(kind, sure)}"
         )
     return kept
 
 
 def _refuse_doubts(doubts: Sequence[Series], indices: Sequence[Series]) -> None:
     if doubts:
+        # The flag is spelt out only for columns that rise and fall with a known index.
+        likely = [s for s in doubts if any(evidence.tracks(s, index) for index in indices)]
+        likely = [s for s in likely if not species(s.name)]
         raise InputError(
             f"{_places(doubts)}: nothing shows what {_names(doubts)} hold{'s' * (not doubts[1:])}; "
-            f"for an index add {_flag('index', [*indices, *doubts])}, for standard errors "
-            f"--se-column, for catches --catch-column, or else {_drop(doubts)}"
+            f"name the indices with {_flag('index', [*indices, *likely])}, standard errors with "
+            f"--se-column, catches with --catch-column, or else add {_drop(doubts)}"
         )
+
+
+def _refuse_lookalikes(indices: list[Series], catches: list[Series], efforts: list[Series]) -> None:
+    """Stop at a column that would be taken as an index, but whose values suggest otherwise."""
+    # Of two columns whose product is the catch, the later or less plainly named is suspected.
+    ranked = sorted(indices, key=lambda series: not is_plain_index(series.name))
+    for at, series in enumerate(ranked):
+        is_declared = series.column.role or spict_name(series.name)
+        if not is_declared and (cause := _suspicion(series, ranked[:at], catches, efforts)):
+            raise InputError(
+                f"{_places([series])}: {series.name!r} may not be an index of this stock, since "
+                f"{cause}; leave it out with {_drop([series])}, or name each index with "
+                f"{_flag('index')}"
+            )
+
+
+def _suspicion(
+    series: Series, trusted: list[Series], catches: list[Series], efforts: list[Series]
+) -> str | None:
+    """Why a column does not look like an index, beside the indices that are `trusted`."""
+    if trusted and evidence.is_constant(series):
+        return "it never changes"
+    if evidence.is_signed(series):
+        return "it has many negative values"
+    for index in trusted:
+        if evidence.follows(series, catches, index):
+            return f"it follows the catch over {index.name!r}, as a fishing rate does"
+    # Under a steady effort a true CPUE follows the catch, so a plain name is believed.
+    if is_plain_index(series.name):
+        return None
+    for parts in (catches, *([effort] for effort in efforts)):
+        if evidence.follows(series, parts) and not any(evidence.tracks(series, s) for s in trusted):
+            return f"it follows {_names(parts)}"
+    sheet = series.table.sheet
+    if "index" in (role(series.name), role(sheet.tab), role(sheet.stem)):
+        return None
+    is_like_catches = evidence.is_of_like_size(series, catches[0]) and not (
+        is_fleet(series.name) or any(evidence.is_of_like_size(series, s) for s in trusted)
+    )
+    if species(series.name) or is_like_catches:
+        return "no name calls it one, and it could be the catch of another"
+    if not (trusted or is_fleet(series.name)) and evidence.tracks(series, catches[0]):
+        return "no name calls it one, and it rises and falls with the catch"
+    return None
 
 
 def _refuse_variances(found: Sequence[Series]) -> None:
@@ -237,10 +299,18 @@ def _refuse_variances(found: Sequence[Series]) -> None:
         )
 
 
-def _no_index(everything: Sequence[Series], spare: Sequence[Series]) -> InputError:
-    spare = [series for series in spare if series.column.is_numeric]
-    remedy = "Add a file that has one"
-    remedy += f", or name one among {_names(spare)} with {_flag('index', spare[:1])}" * bool(spare)
+def _no_index(everything: list[Series], spare: list[Series], catches: list[Series]) -> InputError:
+    # Beside a catch that is named only for its species or its area, the rest are catches too.
+    tables = {series.table for series in catches if role(series.name) != "catch"}
+    spare = [
+        series
+        for series in spare
+        if series.column.is_numeric and series.table not in tables
+        if not (species(series.name) or evidence.is_row_number(series.column))
+        if not (evidence.is_constant(series) or evidence.follows(series, catches))
+    ]
+    remedy = f"Add a file that has one, or name its column with {_flag('index')}"
+    remedy += f". Nothing shows the role of {_names(spare)}" if spare else ""
     return InputError(
         f"{_places(everything)}: no index or effort with values. {NEEDS_INDEX}. {remedy}"
     )
@@ -251,11 +321,14 @@ def _finest(timings: list[Series]) -> list[Series]:
     return [s for s in timings if words(s.name) != ["day"] or not timings[1:]]
 
 
-def _check_one_calendar(used: Sequence[Series], dropped: set[Series]) -> None:
+def _check_one_calendar(used: list[Series], dropped: set[Series], years: list[Series]) -> None:
     """Refuse tables set side by side, where a series has other years than the first column's."""
     for table, column in used:
-        for other in table.columns[: table.columns.index(column)]:
-            if not is_time(other.name) or Series(table, other) in dropped:
+        earlier = table.columns[: table.columns.index(column)]
+        for other in table.columns:
+            is_years = is_time(other.name) or Series(table, other) in years
+            is_about = other in earlier or subject(other.name) == words(column.name)
+            if not (is_years and is_about) or Series(table, other) in dropped:
                 continue
             for at, (cell, year) in enumerate(zip(other.cells, table.years(), strict=True)):
                 own = int(min(readings(cell).values(), default=0))

@@ -3,14 +3,52 @@
 import calendar
 import datetime
 import re
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from jaxfish.io.reading.cells import as_text, is_gap
-from jaxfish.io.reading.columns import Column, Table, option
+from jaxfish.io.reading.columns import Column, Series, Table, option
 from jaxfish.io.reading.headers import periods_in_a_year
 
 _MONTHS = [name.lower() for name in calendar.month_abbr[1:]]
+
+# A date that has lost its format is a count of days: from these dates in Excel and in R.
+_DAY_ZERO = ("1899-12-30", "1970-01-01")
+
+
+def as_times(series: Series) -> np.ndarray | None:
+    """The column as decimal years, if it holds times that fall in their own rows' years.
+
+    A few stray values do not hide such a column. They are reported when it is used.
+    """
+    years = series.table.whole_years()
+    filled = sum(not is_gap(cell) for cell in series.column.cells) - np.sum(series.values <= 0)
+    for times in _readings_as_times(series):
+        if np.sum((years <= times) & (times <= years + 1)) >= max(3, 0.75 * filled):
+            return times
+    return None
+
+
+def _readings_as_times(series: Series) -> Iterator[np.ndarray]:
+    """The column in decimal years, under each way of writing a time."""
+    if not series.column.is_numeric:
+        found = [_dates(as_text(cell)) for cell in series.column.cells]
+        yield _decimal_years(pd.to_datetime([(*each, None)[0] for each in found], errors="coerce"))
+        return
+    values = np.where(series.values > 0, series.values, np.nan)
+    yield values
+    for origin in _DAY_ZERO:
+        days = np.where(values < 100_000, values, np.nan)
+        yield _decimal_years(pd.to_datetime(days, unit="D", origin=origin))
+    for stamps in (values, 100 * values + 16):  # As in 20010715, and 200107 for mid-July.
+        texts = [f"{stamp:.0f}" for stamp in stamps]
+        yield _decimal_years(pd.to_datetime(texts, format="%Y%m%d", errors="coerce"))
+
+
+def _decimal_years(dates: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray(dates.year + (dates.day_of_year - 0.5) / (365 + dates.is_leap_year), float)
 
 
 def shares_of_year(table: Table, column: Column) -> np.ndarray:
@@ -19,7 +57,9 @@ def shares_of_year(table: Table, column: Column) -> np.ndarray:
     if not column.is_numeric:
         return np.array([_from_text(table, column, at) for at in range(len(years))])
     values = table.numbers(column)
-    if periods and not np.any(values % 1 > 0) and np.nanmax(values) <= periods + (periods > 12):
+    if (times := as_times(Series(table, column))) is not None:
+        shares = (times - years).round(9)
+    elif periods and not np.any(values % 1 > 0) and np.nanmax(values) <= periods + (periods > 12):
         values = np.where(values < 0, np.nan, values)
         shares = np.where(values == 0, -1, np.minimum((values - 0.5) / periods, 1))
     elif periods == 12 and np.nanmax(values) > 1:  # 7.5 is the middle of July.
