@@ -64,7 +64,9 @@ def test_the_public_surface_is_the_pinned_one():
 
     pinned = lines((Path(__file__).parent / "stored/api.txt").read_text())
     current = lines("\n".join(surface()))
-    assert pinned - current == set(), "these would break users' programs"
+    # An argument that was required may gain a default, since every old call still gives it.
+    required = {line.partition(" = ")[0] for line in current}
+    assert pinned - current - required == set(), "these would break users' programs"
     assert current - pinned == set(), "pin what is new, if it is meant to be public for good"
 
 

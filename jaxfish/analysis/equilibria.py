@@ -23,7 +23,7 @@ from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
-from jaxfish.models.contract import is_pulsed, labelled, noise_notes
+from jaxfish.models.contract import has_control, is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem, is_valid, require_problem
 from jaxfish.models.zones import zones_of
 
@@ -133,9 +133,9 @@ class Equilibria(Result):
         policy = ", ".join(
             [*map(number, control[:MAX_STATES]), *["..."] * (control.size > MAX_STATES)]
         )
+        at = f" at {model.control_symbol} = {policy}" if has_control(model) else ""
         lines = [
-            f"{count} {'equilibrium' if count == 1 else 'equilibria'} at "
-            f"{model.control_symbol} = {policy}; {stable.sum()} stable.",
+            f"{count} {'equilibrium' if count == 1 else 'equilibria'}{at}; {stable.sum()} stable.",
             *(self._notes() if self.ok else [self.message]),
         ]
         states, kinds, values = self._used(self.state), self.kinds, self._used(self.eigenvalues)

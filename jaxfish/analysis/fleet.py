@@ -23,7 +23,7 @@ def managed(problem: Problem) -> Problem:
     """
     if not isinstance(problem.model, OpenAccess):
         return problem
-    count = len(problem.model.stocks)
+    count = len(problem.model.fishery.states)
     return Problem(
         problem.model.fishery,
         initial=problem.initial[:count],

@@ -36,7 +36,7 @@ class PeriodMap(Wrapper):
     steps: int = eqx.field(static=True)
 
     def _has(self, member: str) -> bool:
-        return False
+        return member == "profit" and self.model._has(member)
 
     def _cross(self, t: Array, state: Array, control: Array) -> tuple[Array, Array]:
         model, period = differentiable(self.model), self.model.period

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxfish.core.precision import epsilon
 from jaxfish.kernels.kernel import Kernel, kernel
 from jaxfish.kernels.lanes import lane_count
-from jaxfish.models.contract import Model, is_on_period, is_pulsed, pulse_of
+from jaxfish.models.contract import Model, is_on_period, is_pulsed, pulse_of, terminal_value_at
 from jaxfish.models.problem import Problem
 from jaxfish.models.tracing import differentiable
 
@@ -46,12 +46,12 @@ def pulse_when_due(problem: Problem) -> Kernel | None:
 
 
 def discounted_terminal_value(problem: Problem) -> Kernel:
-    def value(parameters: tuple[Model, Array], state: Array) -> Array:
-        model, weight = parameters
-        return weight * differentiable(model).terminal_value(state)
+    def value(parameters: tuple[Model, Array, Array], state: Array) -> Array:
+        model, horizon, weight = parameters
+        return weight * terminal_value_at(differentiable(model), horizon, state)
 
     weight = jnp.exp(-problem.discount * problem.horizon)
-    return kernel(value, (problem.model, weight), (len(problem.model.states),))
+    return kernel(value, (problem.model, problem.horizon, weight), (len(problem.model.states),))
 
 
 def time_within(t: Array, span: Array, share: Any) -> Array:

@@ -10,7 +10,7 @@ from jaxfish.core.status import Result, Status, abridged
 from jaxfish.core.text import number, table
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, name_of
 from jaxfish.integration.stiffness import stiffness_notes
-from jaxfish.models.contract import Model, is_pulsed, labelled, noise_notes
+from jaxfish.models.contract import Model, has_profit, is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem
 from jaxfish.models.zones import zones_of
 
@@ -75,7 +75,7 @@ class Trajectory(Result):
         return "\n".join(
             [
                 notes,
-                profit_line(self.problem.model, self.objective),
+                *[profit_line(self.problem.model, self.objective)] * has_profit(self.problem.model),
                 "",
                 state_table(self.problem.model, self.state),
             ]

@@ -144,7 +144,7 @@ def model_from_tables(document: Mapping[str, Any]) -> Model | None:
             "period",
             "noise",
         )
-        check_keys(table, "[model]", ("kind", *keys, "shocks", "signed", "stocks"), keys[:3])
+        check_keys(table, "[model]", ("kind", *keys, "shocks", "signed", "stocks"), ["rates"])
         typed = {key: value for key, value in table.items() if key != "kind"}
         return models.Equations(**typed, parameters=given, units=document.get("units"))
     parameters = dict(given)
@@ -196,7 +196,7 @@ def _zones_table(zones: models.Zones) -> dict[str, Any]:
 def _equation_tables(model: models.Equations) -> dict[str, Any]:
     typed = model._text._asdict()
     for key in ("profit", "terminal_value"):
-        typed[key] = typed[key].text
+        typed[key] = typed[key].text if model._has(key) else None
     for key in ("define", "rates", "pulse", "noise"):
         typed[key] = {name: expression.text for name, expression in typed[key]}
     units = dict(typed.pop("units"))

@@ -174,7 +174,7 @@ def scenario_text(scenario: Scenario) -> str:
         "problem": {
             name: np.asarray(value).tolist()
             for name, value in settings.items()
-            if value is not None
+            if value is not None and np.size(value)
         },
         "limits": {name: float(value) for name, value in problem.limits.items()},
         "uncertainty": {

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.models.constraints import FORMS, Constraint, Row, rows_of
-from jaxfish.models.contract import Model, Wrapper, pulse_of
+from jaxfish.models.contract import Model, Values, Wrapper
 from jaxfish.models.expressions import check, evaluate
 from jaxfish.models.parameters import element_names, slots
 from jaxfish.models.syntax import Tree
@@ -159,15 +159,18 @@ class Augmented(Wrapper):
         integrands = self._arguments("total", t, state, control)
         return jnp.concatenate([self.model.dynamics(t, x, control), integrands, 0 * previous])
 
-    def profit(self, t: Array, state: Array, control: Array) -> Array:
-        return self.model.profit(t, self._split(state)[0], control)
+    def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
+        state, *rest = point
+        return equation(self.model, t, self._split(jnp.asarray(state))[0], *rest)
 
-    def terminal_value(self, state: Array) -> Array:
-        return self.model.terminal_value(self._split(state)[0])
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        return jnp.pad(super().catch(t, state, control), (0, len(self._added)))
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        return jnp.pad(super().noise(t, state, control), (0, len(self._added)))
 
     def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
-        x, *rest = self._split(state)
-        return jnp.concatenate([pulse_of(self.model, t, x, control, shock), *rest])
+        return jnp.concatenate([super().pulse(t, state, control, shock), *self._split(state)[1:]])
 
 
 def _as_name(name: str) -> str:

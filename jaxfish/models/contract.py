@@ -2,14 +2,16 @@
 
 import abc
 import inspect
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.precision import epsilon
+
+Values = TypeVar("Values", Array, dict[str, Array])
 
 
 class _Default:
@@ -46,6 +48,7 @@ class Model(eqx.Module):
 
     Subclass this, give `states` and `controls`, and write the two methods for one fishery with
     `jax.numpy`. Every numeric field is a parameter that can be set, varied and fitted by name.
+    A model that is only simulated, analysed or fitted needs no `controls` and no `profit`.
 
     For events such as recruitment, add a `period` and a `pulse`. For random changes, add `noise`.
     """
@@ -69,17 +72,17 @@ class Model(eqx.Module):
         """The name of each state."""
 
     @property
-    @abc.abstractmethod
     def controls(self) -> tuple[str, ...]:
         """The name of each control."""
+        return ()
 
     @abc.abstractmethod
     def dynamics(self, t: Array, state: Array, control: Array) -> Array:
         """The rate of change of each state."""
 
-    @abc.abstractmethod
     def profit(self, t: Array, state: Array, control: Array) -> Array:
         """Profit per unit time, before discounting."""
+        return jnp.zeros(())
 
     def terminal_value(self, state: Array) -> Array:
         """The worth of the state left at the horizon, at that time: the verbs discount it."""
@@ -115,8 +118,11 @@ class Model(eqx.Module):
         return ("closed", "full effort")
 
     def _has(self, member: str) -> bool:
-        """Whether it has a "pulse" or a "noise": a method of time, state and control."""
+        """Whether the model gives its own "profit", "terminal_value", "pulse" or "noise"."""
         method = getattr(type(self), member, None)
+        if member in ("profit", "terminal_value"):
+            return method is not getattr(Model, member)
+        # A parameter may be called "pulse" or "noise", so look for a method of the right form.
         return inspect.isfunction(method) and len(inspect.signature(method).parameters) >= 4
 
     def _cautions(self) -> list[str]:
@@ -133,7 +139,11 @@ def _delegate(name: str) -> Any:
 
 
 class Wrapper(Model):
-    """A model that changes another's equations, and keeps its names and units."""
+    """A model that changes another's equations, and keeps all else that the other declares.
+
+    Every equation is evaluated through `_evaluate`, so a subclass that changes them all in one way
+    overrides that method alone.
+    """
 
     model: eqx.AbstractVar[Model]
 
@@ -152,6 +162,55 @@ class Wrapper(Model):
 
     def _cautions(self) -> list[str]:
         return self.model._cautions()
+
+    def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
+        """`equation(model, t, *point)`, for the wrapped model as this wrapper changes it."""
+        return equation(self.model, t, *point)
+
+    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
+        return self._evaluate(lambda model, *at: model.dynamics(*at), t, state, control)
+
+    def profit(self, t: Array, state: Array, control: Array) -> Array:
+        return self._evaluate(lambda model, *at: model.profit(*at), t, state, control)
+
+    def catch(self, t: Array, state: Array, control: Array) -> Array:
+        return self._evaluate(lambda model, *at: model.catch(*at), t, state, control)
+
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        return self._evaluate(pulse_of, t, state, control, shock)
+
+    def noise(self, t: Array, state: Array, control: Array) -> Array:
+        return self._evaluate(lambda model, *at: model.noise(*at), t, state, control)
+
+    def terminal_value(self, state: Array) -> Array:
+        """The worth of the state at time zero. The verbs take it at the horizon."""
+        return self._terminal_value_at(jnp.zeros(()), state)
+
+    def _terminal_value_at(self, t: Array, state: Array) -> Array:
+        return self._evaluate(terminal_value_at, t, state)
+
+    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
+        return self._evaluate(lambda model, *at: model._quantities(*at), t, state, control)
+
+
+def has_control(model: Model) -> bool:
+    return len(model.controls) > 0
+
+
+def has_profit(model: Model) -> bool:
+    """Whether there is anything to maximise: a profit along the way, or a terminal value."""
+    return model._has("profit") or model._has("terminal_value")
+
+
+def terminal_value_at(model: Model, t: Array, state: Array) -> Array:
+    """The worth of the state left at time `t`, before discounting.
+
+    A model's own `terminal_value` is not given the time, but a wrapper such as `Seasonal` needs it
+    to set the parameters. The package therefore takes every terminal value through this function.
+    """
+    if isinstance(model, Wrapper) and type(model).terminal_value is Wrapper.terminal_value:
+        return model._terminal_value_at(t, state)
+    return model.terminal_value(state)
 
 
 def is_pulsed(model: Model) -> bool:

@@ -42,8 +42,8 @@ class Equations(Model):
 
     Args:
         rates: Each state's rate of change. This names the states, in order.
-        controls: Their names.
-        profit: Per unit time, before discounting.
+        controls: Their names. Only the verbs that optimise need any.
+        profit: Per unit time, before discounting. Only the verbs that optimise need one.
         parameters: A number for each name.
         define: Named expressions, each of which may use those before it. One named `x_catch` is
             the catch of the state x, where that is not what the control takes from its rate.
@@ -61,8 +61,8 @@ class Equations(Model):
         self,
         *,
         rates: Mapping[str, str],
-        controls: Sequence[str],
-        profit: str,
+        controls: Sequence[str] = (),
+        profit: str = "0",
         parameters: Mapping[str, Any] | None = None,
         define: Mapping[str, str] | None = None,
         terminal_value: str = "0",
@@ -129,7 +129,8 @@ class Equations(Model):
         return self._text.shocks
 
     def _has(self, member: str) -> bool:
-        return bool(getattr(self._text, member))
+        typed = getattr(self._text, member)
+        return typed.tree.value != 0 if isinstance(typed, Expression) else bool(typed)
 
     def _values(self, t: Array, state: Array, control: Array, shock: Any = None) -> dict[str, Any]:
         shock = np.zeros(len(self.shocks)) if shock is None else shock

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, pulse_of
 from jaxfish.models.ecology import Ecology
 from jaxfish.models.harvest import Effort, Harvest
 from jaxfish.models.parameters import non_negative
@@ -127,7 +127,19 @@ class OpenAccess(Model):
 
     @property
     def stocks(self) -> tuple[str, ...]:
-        return self.fishery.states
+        return self.fishery.stocks
+
+    @property
+    def signed(self) -> tuple[str, ...]:
+        return self.fishery.signed
+
+    @property
+    def period(self) -> Any:
+        return self.fishery.period
+
+    @property
+    def shocks(self) -> tuple[str, ...]:
+        return self.fishery.shocks
 
     @property
     def controls(self) -> tuple[str, ...]:
@@ -166,5 +178,16 @@ class OpenAccess(Model):
         stock, effort = jnp.split(state, 2)
         return jnp.concatenate([self.fishery.noise(t, stock, effort), jnp.zeros_like(effort)])
 
+    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+        stock, effort = jnp.split(state, 2)
+        return jnp.concatenate([pulse_of(self.fishery, t, stock, effort, shock), effort])
+
     def _has(self, member: str) -> bool:
-        return self.fishery._has(member) if member == "noise" else Model._has(self, member)
+        is_overridden = getattr(type(self), member) is not getattr(OpenAccess, member)
+        return is_overridden or self.fishery._has(member)
+
+    def _cautions(self) -> list[str]:
+        return self.fishery._cautions()
+
+    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
+        return self.fishery._quantities(t, *jnp.split(state, 2))

@@ -29,7 +29,7 @@ from jaxfish.models.parameters import (
     with_shape,
 )
 from jaxfish.models.tracing import check_model
-from jaxfish.models.zones import is_open, zones_of
+from jaxfish.models.zones import Zones, is_open, zones_of
 
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
@@ -174,7 +174,9 @@ class Problem(eqx.Module):
 
     def _spelled_out(self, name: str) -> str:
         """In typed equations a state's name means its start, and a control's its policy."""
-        model = self.model.model if isinstance(self.model, Wrapper) else self.model
+        model = self.model
+        while isinstance(model, Wrapper) and not isinstance(model, Zones):
+            model = model.model
         if isinstance(model, Equations) and name in model.states:
             return f"initial[{model.states.index(name) + 1}]"
         if isinstance(model, Equations) and name in model.controls:
@@ -289,6 +291,8 @@ def as_policy(name: str, value: Any, problem: Problem) -> Any:
     """One value for each control, or a row of them for each interval."""
     array = _for_each(name, value, problem.model, problem.model.controls)
     count = len(problem.model.controls)
+    if not count and array.size:
+        raise InputError(f"{name} cannot be set: the model has no control")
     if array.ndim == 2 or (count == 1 and array.shape == (problem.intervals,)):
         return with_shape(name, array, (problem.intervals, count))
     return with_shape(name, array, (count,))

@@ -1,6 +1,6 @@
 """Parameters that follow the seasons."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.models.contract import Model, Wrapper, pulse_of
+from jaxfish.models.contract import Model, Values, Wrapper
 from jaxfish.models.parameters import positive, slots, with_array_parameters, with_shape
 
 
@@ -40,32 +40,11 @@ class Seasonal(Wrapper):
                 terms[term][key] = with_shape(key, value, known[name].value.shape)
         self.amplitudes, self.periods, self.phases = terms.values()
 
-    def _at(self, t: Array) -> Model:
+    def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
         model, known = self.model, slots(self.model)
         for key, amplitude in self.amplitudes.items():
             name = key.removesuffix("_amplitude")
             turns = (t - self.phases[f"{name}_phase"]) / self.periods[f"{name}_period"]
             value = known[name].value * (1 + amplitude * jnp.sin(2 * jnp.pi * turns))
             model = eqx.tree_at(known[name].find, model, value)
-        return model
-
-    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
-        return self._at(t).dynamics(t, state, control)
-
-    def profit(self, t: Array, state: Array, control: Array) -> Array:
-        return self._at(t).profit(t, state, control)
-
-    def catch(self, t: Array, state: Array, control: Array) -> Array:
-        return self._at(t).catch(t, state, control)
-
-    def terminal_value(self, state: Array) -> Array:
-        return self.model.terminal_value(state)
-
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
-        return pulse_of(self._at(t), t, state, control, shock)
-
-    def noise(self, t: Array, state: Array, control: Array) -> Array:
-        return self._at(t).noise(t, state, control)
-
-    def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
-        return self._at(t)._quantities(t, state, control)
+        return equation(model, t, *point)

@@ -9,11 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.core.errors import InputError
 from jaxfish.kernels.jaxprs import by_jacobian, equations_in, uses_last_argument
-from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
+from jaxfish.models.contract import Model, Values, Wrapper, is_pulsed, pulse_of, terminal_value_at
 
 Fact = TypeVar("Fact")
 _WHOLE_NUMBERS = (
@@ -58,7 +58,9 @@ def trace(model: Model, function: Callable[[Model, Array, Array, Array], Any]) -
 def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> Any:
     if method == "pulse":
         return pulse_of(model, t, state, control)
-    return getattr(model, method)(*([state] if method == "terminal_value" else [t, state, control]))
+    if method == "terminal_value":
+        return terminal_value_at(model, t, state)
+    return getattr(model, method)(t, state, control)
 
 
 @by_structure
@@ -71,7 +73,8 @@ def check_model(model: Model) -> frozenset[str]:
     """Raise unless the model keeps the contract. Returns the names of the primitives it uses."""
     for kind in ("states", "controls"):
         names = getattr(model, kind)
-        if isinstance(names, str) or not names or len(set(names)) != len(names):
+        is_empty = kind == "states" and not names
+        if isinstance(names, str) or is_empty or len(set(names)) != len(names):
             raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
     if is_pulsed(model) and (model.period is None or np.shape(model.period) != ()):
         raise InputError("a model with a pulse needs a period: the one time between its pulses")
@@ -100,7 +103,7 @@ def check_model(model: Model) -> frozenset[str]:
 
 def differentiable(model: Model) -> Model:
     """The model, with derivatives in forward and reverse mode even if JAX gives it only one."""
-    used = check_model(model) if model.controls else frozenset()
+    used = check_model(model)
     if "custom_vjp_call" in used:
         return _ByJacobian(model, jax.jacrev)
     return _ByJacobian(model, jax.jacfwd) if "while" in used else model
@@ -110,34 +113,13 @@ class _ByJacobian(Wrapper):
     model: Model
     jacobian: Callable[..., Any] = eqx.field(static=True)
 
-    def _apply(self, method: str, *arguments: Any) -> Array:
-        arrays, rest = eqx.partition((self.model, arguments), eqx.is_inexact_array)
+    def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
+        arrays, rest = eqx.partition((self.model, t, *point), eqx.is_inexact_array)
         others, rest = eqx.partition(rest, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
-        def function(leaves: list[Array], others: Any) -> Array:
-            model, arguments = eqx.combine(jax.tree.unflatten(structure, leaves), others, rest)
-            bound = (
-                functools.partial(pulse_of, model) if method == "pulse" else getattr(model, method)
-            )
-            return jnp.asarray(bound(*arguments), float)
+        def function(leaves: list[Array], others: PyTree) -> Values:
+            values = equation(*eqx.combine(jax.tree.unflatten(structure, leaves), others, rest))
+            return jax.tree.map(lambda value: jnp.asarray(value, float), values)
 
         return by_jacobian(function, self.jacobian)(leaves, others)
-
-    def dynamics(self, t: Array, state: Array, control: Array) -> Array:
-        return self._apply("dynamics", t, state, control)
-
-    def profit(self, t: Array, state: Array, control: Array) -> Array:
-        return self._apply("profit", t, state, control)
-
-    def catch(self, t: Array, state: Array, control: Array) -> Array:
-        return self._apply("catch", t, state, control)
-
-    def terminal_value(self, state: Array) -> Array:
-        return self._apply("terminal_value", state)
-
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
-        return self._apply("pulse", t, state, control, shock)
-
-    def noise(self, t: Array, state: Array, control: Array) -> Array:
-        return self._apply("noise", t, state, control)

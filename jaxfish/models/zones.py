@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.models.contract import Model, Wrapper, pulse_of
+from jaxfish.models.contract import Model, Values, Wrapper
 from jaxfish.models.links import Links, make_links, net_inflow
 from jaxfish.models.parameters import (
     non_negative,
@@ -22,7 +22,7 @@ from jaxfish.models.parameters import (
 )
 
 
-class Zones(Model):
+class Zones(Wrapper):
     """x_z' = dynamics(x_z, u_z) + movement / a_z sum_w (links_wz x_w - links_zw x_z).
 
     Each zone has the model's states, as densities, and its own controls. a_z is its area over the
@@ -126,82 +126,62 @@ class Zones(Model):
         }
 
     @property
-    def control_symbol(self) -> str:
-        return self.model.control_symbol
-
-    @property
-    def bound_names(self) -> tuple[str, str]:
-        return self.model.bound_names
-
-    @property
-    def period(self) -> Any:
-        return self.model.period
-
-    @property
     def shocks(self) -> tuple[str, ...]:
         return self._named(self.model.shocks)
 
-    def _has(self, member: str) -> bool:
-        return self.model._has(member)
-
     def totals(self, values: Any) -> Any:
         """States, controls or catches along the last axis, as means over zones weighted by area."""
-        by_zone = values.reshape(*values.shape[:-1], self.count, -1)
+        by_zone = values.reshape(*values.shape[:-1], self.count, values.shape[-1] // self.count)
         return (by_zone * (self.area / self.area.sum())[:, None]).sum(axis=-2)
 
-    def _in_each_zone(
-        self, function: Callable[..., Any], state: Array, control: Any, *rest: Any
-    ) -> Any:
-        """[zone, ...]: `function(model, state, control, *rest)` with each zone's own parameters."""
+    def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
+        """The equation in each zone, with that zone's parameters. Results have a row for each."""
         known = slots(self.model)
 
-        def in_zone(values: Any, factors: Any, *point: Any) -> Any:
+        def in_zone(values: dict[str, Array], factors: dict[str, Array], *own: Array) -> Values:
             for key, factor in factors.items():
                 name = key.removesuffix("_factor")
                 values[name] = factor * values.get(name, known[name].value)
             model = self.model
             for name, value in values.items():
                 model = eqx.tree_at(known[name].find, model, value)
-            return jax.tree.map(lambda x: jnp.asarray(x, float), function(model, *point))
+            return jax.tree.map(lambda x: jnp.asarray(x, float), equation(model, t, *own))
 
-        if control is not None:
-            control = control * is_open(self) if self.closed else control
+        rows = jax.tree.map(lambda x: x.reshape(self.count, x.size // self.count), list(point))
+        if self.closed and len(rows) > 1:  # The control follows the state.
+            rows[1] = rows[1] * is_open(self).reshape(rows[1].shape)
         values = {name: known[name].value for name in self.by_zone}
-        point = jax.tree.map(lambda x: x.reshape(self.count, -1), (state, control, *rest))
-        return jax.vmap(in_zone)(values, self.factors, *point)
+        return jax.vmap(in_zone)(values, self.factors, *rows)
 
     def dynamics(self, t: Array, state: Array, control: Array) -> Array:
-        local = self._in_each_zone(lambda model, x, u: model.dynamics(t, x, u), state, control)
-        stocks = self.model.stocks
+        local, stocks = super().dynamics(t, state, control), self.model.stocks
         rates = [self.movement[stocks.index(n)] if n in stocks else 0.0 for n in self.model.states]
         weight = jnp.stack(rates) * (self.area.mean() / self.area)[:, None]
         return jnp.ravel(local + weight * net_inflow(self.links, state.reshape(local.shape)))
 
     def profit(self, t: Array, state: Array, control: Array) -> Array:
-        return self.totals(self._in_each_zone(lambda m, x, u: m.profit(t, x, u), state, control))[0]
+        return self.totals(super().profit(t, state, control))[0]
 
     def catch(self, t: Array, state: Array, control: Array) -> Array:
-        return jnp.ravel(self._in_each_zone(lambda m, x, u: m.catch(t, x, u), state, control))
-
-    def terminal_value(self, state: Array) -> Array:
-        return self.totals(self._in_each_zone(lambda m, x, _: m.terminal_value(x), state, None))[0]
+        return jnp.ravel(super().catch(t, state, control))
 
     def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
-        return jnp.ravel(
-            self._in_each_zone(lambda m, *at: pulse_of(m, t, *at), state, control, shock)
-        )
+        return jnp.ravel(super().pulse(t, state, control, shock))
 
     def noise(self, t: Array, state: Array, control: Array) -> Array:
-        return jnp.ravel(self._in_each_zone(lambda m, x, u: m.noise(t, x, u), state, control))
+        return jnp.ravel(super().noise(t, state, control))
+
+    def _terminal_value_at(self, t: Array, state: Array) -> Array:
+        return self.totals(super()._terminal_value_at(t, state))[0]
 
     def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
-        by_zone = self._in_each_zone(lambda m, x, u: m._quantities(t, x, u), state, control)
+        by_zone = super()._quantities(t, state, control)
         return {name: self.totals(values)[0] for name, values in by_zone.items()}
 
 
 def zones_of(model: Model) -> Zones | None:
     """The zones that a model is, or wraps."""
-    while isinstance(model, Wrapper):
+    while isinstance(model, Wrapper) and not isinstance(model, Zones):
         model = model.model
     return model if isinstance(model, Zones) else None
 

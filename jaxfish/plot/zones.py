@@ -29,10 +29,8 @@ def heat_maps(result: Trajectory | Solution, title: str) -> Figure:
     if zones is not None and len(zones.model.states) > _MOST_SPECIES:
         zones = None
     local = model if zones is None else zones.model
-    rows: list[Any] = [
-        ("control", result.control, local.controls),
-        ("state", result.state, local.states),
-    ]
+    rows: list[Any] = [("control", result.control, local.controls)] if local.controls else []
+    rows.append(("state", result.state, local.states))
     if isinstance(result, Solution):
         rows.append(("shadow price", result.costate, local.states))
     columns = 1 if zones is None else max(len(local.states), len(local.controls))

@@ -12,7 +12,7 @@ import sympy
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.models import syntax
-from jaxfish.models.contract import Model, is_pulsed, pulse_of
+from jaxfish.models.contract import Model, is_pulsed, pulse_of, terminal_value_at
 from jaxfish.models.expressions import evaluate
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.symbolic.printing import as_text
@@ -36,7 +36,7 @@ def _by_autodiff(model: Model, t: Any, state: Any, control: Any, costate: Any) -
         "hamiltonian": value[None],
         "costate_rates": _DISCOUNT * costate - by_state,
         "control_gradient": by_control,
-        "transversality": jax.grad(lambda x: 1.0 * model.terminal_value(x))(state),
+        "transversality": jax.grad(lambda x: 1.0 * terminal_value_at(model, t, x))(state),
     }
     if is_pulsed(model):
         slopes = jax.grad(lambda x, u: costate @ pulse_of(model, t, x, u), (0, 1))(state, control)

@@ -13,7 +13,7 @@ import sympy
 
 from jaxfish.core.errors import InputError
 from jaxfish.kernels.graph import Graph, Node
-from jaxfish.models.contract import Model, is_pulsed, pulse_of
+from jaxfish.models.contract import Model, is_pulsed, pulse_of, terminal_value_at
 from jaxfish.models.equations import Equations
 from jaxfish.models.fishery import OpenAccess
 from jaxfish.models.parameters import slots
@@ -83,7 +83,7 @@ def translate(model: Model, taken: set[str]) -> Symbolic:
     def everything(model: Model, t: Any, state: Any, control: Any) -> list[Any]:
         parts = [model.dynamics(t, state, control), model.profit(t, state, control)]
         pulse = [pulse_of(model, t, state, control)] if is_pulsed(model) else []
-        return [*parts, model.terminal_value(state), *pulse]
+        return [*parts, terminal_value_at(model, t, state), *pulse]
 
     traced, graph = trace(model, everything)[0], Graph()
     leaves = [leaf for leaf in jax.tree.leaves(model) if eqx.is_array(leaf)]
