@@ -20,6 +20,7 @@ from jaxfish.fitting.likelihood import LANES, Likelihood, Sample, Terms
 from jaxfish.fitting.search import FLAT, TOLERANCE, minimize, put, resume, take
 from jaxfish.kernels.flat import Flat
 from jaxfish.kernels.lanes import select
+from jaxfish.kernels.mesh import for_a_mesh
 
 _CHUNK, _MOST_DEVICES, _MAX_ITERATIONS = 128, 8, 16
 # Its curvature is only part of the Hessian, so its distance is held to a tighter bound.
@@ -116,7 +117,7 @@ def on_each_device(flat: Flat[Likelihood], start: Any, samples: Sample) -> Any:
         lambda flat, *rest: _in_two_stages(flat.tree, *rest), return_shape=True
     )(flat, start, take(samples, slice(_CHUNK)))
     run = jax.shard_map(
-        lambda *own: jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *jax.tree.leaves(own)),
+        lambda *own: for_a_mesh(traced)(*jax.tree.leaves(own)),
         mesh=Mesh(jax.local_devices()[: len(samples.seen) // _CHUNK], ("devices",)),
         in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec("devices")),
         out_specs=PartitionSpec("devices"),

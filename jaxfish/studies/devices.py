@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfish.kernels.flat import Flat
+from jaxfish.kernels.mesh import for_a_mesh
 from jaxfish.models.problem import Problem
 from jaxfish.studies.design import Members, count, take
 from jaxfish.studies.tasks import SEED, Task
@@ -49,11 +50,12 @@ def kernel(task: Task, static: Problem, mesh: Mesh) -> Callable[..., Members]:
         _, chunks, chunk = next(iter(members.values())).shape[:3]
         # Traced here, since Lineax's checks of shape fail under a mesh.
         traced, shapes = _traced_chunk(task, static, arrays, members, chunk)
+        run_chunk = for_a_mesh(traced)
 
         def on_device(arrays: Problem, members: Members, used: jax.Array) -> Members:
             def fill(index: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
                 own = jax.tree.leaves((arrays, jax.tree.map(lambda leaf: leaf[0, index], members)))
-                found = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *own)
+                found = run_chunk(*own)
                 return [a.at[0, index].set(b) for a, b in zip(outputs, found, strict=True)]
 
             blank = [jnp.zeros((1, chunks, *each.shape), each.dtype) for each in traced.out_avals]
