@@ -34,6 +34,8 @@ PLAIN = {
     "a custom derivative": lambda a, x: jax.nn.relu(x - a[0]),
     "a key": lambda a, x: a @ x * jax.random.uniform(KEY),
     "a repeated index": lambda a, x: x.at[np.array([0, 0])].add(a[0, :2]),
+    "an applied function": lambda a, x: a[0] * jax.lax.stop_gradient(x).at[0].apply(jnp.sin),
+    "a reordering reshape": lambda a, x: jax.lax.reshape(a, (9,), dimensions=(1, 0))[:3] * x,
     "a traced index": lambda a, x: x[jnp.argmax(x)] * a[0],
 }
 

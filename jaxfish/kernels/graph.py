@@ -1,7 +1,7 @@
 """A traced function of small arrays, expanded into a graph of scalar operations.
 
 The graph is the function as it was written. `simplify` rewrites it, `kernel` runs it across the
-members of a batch, and `structure` proves facts about it.
+members of a batch, and `models.signs` proves facts about it.
 """
 
 import functools
@@ -32,7 +32,34 @@ _ELEMENTWISE = {
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "cumsum": "add", "cumprod": "mul"}
 _SCATTERS = {"scatter-add": "add", "scatter-sub": "sub", "scatter-mul": "mul"}
 # Calls whose value is that of their body, though their derivative or their cost may not be.
-_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr"}
+_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "remat2": "jaxpr"}
+# The parameters that the scalar form of each primitive takes into account. A primitive that has any
+# other parameter set, as a later JAX may give it, is left as it is. `.at[].apply(f)`, for one, is a
+# plain scatter but for its `update_jaxpr`.
+_SCATTER_PARAMETERS = {"dimension_numbers", "indices_are_sorted", "unique_indices", "mode"}
+_UNDERSTOOD = {
+    "broadcast_in_dim": {"shape", "broadcast_dimensions"},
+    "concatenate": {"dimension"},
+    "convert_element_type": {"new_dtype", "weak_type"},
+    **{name: {"axis", "reverse"} for name in ("cumsum", "cumprod")},
+    "dot_general": {"dimension_numbers", "preferred_element_type"},
+    "dynamic_slice": {"slice_sizes"},
+    "gather": {*_SCATTER_PARAMETERS, "slice_sizes", "fill_value"},
+    "integer_pow": {"y"},
+    "iota": {"dtype", "shape", "dimension"},
+    "pad": {"padding_config"},
+    **{name: {"axes"} for name in ("reduce_sum", "reduce_prod")},
+    "reshape": {"new_sizes"},
+    **{name: {"dimensions"} for name in ("rev", "squeeze")},
+    "round": {"rounding_method"},
+    "scatter": _SCATTER_PARAMETERS,
+    **{name: {*_SCATTER_PARAMETERS, "update_jaxpr"} for name in _SCATTERS},
+    "slice": {"start_indices", "limit_indices", "strides"},
+    "split": {"sizes", "axis"},
+    **{name: {"axis"} for name in ("stack", "unstack")},
+    "tile": {"reps"},
+    "transpose": {"permutation"},
+}
 _NO_NODE = -1
 
 
@@ -202,11 +229,14 @@ class Graph:
         name, params = equation.primitive.name.replace("add_any", "add"), equation.params
         if name in ("jit", "pjit"):
             return self.trace(params["jaxpr"], arrays)
-        if name in _CALLS:
+        if name in _CALLS and _CALLS[name] in params:
             self.runnable = False
             return self.trace(params[_CALLS[name]], arrays)
         avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
         if not equation.outvars or not all(_is_plain(aval.dtype) for aval in avals):
+            raise _NoScalarFormError
+        given = {key for key, value in params.items() if _is_set(key, value)}
+        if not given <= _UNDERSTOOD.get(name, set()):
             raise _NoScalarFormError
         if not any(variable.aval.size for variable in equation.outvars):
             return [np.zeros(0, int)] * len(equation.outvars)
@@ -274,6 +304,12 @@ class Graph:
         return np.array([values[node] for node in array.flat]).reshape(array.shape)
 
 
+def _is_set(parameter: str, value: object) -> bool:
+    """Whether a primitive's parameter may bear on its value. Where an array is stored does not."""
+    is_blank = value is None or (isinstance(value, tuple) and not value)
+    return not is_blank and "sharding" not in parameter
+
+
 def _is_plain(dtype: Any) -> bool:
     """Real numbers, whole numbers and booleans, as against random keys and complex numbers."""
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
@@ -282,7 +318,7 @@ def _is_plain(dtype: Any) -> bool:
 def _rearrange(name: str, params: dict[str, Any], arrays: list[np.ndarray]) -> Sequence[np.ndarray]:
     """Operations that only move values about act on the node numbers themselves."""
     match name:
-        case "squeeze" | "reshape" if params.get("dimensions") is None or name == "squeeze":
+        case "squeeze" | "reshape":
             return arrays[:1]
         case "broadcast_in_dim":
             shape = np.ones(len(params["shape"]), int)
