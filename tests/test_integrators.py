@@ -123,7 +123,10 @@ def test_fixed_steps_and_their_gradients_are_diffeqsolves(solver):
     ("name", "error"),
     [
         ("kvaerno5", 1e-8),
-        *(pytest.param(*c, marks=slow) for c in [("kencarp4", 1e-7), ("euler", 1e-3)]),
+        pytest.param("kencarp4", 1e-7, marks=slow),
+        pytest.param("euler", 1e-3, marks=slow),
+        pytest.param("reversibleheun", 1e-3, marks=slow),
+        pytest.param(diffrax.HalfSolver(diffrax.Kvaerno3()), 1e-6, marks=slow),
     ],
 )
 def test_adaptive_steps_by_name(name, error):
@@ -188,12 +191,15 @@ def test_stiff_costates_derivatives_ensembles_and_fits():
         ("kverno5", "did you mean 'kvaerno5'"),
         (diffrax.Tsit5, "must be a Diffrax solver"),
         (diffrax.EulerHeun(), "stochastic"),
-        (diffrax.LeapfrogMidpoint(), "multistep"),
+        (diffrax.ShARK(), "stochastic"),
+        ("shark", "unknown integrator"),
+        (diffrax.HalfSolver(diffrax.LeapfrogMidpoint()), "multistep"),
+        ("reversibleheun", "second state"),
     ],
 )
 def test_an_unsuitable_integrator_is_refused(choice, words):
     with pytest.raises(jaxfish.InputError, match=words):
-        jaxfish.simulate(LOGISTIC, integrator=choice)
+        jaxfish.simulate(LOGISTIC, integrator=choice, substeps=2)
 
 
 def test_the_flag_reaches_the_solver(cli):

@@ -46,17 +46,6 @@ def terms_for(solver: Integrator, term: diffrax.ODETerm) -> Any:
     return diffrax.MultiTerm(nothing, term)
 
 
-class Chord(diffrax.VeryChord):
-    """Diffrax's, but done once a correction is negligible. Its own test, on the ratio of two
-    corrections, takes rounding noise for divergence at tight tolerances."""
-
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        has_ended, result = super().terminate(fn, y, args, options, state, tags)
-        is_settled = (state.step > 0) & (state.diffsize < self.kappa)
-        is_settled &= state.result == optx.RESULTS.successful
-        return has_ended | is_settled, optx.RESULTS.where(is_settled, state.result, result)
-
-
 def with_newton(solver: Any, tolerance: float) -> Integrator:
     """With a fixed step there is no retry, so the Jacobian is renewed at every iteration."""
     if isinstance(solver, diffrax.HalfSolver):

@@ -35,9 +35,17 @@ def _objection(solver: type[Integrator]) -> str | None:
     if solver in _UNSUITABLE:
         return _UNSUITABLE[solver]
     is_split = typing.get_origin(solver.term_structure) is diffrax.MultiTerm
-    if is_split and not issubclass(solver, diffrax.AbstractRungeKutta):
+    is_stochastic = is_split and not issubclass(solver, diffrax.AbstractRungeKutta)
+    if is_stochastic or issubclass(solver, diffrax.AbstractSRK):
         return "is for stochastic equations"
     return None
+
+
+def unwrapped(integrator: Integrator) -> Integrator:
+    """The solver that takes the steps: a `HalfSolver` only adds an error estimate to another."""
+    return (
+        unwrapped(integrator.solver) if isinstance(integrator, diffrax.HalfSolver) else integrator
+    )
 
 
 def as_integrator(choice: Any) -> Integrator | None:
@@ -52,7 +60,7 @@ def as_integrator(choice: Any) -> Integrator | None:
         raise InputError(
             f"integrator must be a Diffrax solver such as diffrax.Kvaerno5(), not {choice!r}"
         )
-    if objection := _objection(type(choice)):
+    if objection := _objection(type(unwrapped(choice))):
         raise InputError(f"the integrator {type(choice).__name__} {objection}; choose another")
     return _differentiable(choice)
 
@@ -74,7 +82,7 @@ def order_of(integrator: Integrator) -> int:
 
 
 def is_implicit(integrator: Integrator | None) -> bool:
-    return isinstance(getattr(integrator, "solver", integrator), diffrax.AbstractImplicitSolver)
+    return isinstance(integrator and unwrapped(integrator), diffrax.AbstractImplicitSolver)
 
 
 def is_difference_scheme(integrator: Integrator | None, substeps: int | None) -> bool:

@@ -13,16 +13,16 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array
 
+from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.integration.fields import Field, time_within
 from jaxfish.integration.implicit import (
-    Chord,
     butcher_tableau,
     implicit_step,
     terms_for,
     with_newton,
 )
-from jaxfish.integration.integrators import Integrator, is_implicit, order_of
+from jaxfish.integration.integrators import Integrator, is_implicit, order_of, unwrapped
 from jaxfish.integration.rk4 import RK4
 from jaxfish.kernels.lanes import add_lane, drop_lane, per_lane
 
@@ -46,6 +46,11 @@ def fixed_step(
     This uses Diffrax's stepping interface: `diffeqsolve` has one clock, and lanes need their own.
     """
     solver, step = integrator or RK4(), (field, t, span, state, control)
+    if isinstance(unwrapped(solver), diffrax.ReversibleHeun):
+        raise InputError(
+            "the integrator ReversibleHeun carries a second state from step to step, which fixed "
+            "steps do not keep; choose heun, or simulate without substeps"
+        )
     if not is_implicit(solver):
         return _step(solver, *step)
     if butcher_tableau(solver) is not None:
@@ -102,10 +107,11 @@ def adaptive_span(
     start = jnp.concatenate([state, jnp.zeros_like(state[:1])])
     atol, size = jax.lax.stop_gradient((atol, jnp.abs(start)))
     solver: Any = integrator or diffrax.Tsit5()
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        # The stages are solved for slopes, which vanish at rest, so size those by the state.
-        chord = Chord(rtol=rtol, atol=atol + rtol * size, norm=optx.max_norm)
-        solver = eqx.tree_at(lambda each: each.root_finder, solver, chord)
+    if is_implicit(solver):
+        # Diffrax cannot adapt a `HalfSolver` of an implicit solver, which has an estimate of its
+        # own. The stages are solved for slopes, which vanish at rest, so size those by the state.
+        chord = diffrax.VeryChord(rtol=rtol, atol=atol + rtol * size, norm=_norm_above_noise)
+        solver = eqx.tree_at(lambda each: each.root_finder, unwrapped(solver), chord)
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         solver = diffrax.HalfSolver(solver)
     solution = diffrax.diffeqsolve(
@@ -124,3 +130,10 @@ def adaptive_span(
     assert solution.ys is not None
     end = solution.ys[0]
     return end[:-1], end[-1], (solution.result != diffrax.RESULTS.successful)[None]
+
+
+def _norm_above_noise(correction: Array) -> Array:
+    """Zero once a correction is negligible beside its tolerance. Diffrax's chord method judges the
+    ratio of two corrections, and would take rounding noise for divergence."""
+    size = optx.max_norm(correction)
+    return jnp.where(size < 1e-2, 0, size)

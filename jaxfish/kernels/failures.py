@@ -11,32 +11,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 
 def _nan_unless_zero(change: Array, has_failed: Array) -> Array:
-    return jnp.where(has_failed & (change != 0), jnp.nan, jnp.zeros_like(change))
+    """NaN where a failed member's `change` is not zero, and zero elsewhere.
 
+    Repeated multiplication by the largest float takes any number but zero to infinity, and the
+    difference of two infinities is NaN. Built only from products and a difference, the map is
+    linear in JAX's eyes, and its transpose does the same in reverse mode.
+    """
+    largest = jnp.where(has_failed, jnp.finfo(change.dtype).max, 0)
 
-def _transpose(cotangent: Any, change: Any, has_failed: Array) -> list[Any]:
-    return [_spoil.bind(ad.instantiate_zeros(cotangent), has_failed), None]
+    def overflowed() -> Array:
+        return change * largest * largest * largest * largest
 
-
-def _batch(arguments: Any, axes: Any) -> tuple[Array, int]:
-    size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
-    return _spoil.bind(*map(batching.bdim_at_front, arguments, axes, (size, size))), 0
-
-
-# It multiplies by NaN or by zero, except that zero stays zero. So it is its own transpose.
-_spoil = Primitive("nan_unless_zero")
-_spoil.def_impl(_nan_unless_zero)
-_spoil.def_abstract_eval(lambda change, has_failed: change)
-mlir.register_lowering(_spoil, mlir.lower_fun(_nan_unless_zero, multiple_results=False))
-ad.defjvp(_spoil, lambda tangent, change, has_failed: _spoil.bind(tangent, has_failed), None)
-ad.primitive_transposes[_spoil] = _transpose
-batching.primitive_batchers[_spoil] = _batch
+    return overflowed() - overflowed()
 
 
 def isolating_failure(push: Callable[[Any], Any], tangents: Any, has_failed: Array) -> Any:
@@ -49,8 +39,8 @@ def isolating_failure(push: Callable[[Any], Any], tangents: Any, has_failed: Arr
         return jax.tree.map(lambda leaf: function(leaf) if is_real(leaf) else leaf, tree)
 
     def spoiled(change: Array) -> Array:
-        flags = jnp.broadcast_to(has_failed, change.shape)
-        return _spoil.bind(jnp.broadcast_to(whole.astype(change.dtype), change.shape), flags)
+        everywhere = jnp.broadcast_to(whole.astype(change.dtype), change.shape)
+        return _nan_unless_zero(everywhere, has_failed)
 
     # Unequal weights, so that changes in two inputs do not cancel.
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tangents) if is_real(leaf)]
