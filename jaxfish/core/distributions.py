@@ -1,7 +1,8 @@
-"""Distributions of uncertain parameters. Anything with a `ppf` method, as in SciPy, works too."""
+"""Distributions of uncertain parameters. SciPy's, with a `ppf` or an `icdf` method, work too."""
 
 import dataclasses
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -12,6 +13,25 @@ from jaxfish.core.errors import InputError
 class Distribution(Protocol):
     def ppf(self, q: Any, /) -> Any:
         """The value below which the share `q` of draws falls."""
+
+
+def as_distribution(source: object) -> Distribution | None:
+    """`source` as something with a `ppf` method, or None if it is not a distribution.
+
+    SciPy's newer distributions, such as `scipy.stats.Normal`, call that method `icdf`.
+    """
+    if callable(getattr(source, "ppf", None)):
+        return cast(Distribution, source)
+    inverse = getattr(source, "icdf", None)
+    return _FromInverse(inverse) if callable(inverse) else None
+
+
+@dataclasses.dataclass(frozen=True)
+class _FromInverse:
+    icdf: Callable[[Any], Any]
+
+    def ppf(self, q: Any) -> Any:
+        return self.icdf(q)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxfish.core.arrays import as_floats
+from jaxfish.core.distributions import as_distribution
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.kernels.lanes import add_lane
 from jaxfish.models.parameters import Slot, element_names
@@ -37,8 +38,8 @@ class Factors:
         self._bases = {name: np.asarray(problem.get(name), float) for name, _ in vary.items()}
         self.names: list[str] = []
         for name, source in vary.items():
-            if hasattr(source, "ppf"):
-                self.distributions[name] = source
+            if (distribution := as_distribution(source)) is not None:
+                self.distributions[name] = distribution
                 labels = np.array(element_names(name, self._bases[name].shape))
                 self.names += labels[self._moving(name)].tolist()
             else:
