@@ -60,5 +60,9 @@ def command(read: Any, settings: dict[str, Any], output: Output, **terms: Any) -
 
     data = read.catches()
     with elapsed_time("Fitting, and tuning the strategies"):
-        advice = advise(data, out=output.folder, **terms, **settings)
+        advice = advise(data, **terms, **settings)
+    if output.folder is not None:
+        from jaxfish.report.files import write_advice
+
+        write_advice(advice, output.folder.scratch)
     return output.finish(repr(advice), advice_record(advice), ok=bool(advice.ok))

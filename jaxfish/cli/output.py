@@ -4,15 +4,20 @@ import contextlib
 import dataclasses
 import functools
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from jaxfish.cli.options import Command
-from jaxfish.core.atomic import replacing, require_writable
+from jaxfish.core.atomic import replacing
+from jaxfish.io.folders import ResultFolder
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,27 +25,32 @@ class Output:
     """What `--json` and `--out` asked for. Without `--out` nothing is written or drawn."""
 
     as_json: bool
-    folder: Path | None
+    folder: ResultFolder | None
     answer: list[str] = dataclasses.field(default_factory=list)
+
+    def file(self, name: str, write: Callable[[Path], object]) -> None:
+        """Have `write` make the file `name`, less any marks that a file's name cannot have."""
+        if self.folder is not None:
+            write(self.folder.scratch / re.sub(r'[\\/:*?"<>|]', "_", name))
 
     def table(self, name: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         from jaxfish.io.files import write_csv
 
-        if self.folder is not None:
-            write_csv(self.folder / f"{name}.csv", headers, rows)
+        self.file(f"{name}.csv", lambda path: write_csv(path, headers, rows))
 
     def figure(self, name: str, plot: str, *arguments: Any, **options: Any) -> None:
         """Save what the function `plot` of `jaxfish.plot` draws."""
         if self.folder is not None:
             import jaxfish.plot
 
-            figure = getattr(jaxfish.plot, plot)(*arguments, **options)
-            with replacing(self.folder / f"{name}.png") as partial:
+            self.picture(name, getattr(jaxfish.plot, plot)(*arguments, **options))
+
+    def picture(self, name: str, figure: "Figure") -> None:
+        def write(path: Path) -> None:
+            with replacing(path) as partial:
                 figure.savefig(partial, format="png", dpi=140)
 
-    def file(self, name: str, write: Callable[[Path], None]) -> None:
-        if self.folder is not None:
-            write(self.folder / name)
+        self.file(f"{name}.png", write)
 
     def finish(self, summary: str, record: Mapping[str, Any], *, ok: bool) -> int:
         """Give the summary or the JSON record to be printed, and return the exit status."""
@@ -58,18 +68,24 @@ def output_options(command: Command) -> Command:
     @click.option("--out", type=Path, metavar="DIR", help="Write tables and plots to DIR.")
     @functools.wraps(command)
     def with_output(as_json: bool, out: Path | None, **options: Any) -> Any:
-        if out is not None:
-            require_writable(out)
-        output = Output(as_json, out)
-        with _stray_prints_to_stderr():
+        context = click.get_current_context()
+        folder = out and ResultFolder(out, str(context.info_name), _files_among(context.params))
+        output = Output(as_json, folder)
+        with folder or contextlib.nullcontext(), _stray_prints_to_stderr():
             status = command(output=output, **options)
         for text in output.answer:
             click.echo(text)
-            if out is not None:
-                click.echo(f"Files are in {out}", err=True)
+            if folder is not None:
+                click.echo("\n".join([*folder.notices, f"Files are in {out}"]), err=True)
         return status
 
     return with_output
+
+
+def _files_among(arguments: Mapping[str, object]) -> list[Path]:
+    """The arguments that name a file, and so may be inputs of the run."""
+    values = [v for each in arguments.values() for v in (each if type(each) is tuple else [each])]
+    return [Path(v) for v in values if isinstance(v, str | Path) and os.path.isfile(v)]
 
 
 @contextlib.contextmanager

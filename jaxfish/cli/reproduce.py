@@ -1,16 +1,11 @@
 """`jaxfish reproduce`."""
 
 import importlib
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from jaxfish.cli.options import start_jax
 from jaxfish.cli.output import Output, output_options
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PAPERS = ("lubangakene", "mpele", "mayengo", "raymond")
 
@@ -39,7 +34,7 @@ def command(paper: str | None, output: Output) -> int:
             with elapsed_time(f"Recomputing {name}"):
                 comparison = source.tables()
                 for label, figure in source.figures() if output.folder else ():
-                    _save(output, f"{name}-figure-{label}.png", figure)
+                    output.picture(f"{name}-figure-{label}", figure)
         except FailedSolveError as error:
             message = f"{name}: {error}"
             return output.finish(message, {"status": "not_converged", "message": message}, ok=False)
@@ -52,13 +47,3 @@ def command(paper: str | None, output: Output) -> int:
         )
     record = {"status": "converged", "papers": papers}
     return output.finish("\n\n\n".join(sections), record, ok=True)
-
-
-def _save(output: Output, name: str, figure: "Figure") -> None:
-    from jaxfish.core.atomic import replacing
-
-    def write(path: Path) -> None:
-        with replacing(path) as partial:
-            figure.savefig(partial, format="png", dpi=140)
-
-    output.file(name, write)

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import platform
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from jaxfish.core.status import Status
 from jaxfish.integration.integrators import name_of
 from jaxfish.integration.trajectory import Trajectory
 from jaxfish.io.scenario import Scenario, scenario_text
-from jaxfish.models.problem import Problem
 from jaxfish.policies.robust import RobustSolution
 from jaxfish.studies.result import Ensemble
 from jaxfish.studies.sensitivity import Sensitivity
@@ -23,7 +23,9 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = 1
-Variables = dict[str, tuple[Any, Any]]
+# For each name: its axes, its values, and perhaps its attributes.
+Variables = dict[str, tuple[Any, ...]]
+_AXES = ("member", "state_name", "control_name", "constraint")
 _OF_PATHS = {
     "state": ("time", "state_name"),
     "costate": ("time", "state_name"),
@@ -51,19 +53,21 @@ def to_xarray(result: Any) -> "xarray.Dataset":
     if isinstance(result, Trajectory | Solution):
         variables, settings = _of_path(result), _fields(result, "method", "substeps")
     elif isinstance(result, Ensemble):
-        variables, settings = _of_ensemble(result)
+        variables, settings = _of_ensemble(result, {})
     elif isinstance(result, Sensitivity):
-        variables, settings = ({}, {}) if result.members is None else _of_ensemble(result.members)
-        variables |= {name: (("output", "factor"), v) for name, v in result.measures.items()}
+        variables = {name: (("output", "factor"), v) for name, v in result.measures.items()}
         variables |= {
             "output": ("output", list(result.outputs)),
             "dropped": ("output", result.dropped),
         }
         variables["factor"] = ("factor", list(result.factors))
+        settings = {}
+        if result.members is not None:
+            variables, settings = _of_ensemble(result.members, variables)
         settings |= _fields(result, "method", "task", "seed")
     elif isinstance(result, RobustSolution):
-        variables, settings = _of_ensemble(result.fresh)
-        variables["control"] = (_OF_PATHS["control"], result.control)
+        policy = {"control": (_OF_PATHS["control"], result.control)}
+        variables, settings = _of_ensemble(result.fresh, policy)
         settings |= _fields(
             result, "objective", "risk", "risk_error", "residual", "tail", "cap", "seed"
         )
@@ -108,28 +112,44 @@ def _of_path(result: Trajectory | Solution) -> Variables:
     return variables | {"time": ("time", time), "interval": ("interval", time[:-1])}
 
 
-def _axes(problem: Problem, name: str, shape: tuple[int, ...]) -> list[str]:
-    axes = [f"{name}_axis{axis}" for axis in range(len(shape))]
-    if parts := component_names(problem, name, shape):
-        known = {problem.model.controls: "control_name", problem.model.states: "state_name"}
-        axes[-1] = known.get(parts, "constraint")
-    return axes
-
-
-def _of_ensemble(result: Ensemble) -> tuple[Variables, dict[str, Any]]:
+def _of_ensemble(result: Ensemble, own: Variables) -> tuple[Variables, dict[str, Any]]:
+    """The members' values added to `own`, and the ensemble's settings."""
     problem = result.problem
-    variables: Variables = {
-        "status": ("member", result.status),
-        "level": ("level", list(result.levels)),
-    }
-    given = {f"parameter_{name}": values for name, values in result.parameters.items()}
-    for name, values in (given | result.outputs).items():
-        variables[name] = (["member", *_axes(problem, name, values.shape[1:])], values)
+    variables = own | {"status": ("member", result.status), "level": ("level", list(result.levels))}
+    time_axes = {}
     for name, band in result.bands.items():
-        axes = _axes(problem, name, band.mean.shape)
         if (times := band_times(problem, name, band.mean.shape)) is not None:
-            axes[0] = "interval" if name == "control" else "time"
-            variables[axes[0]] = (axes[0], times)
-        variables[f"{name}_mean"] = (axes, band.mean)
-        variables[f"{name}_quantiles"] = (["level", *axes], band.quantiles)
+            axis = time_axes[name] = "interval" if name == "control" else "time"
+            variables[axis] = (axis, times)
+    taken = {*variables, *_AXES}
+
+    def axes_of(name: str, shape: tuple[int, ...]) -> list[str]:
+        axes = [_free_name(f"{name}_axis{axis}", taken) for axis in range(len(shape))]
+        if parts := component_names(problem, name, shape):
+            known = {problem.model.controls: "control_name", problem.model.states: "state_name"}
+            axes[-1] = known.get(parts, "constraint")
+        return axes
+
+    def add(name: str, axes: list[str], values: np.ndarray) -> None:
+        stored = _free_name(name, taken)
+        variables[stored] = (axes, values, {} if stored == name else {"long_name": name})
+
+    given = [(f"parameter_{name}", values) for name, values in result.parameters.items()]
+    # Names with a slash come last, so that their altered forms displace no other.
+    for name, values in sorted((*given, *result.outputs.items()), key=lambda item: "/" in item[0]):
+        add(name, ["member", *axes_of(name, values.shape[1:])], values)
+    for name, band in result.bands.items():
+        axes = axes_of(name, band.mean.shape)
+        axes[0] = time_axes.get(name, axes[0])
+        add(f"{name}_mean", axes, band.mean)
+        add(f"{name}_quantiles", ["level", *axes], band.quantiles)
     return variables, _fields(result, "task", "design", "seed", "substeps")
+
+
+def _free_name(name: str, taken: set[str]) -> str:
+    """The nearest name that netCDF allows and that is not yet taken. It is added to `taken`."""
+    name = re.sub(r"^\W|[/\x00-\x1f\x7f]|\s$|^$", "_", name)
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name

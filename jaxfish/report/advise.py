@@ -1,16 +1,18 @@
 """`advise`: from a catch table to advice and its report, in one call."""
 
+import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from jaxfish.advice.result import Advice
 from jaxfish.advice.run import evaluate_strategies
 from jaxfish.advice.terms import Terms
-from jaxfish.core.atomic import require_writable
 from jaxfish.core.errors import InputError, default
 from jaxfish.fitting.data import CatchData
 from jaxfish.io.catches import read_catches
 from jaxfish.io.files import FilePath
+from jaxfish.io.folders import ResultFolder
 
 _ESTIMATED = default(0.1)
 
@@ -67,13 +69,13 @@ def advise(
         raise InputError(
             "advice needs a surplus-production model: schaefer, fox, pella-tomlinson or state-space"
         )
-    if out is not None:
-        require_writable(Path(out))
-    advice = evaluate_strategies(
-        data if isinstance(data, CatchData) else read_catches(data), terms, options
-    )
-    if out is not None:
-        from jaxfish.report.files import write_advice  # Matplotlib is slow to import.
+    inputs = [Path(data)] if isinstance(data, str | os.PathLike) else []
+    with nullcontext() if out is None else ResultFolder(Path(out), "advise", inputs) as folder:
+        advice = evaluate_strategies(
+            data if isinstance(data, CatchData) else read_catches(data), terms, options
+        )
+        if folder is not None:
+            from jaxfish.report.files import write_advice  # Matplotlib is slow to import.
 
-        write_advice(advice, Path(out))
+            write_advice(advice, folder.scratch)
     return advice

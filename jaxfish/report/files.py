@@ -13,9 +13,8 @@ _FIGURES = ("present_value", "mean_catch", "catch_variability", "next_catch", "r
 
 
 def write_advice(advice: Advice, folder: Path) -> None:
-    # The page is the part that can fail, so it is made before any file is replaced.
-    page, data = advice_page(advice), advice.fit.data
-    write_text(folder / "report.html", page)
+    data = advice.fit.data
+    write_text(folder / "report.html", advice_page(advice))
     write_text(folder / "result.json", to_json(advice_record(advice)) + "\n")
     write_csv(
         folder / "strategies.csv",

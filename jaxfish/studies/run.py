@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.names import require_storable_names
 from jaxfish.core.status import is_traced
 from jaxfish.core.text import progress_bar
 from jaxfish.models.problem import Problem, named_values, position, require_problem
@@ -171,6 +172,7 @@ def _batches(
 def _open_checkpoint(
     folder: Any, problem: Problem, members: Members, evaluate: Evaluator, batch: int
 ) -> Checkpoint:
+    require_storable_names(evaluate.program.shapes)
     task = evaluate.task
     texts = {f"constraint {index}: {each}": 0 for index, each in enumerate(problem.constraints)}
     identity = {
