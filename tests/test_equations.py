@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,14 +35,54 @@ def problem_of(rate="r*x*(1 - x/K) - u*x", profit="u*x - u^2", **others):
     return jaxfish.Problem(Equations(profit=profit, **others), initial=1, horizon=5, intervals=10)
 
 
-def random_text(rng, depth):
-    """With few brackets, so that precedence decides."""
+# For each operator: its spellings, how tightly it binds, and its meaning.
+OPERATORS = [
+    (["+"], 1, np.add),
+    (["-", "\u2212"], 1, np.subtract),
+    (["*", "\u00d7", "\u00b7"], 2, np.multiply),
+    (["/", "\u00f7"], 2, np.divide),
+    (["%"], 2, lambda a, b: a - b * np.floor(a / b)),
+    (["^", "**"], 4, np.power),
+]
+CALLS = [("min", 2, np.min), ("max", 3, np.max), ("abs", 1, np.abs), ("sin", 1, np.sin)]
+CALLS.append(("if", 3, lambda values: values[1] if values[0] else values[2]))
+PLAIN_ATOMS = {"x": 1.3, "y": 0.7, "pi": np.pi, "2": 2, "2.": 2, "0.5": 0.5, "3.0e-1": 0.3}
+PLAIN_ATOMS |= {"0": 0, "250": 250, "x\u00b2": 1.3**2}
+LOCAL_ATOMS = {"90%": 0.9, "5 %": 0.05, "2.5%": 0.025, "0,5": 0.5, "12,75": 12.75, "0\u00b75": 0.5}
+LOCAL_ATOMS |= {"1\u00b725": 1.25, "1,000": 1000, "2,500.5": 2500.5, "1 000": 1000, "1'000": 1000}
+
+
+class Written(NamedTuple):
+    text: str
+    value: float
+    binding: int = 5
+
+
+def random_expression(rng, depth, atoms, gaps):
+    """Text with no more brackets than it needs, and its value, which owes nothing to a parser."""
+
+    def pick(options):
+        return options[rng.integers(len(options))]
+
+    def part(binding=0):
+        inner = random_expression(rng, rng.integers(depth), atoms, gaps)
+        return inner if inner.binding >= binding else Written(f"({inner.text})", inner.value)
+
     if depth == 0:
-        return rng.choice(["x", "y", "x", "2.", "0.5", "3.0e-1", "pi"])
-    a, b = random_text(rng, depth - 1), random_text(rng, rng.integers(depth))
-    forms = ["A + B", "A - B", "A*B", "A/B", "A^B", "A**-B", "-A", "(A)", "exp(-(A)^2)", "sin(A)"]
-    forms += ["min(A, B)", "max(A, B, y)", "abs(A)", "sqrt(abs(A))", "where(A < B, x, A)"]
-    return rng.choice(forms).replace("A", a).replace("B", b)
+        text = pick(list(atoms))
+        return Written(text, np.float64(atoms[text]), 4 if "\u00b2" in text else 5)
+    if (kind := rng.random()) < 0.1:
+        inner = part(3)
+        return Written(f"-{inner.text}", -inner.value, 3)
+    if kind < 0.4:
+        name, count, meaning = pick(CALLS)
+        parts = [part() for _ in range(count)]
+        text = f",{pick(gaps)}".join(each.text for each in parts)
+        return Written(f"{name}({text})", np.ravel(meaning([each.value for each in parts]))[0])
+    spellings, binding, meaning = pick(OPERATORS)
+    left, right = (part(5), part(3)) if binding == 4 else (part(binding), part(binding + 1))
+    text = pick(gaps).join([left.text, pick(spellings), right.text])
+    return Written(text, meaning(left.value, right.value), binding)
 
 
 def by_python(text, values):
@@ -58,13 +99,31 @@ def by_python(text, values):
         return float(eval(text.replace("if(", "if_("), vars(np).copy(), names))
 
 
-def test_random_expressions_agree_with_numpy():
-    rng = np.random.default_rng(0)
-    texts = ["-x^2", "x^y^2", "2^-x^2", "x/y/2", "x - y - 2", "-x^-y*2"]
-    for text in texts + [random_text(rng, rng.integers(1, 5)) for _ in range(400)]:
-        assert_allclose(
-            value_of(text), by_python(text, VALUES), rtol=1e-9, atol=1e-12, err_msg=text
-        )
+@pytest.mark.parametrize(
+    ("atoms", "gaps", "least_read"),
+    [(PLAIN_ATOMS, [" "], 0.9), (PLAIN_ATOMS | LOCAL_ATOMS, ["", " "], 0.1)],
+    ids=["plain", "as people type"],
+)
+def test_random_expressions_are_read_as_meant_or_refused(atoms, gaps, least_read):
+    rng, read = np.random.default_rng(0), []
+    for _ in range(600):
+        with np.errstate(all="ignore"):
+            text, meant, _ = random_expression(rng, rng.integers(1, 5), atoms, gaps)
+        try:
+            found = value_of(text)
+        except InputError as error:
+            assert re.search("per cent|decimal point", str(error)), text
+            read.append(False)
+            continue
+        read.append(True)
+        if np.isfinite(meant):
+            assert_allclose(found, meant, rtol=1e-7, atol=1e-9, err_msg=text)
+    assert np.mean(read) > least_read
+
+
+def test_precedence_is_that_of_python():
+    for text in ["-x^2", "x^y^2", "2^-x^2", "x/y/2", "x - y - 2", "-x^-y*2", "where(x < y, x, y)"]:
+        assert_allclose(value_of(text), by_python(text, VALUES), rtol=1e-12, err_msg=text)
 
 
 @pytest.mark.parametrize(
@@ -75,6 +134,9 @@ def test_random_expressions_agree_with_numpy():
         ("\U0001d465.*[1\u2013y]./{2}.^2", "x*(1 - y)/4"),
         ("\u03b2*lambda*\u03c0", "0.4*2.1*pi"),
         ("if(0.5 \u2264 y < x and x != 1, mod(7, 3), 0) + 7 % 4", "4"),
+        ("x % 1 + x%1 + 7%4 + x % -1 + 2 % x", "0.3 + 0.3 + 3 - 0.7 + 0.7"),
+        ("min(2, 1, x) + max(0,1 - x) + if(x>1,0,5) + min(x,y,2) + max(0,0.5,y)", "1 + 0.7 + 0.7"),
+        ("2\u00b710^3 + 1.5\u00b72 + 2\u00b70.5 + x\u00b72", "2000 + 3 + 1 + 2.6"),
     ],
 )
 def test_pasted_text_is_read_as_meant(pasted, meant):
@@ -98,6 +160,14 @@ def test_pasted_text_is_read_as_meant(pasted, meant):
         ("(" * 200 + "x" + ")" * 200, "nested over 40 deep"),
         ("x+" * 6000 + "x", "over 10,000 characters"),
         ("1e999", "too large"),
+        ("x*90% - 1", "not read as per cent"),
+        ("x*r% + 1", "not read as per cent"),
+        ("10% x", "not read as per cent"),
+        ("min(0,5, x)", "this comma may be inside a number"),
+        ("max(x, 1,000)", "no separators"),
+        ("0,5*x", "with a decimal point"),
+        ("0\u00b75*x", "may be a decimal point"),
+        ("e^x", "write exp(...)"),
     ],
 )
 def test_an_error_points_at_the_place(rate, words):
@@ -115,6 +185,7 @@ def test_an_error_points_at_the_place(rate, words):
         ({"noise": {"X": "x"}}, "did you mean 'x'"),
         ({"parameters": {"r": [1, 2], "K": 1}}, "r needs 1 value"),
         ({"rates": {"my fish": "1"}}, "cannot be a name"),
+        ({"parameters": {"r": 1, "K": 2, "\u03c6": 1, "\u03d5": 2}}, "two spellings of one name"),
     ],
 )
 def test_names_mean_one_thing(changes, words):
@@ -154,6 +225,44 @@ def test_the_users_names_win(cli, tmp_path):
     scenario = jaxfish.load_scenario(tmp_path / "own.toml")
     jaxfish.save_scenario(scenario, tmp_path / "again.toml")
     assert jaxfish.load_scenario(tmp_path / "again.toml").problem.model == scenario.problem.model
+
+
+@pytest.mark.parametrize("name", ["floor", "discount", "control", "intervals", "horizon"])
+def test_a_parameter_may_share_the_name_of_a_setting(name):
+    problem = problem_of("-u*x", f"{name}*x", parameters={name: 1})
+    with pytest.raises(InputError, match=f"write model.{name} or problem.{name}"):
+        problem.set(**{name: 2})
+    changed = problem.set(**{f"model.{name}": 2, "problem.horizon": 3})
+    assert changed.model.parameters[name] == 2 and changed.horizon == 3
+    if name == "control":
+        assert_allclose(jaxfish.simulate(changed, control=1).objective, 2 * (1 - np.exp(-3)))
+
+
+def test_no_other_name_of_a_parameter_decides_anything():
+    model = problem_of(
+        "-x_catch*u*x*area*\u03c6", parameters={"x_catch": 3, "area": 1, "\u03c6": 1}
+    ).model
+    assert model.catch(0.0, jnp.array([2.0]), jnp.ones(1)) == 6
+    assert jaxfish.Problem(model, initial=1, horizon=1).set(**{"\u03d5": 2}).get("\u03c6") == 2
+    with pytest.raises(InputError, match=r"zones\.area"):
+        jaxfish.Problem(jaxfish.models.Zones(model, 2), initial=1, horizon=1).set(area=2)
+
+
+def test_a_parameter_that_nothing_uses_is_pointed_out(cli, refused, tmp_path):
+    def file(parameters, problem=""):
+        (tmp_path / "own.toml").write_text(
+            'format = 1\n[model]\nkind = "equations"\ncontrols = ["u"]\nprofit = "u*x"\n'
+            f'rates = {{ x = "-u*x" }}\n[parameters]\n{parameters}\n'
+            f"[problem]\ninitial = 1\nhorizon = 2\n{problem}\n"
+        )
+        return tmp_path / "own.toml"
+
+    assert "move it under [problem]" in refused("simulate", file("discount = 0.05"))
+    run = cli("simulate", file("discount = 0.05\nspare = 1", "discount = 0.05"), "--discount", 0.1)
+    assert run.status == 0 and "It does not set the problem's discount" in run.err
+    assert "no equation uses the parameter spare" in run.out
+    assert "Warning" not in cli("simulate", file("cap = 1", 'constraints = ["u <= cap"]')).err
+    assert "write exp" in problem_of("e^(-x)", parameters={"e": 0.1})._cautions()[0]
 
 
 def test_a_branch_not_taken_leaves_the_gradient_alone():

@@ -106,7 +106,12 @@ class Equilibria(Result):
     def _notes(self) -> list[str]:
         model = self.problem.model
         of_map = ["These are the states just after a pulse to which each period returns."]
-        return of_map * is_pulsed(model) + self._coverage() + noise_notes(model)
+        return (
+            of_map * is_pulsed(model)
+            + self._coverage()
+            + noise_notes(model)
+            + self.problem._cautions()
+        )
 
     def _coverage(self) -> list[str]:
         if self.complete:

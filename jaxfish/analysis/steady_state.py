@@ -20,7 +20,7 @@ from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import is_pulsed, labelled, noise_notes
 from jaxfish.models.fishery import OpenAccess
-from jaxfish.models.problem import Problem, is_valid, require_problem
+from jaxfish.models.problem import Problem, is_valid, require_problem, with_settings
 
 MOST_SEARCHED = 100  # states, by starts at random
 _OF_MAP = (
@@ -75,7 +75,7 @@ class SteadyState(Result):
         if not self.ok:
             return []
         problem, model = self.problem, self.problem.model
-        notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model) + model._cautions()
+        notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model) + problem._cautions()
         notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
         floors = np.full(len(model.states), -np.inf) if problem.floor is None else problem.floor
         for name, level, floor in zip(model.states, np.asarray(self.state), floors, strict=True):
@@ -168,7 +168,7 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
 def _turnpike(problem: Problem) -> tuple[Array, Array, Array]:
     """The middle of the optimal path, which lies near the steady state if the horizon is long.
     Random starts seldom find that of a large model."""
-    path = optimize(frozen(managed(problem).set(constraints=())), explore=False)
+    path = optimize(frozen(with_settings(managed(problem), constraints=())), explore=False)
     middle = len(path.control) // 2
     costate = path.costate[middle] * jnp.exp(problem.discount * path.time[middle])
     return frozen((path.state[middle], path.control[middle], costate))

@@ -34,10 +34,11 @@ def command(
     from jaxfish.analysis.continuation import continuation
     from jaxfish.analysis.equilibria import equilibria
     from jaxfish.core.text import elapsed_time
+    from jaxfish.models.problem import with_settings
 
     problem = scenario.problem
     if control is not None:
-        problem = problem.set(control=numbers("control", control))
+        problem = with_settings(problem, control=numbers("control", control))
     with elapsed_time("Compiling and solving"):
         followed = None if vary is None else continuation(problem, *_range(vary))
         found = equilibria(problem, slots=slots)

@@ -93,9 +93,9 @@ def open_scenario(
 
     scenario = load_scenario(source, model=None if python is None else _user_model(python))
     if added:
-        changes["constraints"] = [*scenario.problem.constraints, *added]
+        changes["problem.constraints"] = [*scenario.problem.constraints, *added]
     problem = scenario.problem.set(**changes)
-    for caution in problem.model._cautions():
+    for caution in problem._cautions():
         click.echo(caution, err=True)
     return dataclasses.replace(scenario, problem=problem)
 
@@ -122,8 +122,10 @@ def scenario_options(command: Command) -> Command:
     @functools.wraps(command)
     def with_scenario(source: str, settings: list[str], python: str | None, **options: Any) -> Any:
         texts = assignments("--set", settings)
-        texts |= {name: text for name in _OVERRIDES if (text := options.pop(name)) is not None}
         changes = {name: numbers(name, text) for name, text in texts.items()}
+        for name in _OVERRIDES:
+            if (text := options.pop(name)) is not None:
+                changes[f"problem.{name}"] = numbers(name, text)
         start_jax(distributed=options.pop("distributed", False))
         scenario = open_scenario(source, python, options.pop("constraints"), **changes)
         return command(scenario=scenario, **options)

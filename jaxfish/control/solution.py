@@ -116,7 +116,7 @@ class Solution(Result):
         notes += self._other_optima() + self._exhausted_stocks()
         notes += unmet_at_start(self.problem, self.control)
         notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + noise_notes(self.problem.model)
-        notes += self.problem.model._cautions()
+        notes += self.problem._cautions()
         time = np.asarray(self.time)
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
         if float(self.problem.discount) * time[-1] > visible > 0:

@@ -28,7 +28,7 @@ from jaxfish.integration.trajectory import Trajectory, bound_warnings
 from jaxfish.kernels.failures import isolating_failure
 from jaxfish.kernels.lanes import add_lane, drop_lane, frozen, lane_count, over_lanes, widen
 from jaxfish.models.contract import is_noisy
-from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask
+from jaxfish.models.problem import Problem, is_valid, require_problem, signed_mask, with_settings
 
 MAX_SUBSTEPS = 4096
 LANES = 128
@@ -65,7 +65,7 @@ def simulate(
     require_problem(problem)
     policy = control if callable(control) else None
     if control is not None and policy is None:
-        problem = problem.set(control=control)
+        problem = with_settings(problem, control=control)
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     if rtol is not None:

@@ -49,7 +49,7 @@ class Trajectory(Result):
         notes += [f"Warning: {text}" for text in bound_warnings(problem)]
         notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
         notes += [_ONE_OF_MANY] if self._has_noise else noise_notes(problem.model)
-        notes += problem.model._cautions()
+        notes += problem._cautions()
         if int(self.status) == Status.NEGATIVE_STOCK and is_pulsed(problem.model):
             notes.append("If a pulse takes more than there is, limit that with min or max.")
         for index, name in enumerate(problem.model.states):

@@ -23,8 +23,9 @@ from jaxfish.io.model_tables import (
 )
 from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.ages import AgeStructured, unfished
+from jaxfish.models.constraints import names_used
 from jaxfish.models.contract import Model
-from jaxfish.models.parameters import with_shape
+from jaxfish.models.parameters import slots, with_array_parameters, with_shape, with_values
 from jaxfish.models.problem import Problem
 from jaxfish.models.seasonal import Seasonal
 
@@ -108,9 +109,7 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
     if model is None:
         if own_model is None:
             raise InputError('its model has kind = "python": give it with --python FILE:NAME')
-        problem = Problem(own_model, initial=0, horizon=1)
-        check_keys(document.get("parameters", {}), "[parameters]", problem.parameters)
-        model = problem.set(**document.get("parameters", {})).model
+        model = _with_parameters(own_model, document.get("parameters", {}))
     elif own_model is not None:
         raise InputError('it has its own model; to take one from Python it needs kind = "python"')
     start = document["problem"]["initial"]
@@ -123,6 +122,12 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
     if "seasons" in document:
         model = Seasonal(model, **document["seasons"])
     problem = Problem(model, **document["problem"], limits=document.get("limits"))
+    for key in sorted(set(model._unused()) - names_used(problem.constraints)):
+        if key in _SETTINGS and key not in document["problem"]:
+            raise InputError(
+                f"no equation uses {key}, and it has no effect under [parameters]: "
+                "move it under [problem]"
+            )
 
     uncertainty = {
         key: distribution_from_table(key, table)
@@ -137,6 +142,14 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
     check_keys(feedback := document.get("feedback", {}), "[feedback]", _OF_FEEDBACK)
     words = text(document, "name", name), text(document, "description")
     return Scenario(problem, *words, uncertainty, draws, feedback)
+
+
+def _with_parameters(model: Model, given: Mapping[str, Any]) -> Model:
+    """A model from Python, with the file's values in place of its own."""
+    known = slots(model := with_array_parameters(model))
+    given = {key if key in known else key.removeprefix("model."): given[key] for key in given}
+    check_keys(given, "[parameters]", known)
+    return with_values(model, {k: with_shape(k, v, known[k].value.shape) for k, v in given.items()})
 
 
 def distribution_from_table(name: str, table: Any) -> Distribution:

@@ -126,7 +126,11 @@ class Model(eqx.Module):
         return inspect.isfunction(method) and len(inspect.signature(method).parameters) >= 4
 
     def _cautions(self) -> list[str]:
-        """What any result that depends on its profit should say."""
+        """Warnings about the model as it was written, for its results to repeat."""
+        return []
+
+    def _unused(self) -> list[str]:
+        """The parameters that are known to appear in no equation."""
         return []
 
     def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
@@ -162,6 +166,9 @@ class Wrapper(Model):
 
     def _cautions(self) -> list[str]:
         return self.model._cautions()
+
+    def _unused(self) -> list[str]:
+        return self.model._unused()
 
     def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
         """`equation(model, t, *point)`, for the wrapped model as this wrapper changes it."""

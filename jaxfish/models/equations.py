@@ -1,6 +1,6 @@
 """A model typed as the equations of a paper."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.status import is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.expressions import check, evaluate, names_in
 from jaxfish.models.parameters import with_shape
-from jaxfish.models.syntax import Expression, is_name, parse, plain_name
+from jaxfish.models.syntax import Expression, Tree, is_name, parse, plain_name
 
 MAX_CHARACTERS = 100_000
 Table = tuple[tuple[str, Expression], ...]
@@ -132,6 +133,25 @@ class Equations(Model):
         typed = getattr(self._text, member)
         return typed.tree.value != 0 if isinstance(typed, Expression) else bool(typed)
 
+    def _parts(self) -> Iterator[Tree]:
+        """Every part of every expression."""
+        text = self._text
+        tables = (*text.define, *text.rates, *text.pulse, *text.noise)
+        for expression in (text.profit, text.terminal_value, *(each for _, each in tables)):
+            yield from expression.tree.walk()
+
+    def _unused(self) -> list[str]:
+        used = {part.value for part in self._parts() if part.kind == "name"}
+        return [name for name in self.parameters if name not in used]
+
+    def _cautions(self) -> list[str]:
+        powers = (part.operands for part in self._parts() if part.value == ("^",))
+        is_raised = any(base.value == "e" and power.kind != "number" for base, power in powers)
+        own = self.parameters.get("e", np.nan)  # It may also be a state or a control.
+        if not is_raised or is_traced(own) or np.allclose(own, np.e, rtol=0.01):
+            return []
+        return ["Warning: e^... raises this model's own e. For Euler's number write exp(...)."]
+
     def _values(self, t: Array, state: Array, control: Array, shock: Any = None) -> dict[str, Any]:
         shock = np.zeros(len(self.shocks)) if shock is None else shock
         values = {"t": t, **self.parameters}
@@ -156,7 +176,7 @@ class Equations(Model):
         return evaluate(self._text.profit.tree, self._values(t, state, control))
 
     def catch(self, t: Array, state: Array, control: Array) -> Array:
-        values, removed = self._values(t, state, control), super().catch(t, state, control)
+        values, removed = self._quantities(t, state, control), super().catch(t, state, control)
         return jnp.stack([values.get(f"{x}_catch", removed[i]) for i, x in enumerate(self.states)])
 
     def terminal_value(self, state: Array) -> Array:
@@ -179,6 +199,10 @@ def _names(kind: str, names: Any) -> tuple[str, ...]:
             raise InputError(
                 f"{name!r} in {kind} cannot be a name: use letters, digits and _, a letter first"
             )
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (first := spellings.setdefault(plain_name(name), name)) != name:
+            raise InputError(f"{first} and {name} in {kind} are two spellings of one name")
     return tuple(map(plain_name, names))
 
 

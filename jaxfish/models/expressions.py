@@ -66,6 +66,8 @@ def _hint(name: str, known: Collection[str]) -> str:
         words = (unicodedata.name(c, c).split()[-1] if ord(c) > 127 else c for c in text)
         return "".join(words).lower().replace("lamda", "lambda")
 
+    if name == "e":
+        return "; for a power of Euler's number write exp(...), or else give e as a parameter"
     folded = {spelled(each): each for each in known}
     if spelled(name) in folded:
         return f"; did you mean {folded[spelled(name)]!r}?"

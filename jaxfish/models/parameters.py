@@ -5,16 +5,19 @@ import dataclasses
 import numbers
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import is_traced
+
+Tree = TypeVar("Tree")
 
 
 def positive(**options: Any) -> Any:
@@ -82,6 +85,14 @@ def slots(tree: Any) -> dict[str, Slot]:
         return path[-1] if is_unique else ".".join(map(str, path))
 
     return {name(slot.path): slot for slot in found}
+
+
+def with_values(tree: Tree, values: Mapping[str, ArrayLike]) -> Tree:
+    """A copy in which the parameters named as by `slots` have these values."""
+    known = slots(tree)
+    for name, value in values.items():
+        tree = eqx.tree_at(known[name].find, tree, value)
+    return tree
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -28,6 +28,7 @@ from jaxfish.models.parameters import (
     with_array_parameters,
     with_shape,
 )
+from jaxfish.models.syntax import plain_name
 from jaxfish.models.tracing import check_model
 from jaxfish.models.zones import Zones, is_open, zones_of
 
@@ -36,6 +37,10 @@ _FLOORS = ("floor", "final_floor")
 _RANGES = {"horizon": "positive", "discount": "non-negative", **dict.fromkeys(_FLOORS, "floor")}
 _DEFAULTS = {"lower": 0.0, "upper": 1.0, "control": 0.0, **dict.fromkeys(_FLOORS, -np.inf)}
 _SETTINGS = ("initial", "horizon", "discount", "lower", "upper", "control", *_FLOORS)
+_RESERVED = (*_SETTINGS, "intervals")
+_ALIASES = {"delta": "discount", "T": "horizon"}
+# This prefix says that a name means the problem's setting, whatever the model's own names are.
+_OWN = "problem."
 
 
 class Problem(eqx.Module):
@@ -127,8 +132,11 @@ class Problem(eqx.Module):
         return {name: slot.value for name, slot in self._slots().items() if name not in _SETTINGS}
 
     def get(self, name: str) -> Array:
-        """A parameter, a setting or one element of either: "K", "r2", "A[1,2]", "discount"."""
-        slot, index = locate(self._spelled_out(name), self._names())
+        """A parameter, a setting or one element of either: "K", "r2", "A[1,2]", "discount".
+
+        If a parameter has a setting's name, say which is meant: "model.floor" or "problem.floor".
+        """
+        slot, index = self._locate(name)
         return slot.value[index]
 
     def set(self, /, **values: Any) -> Self:
@@ -139,13 +147,13 @@ class Problem(eqx.Module):
         """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         names = self._names()
-        if "constraints" in values and "constraints" not in names:
-            fields["constraints"] = as_constraints(values.pop("constraints"))
+        for key in {f"{_OWN}constraints", "constraints"} & values.keys() - names.keys():
+            fields["constraints"] = as_constraints(values.pop(key))
             named = names_used(fields["constraints"]) & values.keys()
             new = {name: values.pop(name) for name in sorted(named) if not self._knows(name)}
             fields["limits"] = self.limits | new
         for name, value in values.items():
-            name = self._spelled_out(name)
+            name = self._spelled_out(name, names)
             if name == "intervals" or (name == "N" and name not in names):
                 fields["intervals"] = value
                 continue
@@ -172,24 +180,52 @@ class Problem(eqx.Module):
             return False
         return True
 
-    def _spelled_out(self, name: str) -> str:
-        """In typed equations a state's name means its start, and a control's its policy."""
+    def _locate(self, name: str) -> tuple[Slot, tuple[int, ...]]:
+        names = self._names()
+        return locate(self._spelled_out(name, names), names)
+
+    def _spelled_out(self, name: str, names: Mapping[str, Slot]) -> str:
+        """The form of `name` that `names` uses.
+
+        In typed equations a state's name means its start, and a control's name its policy.
+        """
+        if name.startswith(_OWN):
+            return name.removeprefix(_OWN)
+        if name in _RESERVED and f"model.{name}" in names:
+            raise InputError(
+                f"{name} is both a parameter of the model and a setting of the problem: "
+                f"write model.{name} or {_OWN}{name}"
+            )
         model = self.model
         while isinstance(model, Wrapper) and not isinstance(model, Zones):
             model = model.model
-        if isinstance(model, Equations) and name in model.states:
+        if not isinstance(model, Equations):
+            return name
+        name = plain_name(name)
+        if name in model.states:
             return f"initial[{model.states.index(name) + 1}]"
-        if isinstance(model, Equations) and name in model.controls:
+        if name in model.controls:
             return f"control[{model.controls.index(name) + 1}]" if model.controls[1:] else "control"
         return name
 
+    def _cautions(self) -> list[str]:
+        """Warnings about the problem as it was written, for its results to repeat."""
+        constrained, notes = names_used(self.constraints), self.model._cautions()
+        for name in self.model._unused():
+            if name not in constrained:
+                note = f"Warning: no equation uses the parameter {name}."
+                if (setting := _ALIASES.get(name, name)) in _RESERVED:
+                    note += f" It does not set the problem's {setting}."
+                notes.append(note)
+        return notes
+
     def _slots(self) -> dict[str, Slot]:
-        named = {
-            f"model.{name}" if name in _SETTINGS else name: slot._replace(
-                path=("model", *slot.path)
-            )
-            for name, slot in slots(self.model).items()
-        }
+        own, named = slots(self.model), {}
+        for name, slot in own.items():
+            # The zones' own area and movement must not take the name of the model's parameter.
+            is_shared = isinstance(self.model, Zones) and any(n.endswith(f".{name}") for n in own)
+            prefix = "model." if name in _RESERVED else "zones." if is_shared else ""
+            named[prefix + name] = slot._replace(path=("model", *slot.path))
         for name, value in self.limits.items():
             if name in named or name in _SETTINGS:
                 raise InputError(f"the limit {name} has the name of a parameter or a setting")
@@ -202,7 +238,7 @@ class Problem(eqx.Module):
 
     def _names(self) -> dict[str, Slot]:
         named = self._slots()
-        aliases = {self.model.control_symbol: "control", "delta": "discount", "T": "horizon"}
+        aliases = {self.model.control_symbol: "control", **_ALIASES}
         return named | {alias: named[name] for alias, name in aliases.items() if alias not in named}
 
     def _rules(self) -> list[tuple[Any, str]]:
@@ -259,9 +295,14 @@ def require_problem(problem: Any) -> None:
         )
 
 
+def with_settings(problem: Problem, **settings: Any) -> Problem:
+    """`problem.set` for settings alone, which no name of the model's can intercept."""
+    return problem.set(**{_OWN + name: value for name, value in settings.items()})
+
+
 def position(problem: Problem, name: str) -> tuple[tuple[Any, ...], tuple[int, ...]]:
     """Where `name` points, whichever alias it is: a field's path, and an index or nothing."""
-    slot, index = locate(problem._spelled_out(name), problem._names())
+    slot, index = problem._locate(name)
     return slot.path, index
 
 
@@ -301,6 +342,7 @@ def as_policy(name: str, value: Any, problem: Problem) -> Any:
 def _for_each(name: str, value: Any, model: Model, names: tuple[str, ...]) -> Any:
     """A table by name in the order of `names`, or one zone's values repeated for all."""
     if isinstance(value, Mapping):
+        value = {key if key in names else plain_name(str(key)): value[key] for key in value}
         for key in value.keys() - set(names):
             raise unknown(f"name in {name}:", key, names)
         if missing := [each for each in names if each not in value and name not in _DEFAULTS]:

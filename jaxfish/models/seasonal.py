@@ -3,13 +3,18 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.models.contract import Model, Values, Wrapper
-from jaxfish.models.parameters import positive, slots, with_array_parameters, with_shape
+from jaxfish.models.parameters import (
+    positive,
+    slots,
+    with_array_parameters,
+    with_shape,
+    with_values,
+)
 
 
 class Seasonal(Wrapper):
@@ -41,10 +46,9 @@ class Seasonal(Wrapper):
         self.amplitudes, self.periods, self.phases = terms.values()
 
     def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
-        model, known = self.model, slots(self.model)
+        known, values = slots(self.model), {}
         for key, amplitude in self.amplitudes.items():
             name = key.removesuffix("_amplitude")
             turns = (t - self.phases[f"{name}_phase"]) / self.periods[f"{name}_period"]
-            value = known[name].value * (1 + amplitude * jnp.sin(2 * jnp.pi * turns))
-            model = eqx.tree_at(known[name].find, model, value)
-        return equation(model, t, *point)
+            values[name] = known[name].value * (1 + amplitude * jnp.sin(2 * jnp.pi * turns))
+        return equation(with_values(self.model, values), t, *point)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError
+from jaxfish.models.numerals import PLAIN_NUMBERS, doubtful_sign, may_split_a_number
 
 MAX_LENGTH, MAX_DEPTH = 10_000, 40
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
@@ -20,7 +21,13 @@ _LOOKALIKES = {
     **{"\u2264": "<=", "\u2a7d": "<=", "\u2265": ">=", "\u2a7e": ">=", "\u2260": "!="},
     **{"&&": "and", "&": "and", "||": "or", "|": "or"},
 }
+_FEWEST_ARGUMENTS = {"min": 2, "max": 2, "mod": 2, "if": 3, "where": 3}
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_HINTS = {
+    "=": "; write == to compare",
+    "\u221a": "; write sqrt(...)",
+    ";": f"; put commas between arguments, and {PLAIN_NUMBERS}",
+}
 _RAISED = "\u2070\u00b9\u00b2\u00b3\u2074-\u2079"
 _OPERATORS = sorted([*_LOOKALIKES, *COMPARISONS, *"+-*/^%,()[]{}"], key=len, reverse=True)
 _NAME = rf"(?![{_RAISED}\u02c6])[^\W\d](?:(?![{_RAISED}\u02c6])\w)*"
@@ -105,11 +112,13 @@ class _Parser:
         self.tokens, self.index = [*self._tokens(), _Token("end", "", len(text))], 0
 
     def _tokens(self) -> Iterator[_Token]:
+        if doubt := doubtful_sign(self.text):
+            raise self._fault(*doubt)
         place = 0
         while place < len(self.text):
             if not (match := _TOKEN.match(self.text, place)):
                 sign = self.text[place]
-                hint = {"=": "; write == to compare", "\u221a": "; write sqrt(...)"}.get(sign, "")
+                hint = _HINTS.get(sign, "")
                 raise self._fault(place, f"{sign!r} has no meaning here{hint}")
             kind, text = str(match.lastgroup), _LOOKALIKES.get(match[0], match[0])
             if kind != "space":
@@ -149,6 +158,7 @@ class _Parser:
             joined += "...)" * (token.text == "(")
             raise self._fault(token.place, f"a multiplication needs its sign: write {joined}")
         found = f"{token.text!r} is not expected"
+        found += f": {PLAIN_NUMBERS}" if may_split_a_number(self.text, token.place) else ""
         raise self._fault(token.place, found if token.text else f"{wanted!r} is missing")
 
     def _chain(self, operators: tuple[str, ...], operand: Callable[[], Tree]) -> Tree:
@@ -212,9 +222,16 @@ class _Parser:
         if self._next.text != "(":
             return Tree("name", token.text, (), token.place)
         arguments: list[Tree] = []
+        marks: list[int] = []
         with self._deeper():
             while not arguments or self._next.text == ",":
-                self._take()
+                marks.append(self._take().place)
                 arguments.append(self._either())
         self._expect(")")
+        # Only a call with arguments to spare can hide a decimal comma: max(0,1 - x) cannot.
+        if len(arguments) > _FEWEST_ARGUMENTS.get(token.text, 1):
+            for comma in marks[1:]:
+                if may_split_a_number(self.text, comma):
+                    cause = f"this comma may be inside a number: {PLAIN_NUMBERS}"
+                    raise self._fault(comma, f"{cause}, and put a space between arguments")
         return Tree("call", token.text, tuple(arguments), token.place)

@@ -19,6 +19,7 @@ from jaxfish.models.parameters import (
     slots,
     with_array_parameters,
     with_shape,
+    with_values,
 )
 
 
@@ -85,10 +86,8 @@ class Zones(Wrapper):
             f"{name}_factor": for_each_zone("factors", name, given)
             for name, given in (factors or {}).items()
         }
-        for name, given in (values or {}).items():
-            rows = for_each_zone("values", name, given)
-            model = eqx.tree_at(known[name].find, model, rows)
-        self.model, self.by_zone = model, tuple(values or ())
+        rows = {name: for_each_zone("values", name, each) for name, each in (values or {}).items()}
+        self.model, self.by_zone = with_values(model, rows), tuple(rows)
         self.movement = with_shape("movement", movement, (len(model.stocks),))
         self.area = with_shape("area", area, (self.count,))
         numbers = np.ravel(as_floats("closed", closed)).tolist()
@@ -142,9 +141,7 @@ class Zones(Wrapper):
             for key, factor in factors.items():
                 name = key.removesuffix("_factor")
                 values[name] = factor * values.get(name, known[name].value)
-            model = self.model
-            for name, value in values.items():
-                model = eqx.tree_at(known[name].find, model, value)
+            model = with_values(self.model, values)
             return jax.tree.map(lambda x: jnp.asarray(x, float), equation(model, t, *own))
 
         rows = jax.tree.map(lambda x: x.reshape(self.count, x.size // self.count), list(point))

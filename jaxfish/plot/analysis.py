@@ -20,7 +20,7 @@ from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number
 from jaxfish.integration.run import simulate
 from jaxfish.models.contract import Model, is_pulsed
-from jaxfish.models.problem import Problem, elements, require_problem
+from jaxfish.models.problem import Problem, elements, require_problem, with_settings
 from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
 
 _MARKERS = {"hopf": "s", "fold": "D", "extinction": "v", "branch": "P"}
@@ -77,7 +77,7 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
 def _finely(problem: Problem) -> Problem:
     """On a grid that is fine enough to draw, and still has any pulses on it."""
     count = problem.intervals if is_pulsed(problem.model) else 1
-    return problem.set(intervals=count * -(-_POINTS // count))
+    return with_settings(problem, intervals=count * -(-_POINTS // count))
 
 
 def _draw_paths(axis: Any, problem: Problem, size: np.ndarray, shown: list[int]) -> None:
@@ -86,7 +86,7 @@ def _draw_paths(axis: Any, problem: Problem, size: np.ndarray, shown: list[int])
     for shares in itertools.product(levels, repeat=len(shown)):
         start = np.array(problem.initial)
         start[shown] = shares * size[shown]
-        path = simulate(fine.set(initial=start), noise=False)
+        path = simulate(with_settings(fine, initial=start), noise=False)
         if path.ok:
             axis.plot(*np.asarray(path.state)[:, shown].T, color=colour(5), linewidth=0.8)
             axis.plot(*start[shown, None], ".", color=colour(5))
@@ -151,14 +151,16 @@ def yield_curves(result: ReferencePoints) -> Figure:
     _require_one(result)
     problem = managed(result.problem)
     model, lower = problem.model, np.asarray(problem.lower)
-    closed = problem.set(control=lower)
+    closed = with_settings(problem, control=lower)
     controls, catches = np.asarray(result.msy.control), np.asarray(result.msy.catch)
     if np.isnan(controls).all() and lower.size == 1:
         controls, catches = np.array([result.joint_msy.control]), np.array([result.joint_msy.catch])
     is_stock, continuous = np.isin(model.states, model.stocks), as_continuous(problem).model
     landed = jax.jit(jax.vmap(lambda x, u: continuous.catch(jnp.zeros(()), x, u)))
     figure, axes = panels(len(model.controls), size=(4.2, 3.3))
-    for index, (axis, name) in enumerate(zip(axes, elements(problem, "control"), strict=True)):
+    for index, (axis, name) in enumerate(
+        zip(axes, elements(problem, "problem.control"), strict=True)
+    ):
         (rows,) = np.nonzero(controls[:, index] > lower[index])
         low = lower[index]
         high = (

@@ -72,7 +72,7 @@ class Feedback(Result):
 
     @property
     def message(self) -> str:
-        status, notes = Status(int(self.status)), self.problem.model._cautions()
+        status, notes = Status(int(self.status)), self.problem._cautions()
         if not (is_noisy(self.problem.model) or self._is_uncertain):
             notes = [*notes, "Nothing here is random, so optimize finds the best policy exactly."]
         return " ".join([_MESSAGES.get(status, status.message), *notes])

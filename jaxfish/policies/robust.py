@@ -17,7 +17,7 @@ from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, progress_bar
 from jaxfish.integration.integrators import Integrator, as_integrator
 from jaxfish.integration.run import Plan, integrate_lanes
-from jaxfish.models.problem import Problem, is_valid, require_problem
+from jaxfish.models.problem import Problem, is_valid, require_problem, with_settings
 from jaxfish.policies.capped import maximise_capped
 from jaxfish.policies.risk import standard_error, tail_mean, tuning_cap
 from jaxfish.studies.design import Factors, Members, in_lanes, take
@@ -165,7 +165,7 @@ def optimize_robust(
             starts = [*starts, found.policy]
 
     fresh = ensemble(
-        problem.set(control=found.policy), judging,
+        with_settings(problem, control=found.policy), judging,
         size=_LARGER * size, seed=seed + 1, design="random", progress=progress,
         integrator=integrator, noise=False,
     )  # fmt: skip
