@@ -69,7 +69,8 @@ def output_options(command: Command) -> Command:
     @functools.wraps(command)
     def with_output(as_json: bool, out: Path | None, **options: Any) -> Any:
         context = click.get_current_context()
-        folder = out and ResultFolder(out, str(context.info_name), _files_among(context.params))
+        inputs = _files_among(context.params)
+        folder = None if out is None else ResultFolder(out, str(context.info_name), inputs)
         output = Output(as_json, folder)
         with folder or contextlib.nullcontext(), _stray_prints_to_stderr():
             status = command(output=output, **options)
