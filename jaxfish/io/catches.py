@@ -8,7 +8,7 @@ import numpy as np
 from jaxfish.core.errors import InputError
 from jaxfish.fitting.data import CatchData
 from jaxfish.io.reading.body import SeveralStocksError
-from jaxfish.io.reading.columns import Series, Table, listed, option
+from jaxfish.io.reading.columns import DataSeries, Table, listed, option
 from jaxfish.io.reading.headers import Role, is_cv, role, spict_name
 from jaxfish.io.reading.layouts import Names, as_names, read_tables
 from jaxfish.io.reading.roles import Roles, assign_roles
@@ -87,7 +87,7 @@ def read_stocks(*sources: Source, **keywords: Any) -> Iterator[tuple[str, CatchD
             yield label, error
 
 
-def _span(years: Any) -> tuple[float, float]:
+def _span(years: tuple[float | None, float | None]) -> tuple[float, float]:
     try:
         first, last = (
             open_end if end is None else float(end)
@@ -106,6 +106,7 @@ def _assembled(roles: Roles, name: str, notices: list[str]) -> CatchData:
         each.table.years()[each.table.numbers(each.column) > 0] for each in roles.indices.values()
     ]
     every = np.concatenate([list(caught), *surveyed])
+    # A span far longer than the years with data comes from a mistyped year, such as 1003.
     if every.max() - every.min() > 3 * len(np.unique(every)) + 30:
         gap = np.unique(every)[np.diff(np.unique(every)).argmax() :][:2]
         raise InputError(
@@ -119,7 +120,7 @@ def _assembled(roles: Roles, name: str, notices: list[str]) -> CatchData:
     if (gaps := years[np.isnan(total)]).size:
         notices.append(f"there is no catch for {listed(gaps)}: taken as unknown")
 
-    indices = {key: _positive(series, years, notices) for key, series in roles.indices.items()}
+    indices = {key: _index(series, years, notices) for key, series in roles.indices.items()}
     efforts = None if roles.effort is None else _effort(roles.effort, years, notices)
     sources = dict(roles.indices)
     if not indices and efforts is not None and roles.effort is not None:
@@ -153,6 +154,7 @@ def _assembled(roles: Roles, name: str, notices: list[str]) -> CatchData:
 
 
 def _account(table: Table, roles: Roles) -> list[str]:
+    """Notices that say what each of the table's columns was taken for."""
     uses = dict.fromkeys(roles.catches, "part of the catch" if roles.catches[1:] else "the catch")
     uses |= dict.fromkeys(roles.indices.values(), "an index")
     uses |= {each: f"the standard error of {of.name!r}" for of, each in roles.errors.items()}
@@ -160,7 +162,7 @@ def _account(table: Table, roles: Roles) -> list[str]:
     uses |= {roles.effort: "the effort"} if roles.effort else {}
     taken = [f"{series.name!r} is {use}" for series, use in uses.items() if series.table is table]
     lines = [", ".join([f"{table.time.name!r} is the year", *taken])]
-    if rest := [column.name for column in table.columns if Series(table, column) not in uses]:
+    if rest := [column.name for column in table.columns if DataSeries(table, column) not in uses]:
         lines.append(f"did not use {listed(map(repr, rest), 20)}")
     lines += [
         f"{series.name!r} is named like a ratio; the fit takes it as proportional to biomass"
@@ -171,12 +173,12 @@ def _account(table: Table, roles: Roles) -> list[str]:
 
 
 def _catches(roles: Roles, notices: list[str]) -> dict[int, float]:
-    """By year, for the years in which it is known."""
+    """The total catch of each year in which it is known."""
     parts = [_catch(series) for series in roles.catches]
     years = sorted({year for part in parts for year in part})
     for series, part in zip(roles.catches, parts, strict=True):
         table, gaps = series.table, [year for year in years if year not in part]
-        # Before a fleet's first catch or after its last, a blank is none. Between, it is unknown.
+        # A blank before a fleet's first catch or after its last is 0. In between, it is unknown.
         inner = [year for year in gaps if part and min(part) < year < max(part)]
         if inner or (gaps and any(other.table is not table for other in roles.catches)):
             raise InputError(
@@ -192,7 +194,7 @@ def _catches(roles: Roles, notices: list[str]) -> dict[int, float]:
     return {year: sum(part.get(year, 0.0) for part in parts) for year in years}
 
 
-def _catch(series: Series) -> dict[int, float]:
+def _catch(series: DataSeries) -> dict[int, float]:
     table, column = series
     table.require_whole_years()
     years, values = table.years(), table.numbers(column)
@@ -205,7 +207,7 @@ def _catch(series: Series) -> dict[int, float]:
 
 
 def _timing(
-    series: Series, roles: Roles, years: np.ndarray, notices: list[str]
+    series: DataSeries, roles: Roles, years: np.ndarray, notices: list[str]
 ) -> np.ndarray | None:
     if (stated := roles.timing.get(series)) is not None:
         return _aligned(stated, shares_of_year(*stated), years)
@@ -218,7 +220,8 @@ def _timing(
     return _aligned(series, shares, years)
 
 
-def _aligned(series: Series, values: np.ndarray, years: np.ndarray) -> np.ndarray:
+def _aligned(series: DataSeries, values: np.ndarray, years: np.ndarray) -> np.ndarray:
+    """`values`, which go with the rows of the series' table, rearranged to go with `years`."""
     own = series.table.years()
     is_inside = (own >= years[0]) & (own <= years[-1])
     aligned = np.full(len(years), np.nan)
@@ -226,26 +229,31 @@ def _aligned(series: Series, values: np.ndarray, years: np.ndarray) -> np.ndarra
     return aligned
 
 
-def _note(series: Series, mask: np.ndarray, fault: str, outcome: str, notices: list[str]) -> None:
-    if mask.any():
-        years = listed(sorted(series.table.years()[mask]))
-        notices.append(f"{series.table.sheet.place}: {series.name!r} {fault} in {years}: {outcome}")
+def _with_gaps(
+    series: DataSeries, values: np.ndarray, is_bad: np.ndarray, fault: str, notices: list[str]
+) -> np.ndarray:
+    """`values` with NaN wherever `is_bad`, and a notice of those years."""
+    if is_bad.any():
+        place, years = series.table.sheet.place, listed(sorted(series.table.years()[is_bad]))
+        notices.append(f"{place}: {series.name!r} {fault} in {years}: taken as missing")
+    return np.where(is_bad, np.nan, values)
 
 
-def _positive(series: Series, years: np.ndarray, notices: list[str]) -> np.ndarray:
+def _index(series: DataSeries, years: np.ndarray, notices: list[str]) -> np.ndarray:
     values = series.table.numbers(series.column)
-    _note(series, np.isnan(values), "has no value", "taken as missing", notices)
-    _note(series, values <= 0, "is zero or negative", "taken as missing", notices)
-    return _aligned(series, np.where(values > 0, values, np.nan), years)
+    values = _with_gaps(series, values, np.isnan(values), "has no value", notices)
+    values = _with_gaps(series, values, values <= 0, "is zero or negative", notices)
+    return _aligned(series, values, years)
 
 
-def _effort(series: Series, years: np.ndarray, notices: list[str]) -> np.ndarray:
+def _effort(series: DataSeries, years: np.ndarray, notices: list[str]) -> np.ndarray:
     values = series.table.numbers(series.column)
-    _note(series, values < 0, "is negative", "taken as missing", notices)
-    return _aligned(series, np.where(values >= 0, values, np.nan), years)
+    return _aligned(series, _with_gaps(series, values, values < 0, "is negative", notices), years)
 
 
-def _errors(series: Series, years: np.ndarray, notices: list[str], is_relative: bool) -> np.ndarray:
+def _errors(
+    series: DataSeries, years: np.ndarray, notices: list[str], is_relative: bool
+) -> np.ndarray:
     table, column = series
     values = table.numbers(column)
     if np.any(values > _MAX_LOG_ERROR) and not (is_relative and spict_name(column.name)):
@@ -255,8 +263,7 @@ def _errors(series: Series, years: np.ndarray, notices: list[str], is_relative: 
             f"{values[at]:g} is too large for a log-scale standard error; divide it by the index "
             f"(a percentage by 100), or leave the column out with {option('drop', column=True)}",
         )  # fmt: skip
-    _note(series, values <= 0, "is zero or negative", "taken as missing", notices)
-    values = np.where(values > 0, values, np.nan)
+    values = _with_gaps(series, values, values <= 0, "is zero or negative", notices)
     if is_cv(column.name):
         values = np.sqrt(np.log1p(values**2))
         notices.append(f"{table.sheet.place}: {column.name!r} is a CV, converted to the log scale")

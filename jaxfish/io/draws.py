@@ -11,18 +11,16 @@ from jaxfish.io.reading.sheets import read_sheets
 
 
 def read_draws(path: FilePath) -> dict[str, np.ndarray]:
+    """Each parameter's values by name."""
     sheets = read_sheets(path, "the draws")
     if len(sheets) != 1 or len(sheets[0].rows) < 2:
         raise InputError(f"{path}: draws need one sheet, with a row of names above the numbers")
     sheet, (header, *body) = sheets[0], sheets[0].rows
     check_width(sheet, header, body)
-
-    def column(at: int, name: str) -> Column:
-        cells = [row.at(at) for row in body]
-        return Column(name, cells, lambda i: f"row {body[i].number}, column {name!r}")
-
     # A column with no name holds the row numbers that R and pandas write.
-    columns = [column(at, name) for at, name in enumerate(map(as_text, header.cells)) if name]
+    columns = [
+        Column.of_rows(name, body, at) for at, name in enumerate(map(as_text, header.cells)) if name
+    ]
     if not columns or len({each.name for each in columns}) < len(columns):
         raise InputError(f"{path}: each column needs the name of a different parameter")
     marks = marks_shown(cell for each in columns for cell in each.cells)

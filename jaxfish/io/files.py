@@ -50,7 +50,7 @@ class Decoded(NamedTuple):
 
 
 def decode(data: bytes) -> Decoded:
-    """Text in any Unicode encoding or legacy code page, less any Markdown fence around it."""
+    """Text from any Unicode encoding or legacy code page, without a Markdown fence around it."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and data[:400].count(0) > len(data[:400]) // 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
@@ -93,7 +93,7 @@ def write_text(path: FilePath, text: str) -> None:
 def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """A table in which no text can be taken for a formula by a spreadsheet."""
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> Any:
         if isinstance(value, str):
             is_risky = value.lstrip()[:1] in ("=", "+", "-", "@") or value[:1] in ("\t", "\r")
             return f"'{value}" if is_risky else value
@@ -106,7 +106,7 @@ def write_csv(path: FilePath, headers: Sequence[str], rows: Iterable[Sequence[An
     write_text(path, buffer.getvalue())
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Arrays as lists, and NaN or infinity as None, which strict JSON can hold."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
@@ -117,5 +117,5 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return json.dumps(plain(value), allow_nan=False)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = 1
+Storable = Trajectory | Solution | Ensemble | Sensitivity | RobustSolution
 # For each name: its axes, its values, and perhaps its attributes.
 Variables = dict[str, tuple[Any, ...]]
 _AXES = ("member", "state_name", "control_name", "constraint")
@@ -43,7 +44,7 @@ def versions() -> dict[str, str]:
     return {"python": platform.python_version(), **found}
 
 
-def to_xarray(result: Any) -> "xarray.Dataset":
+def to_xarray(result: Storable) -> "xarray.Dataset":
     """A `Trajectory`, `Solution`, `Ensemble`, `Sensitivity` or `RobustSolution` as a dataset.
 
     Its attributes hold the scenario as TOML, the seed and the versions.
@@ -95,7 +96,7 @@ def to_xarray(result: Any) -> "xarray.Dataset":
     return xarray.Dataset(variables, names, attributes)
 
 
-def _fields(result: Any, *names: str) -> dict[str, Any]:
+def _fields(result: Storable, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(result, name, None)) is not None}
 
 

@@ -1,18 +1,18 @@
 """Saved results: netCDF files, which xarray, R and most scientific tools open."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxfish.core.atomic import replacing
 from jaxfish.core.errors import InputError
 from jaxfish.io.files import FilePath
-from jaxfish.io.labelled import FORMAT, to_xarray
+from jaxfish.io.labelled import FORMAT, Storable, to_xarray
 
 if TYPE_CHECKING:
     import xarray
 
 
-def save_result(result: Any, path: FilePath) -> None:
+def save_result(result: Storable, path: FilePath) -> None:
     """Write anything that `to_xarray` takes as a netCDF file, whole or not at all."""
     dataset = to_xarray(result)
     with replacing(Path(path)) as partial:

@@ -48,7 +48,9 @@ def load_rule(path: FilePath) -> Rule:
         raise InputError(f"{path}: not a rule file, or a damaged one") from None
 
 
-def _numbers(table: Any, key: str, shape: tuple[int, ...], is_positive: bool = False) -> Any:
+def _numbers(
+    table: dict[str, Any], key: str, shape: tuple[int, ...], is_positive: bool = False
+) -> Any:
     values = np.asarray(as_floats(key, np.array(table[key], float)))
     if values.shape != shape or not np.all(
         np.isfinite(values) & ((values > 0) | (not is_positive))
@@ -58,7 +60,7 @@ def _numbers(table: Any, key: str, shape: tuple[int, ...], is_positive: bool = F
     return values
 
 
-def _from_record(record: Any) -> Rule:
+def _from_record(record: dict[str, Any]) -> Rule:
     if record["format"] != FORMAT:
         raise InputError(f"format {record['format']!r} is not known; this jaxfish reads {FORMAT}")
     if (kind := record["kind"]) not in KINDS:

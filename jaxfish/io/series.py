@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxfish.core.errors import InputError
 from jaxfish.io.reading.cells import CALENDAR, as_year
-from jaxfish.io.reading.columns import Series, Table, listed
+from jaxfish.io.reading.columns import DataSeries, Table, listed
 from jaxfish.io.reading.layouts import Names, as_names, read_tables
 from jaxfish.io.reading.roles import find
 from jaxfish.io.reading.sheets import Source
@@ -27,7 +27,7 @@ def read_series(
     """
     sources = (source, *more_sources)
     tables = read_tables(sources, time=year, stock=stock, sheet=sheet, decimal=decimal)
-    everything = [Series(table, column) for table in tables for column in table.columns]
+    everything = [DataSeries(table, column) for table in tables for column in table.columns]
     dropped = {series.column for name in as_names(drop) for series in find(name, everything)}
     columns: dict[str, pd.Series] = {}
     notices = []

@@ -11,9 +11,9 @@ from jaxfish.core.errors import InputError
 from jaxfish.io.reading.cells import as_text, is_gap
 from jaxfish.io.reading.columns import Column, Table
 from jaxfish.io.reading.headers import Role, spict_name
-from jaxfish.io.reading.sheets import Row, Sheet
+from jaxfish.io.reading.sheets import Sheet, SheetRow
 
-# ASPIC's codes, and when in the year each is measured: a mean stands for the middle.
+# ASPIC's codes, and when in the year each series is measured. A yearly mean counts as mid-year.
 _ASPIC_TIMING = {"CC": 0.5, "CE": 0.5} | {f"{k}{n}": n / 2 for k in "IB" for n in range(3)}
 _ASPIC_START = re.compile(r"""["']?(ASPIC-V\d|(FIT|BOT|IRF)\b)""", re.I)
 
@@ -21,8 +21,8 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 
 
 def spict_sheets(sheet: Sheet, header: int) -> list[Sheet]:
-    """A sheet for each column of times, since rows side by side need not be of one year. Empty
-    unless there are several."""
+    """SPiCT's series split into a sheet for each column of times, since vectors that lie side by
+    side need not line up by year. The list is empty if there are not several such columns."""
     top = sheet.rows[header]
     names = [spict_name(as_text(cell)) for cell in top.cells]
     times = {name[1]: at for at, name in enumerate(names) if name and name[0] == "time"}
@@ -33,7 +33,7 @@ def spict_sheets(sheet: Sheet, header: int) -> list[Sheet]:
 
     def part(time: int) -> Sheet:
         own = [at for at, owner in enumerate(owners) if owner == time]
-        rows = [Row(row.number, [row.at(at) for at in own]) for row in sheet.rows[header:]]
+        rows = [SheetRow(row.number, [row.at(at) for at in own]) for row in sheet.rows[header:]]
         series = [k for k, at in enumerate(own) if names[at]]
         kept = [row for row in rows if not all(is_gap(row.at(k)) for k in series)]
         return dataclasses.replace(sheet, rows=kept, notices=sheet.notices * (time == first))
@@ -73,7 +73,7 @@ def aspic_tables(sheet: Sheet) -> list[Table]:
     for start, following in zip(starts, [*starts[1:], len(lines) + 1], strict=True):
         code, title = lines[start][1][0].upper(), " ".join(lines[start - 1][1])
         rows = [
-            Row(number, [_FORTRAN_EXPONENT.sub("e", token) for token in tokens])
+            SheetRow(number, [_FORTRAN_EXPONENT.sub("e", token) for token in tokens])
             for number, tokens in lines[start + 1 : following - 1]
         ]
         # Notes may follow the numbers. A line among them is kept, to be reported if it is damaged.
@@ -93,10 +93,12 @@ def aspic_tables(sheet: Sheet) -> list[Table]:
     return tables
 
 
-def _aspic_table(sheet: Sheet, title: str, code: str, rows: list[Row]) -> Table:
+def _aspic_table(sheet: Sheet, title: str, code: str, rows: list[SheetRow]) -> Table:
+    """One series. Under the code CC a row has a year, a CPUE and a yield, and under CE a year, an
+    effort and a yield. Under the others it has a year and an index. A CV may follow."""
+
     def column(at: int, name: str, role: Role | None = None, about: Column | None = None) -> Column:
-        cells = [row.at(at) for row in rows]
-        return Column(name, cells, lambda i: f"row {rows[i].number}, {name!r}", role, about)
+        return dataclasses.replace(Column.of_rows(name, rows, at), role=role, about=about)
 
     has_catch = code in ("CC", "CE")
     index = column(1, title, "index")

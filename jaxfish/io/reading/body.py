@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from jaxfish.core.errors import InputError
 from jaxfish.io.reading.cells import as_text
 from jaxfish.io.reading.columns import listed, option
-from jaxfish.io.reading.sheets import Row, Sheet
+from jaxfish.io.reading.sheets import Sheet, SheetRow
 
 SUMMARY = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\b", re.I)
 
 
-def passed_over(sheet: Sheet, rows: Sequence[Row]) -> list[str]:
+def passed_over(sheet: Sheet, rows: Sequence[SheetRow]) -> list[str]:
     numbers = listed(row.number for row in rows)
     which = f"rows {numbers}" if rows[1:] else f"row {numbers}"
     notice = f"{sheet.place}: passed over {which} (titles, units, totals or notes)"
@@ -28,7 +28,7 @@ def distinct_names(labels: Sequence[str]) -> list[str]:
     return list(names.values())
 
 
-def check_width(sheet: Sheet, header: Row, body: Sequence[Row]) -> None:
+def check_width(sheet: Sheet, header: SheetRow, body: Sequence[SheetRow]) -> None:
     """Refuse rows of a text file whose cells may have slipped into other columns."""
     width, shortest = len(header.cells), min(len(row.cells) for row in body)
     for row in body if sheet.separator else ():

@@ -6,19 +6,22 @@ import math
 import numbers
 import re
 import unicodedata
-from typing import Any
 
 Cell = str | float
 MARKS = {".": "point", ",": "comma"}
 CALENDAR = range(1600, 2201)
 
-_GAPS = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d.", "null", "none", "missing"}
-_GAPS |= {"-", "--", ".", "..", "...", ":"}
+_GAPS = {
+    "", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nd", "n.d.", "null", "none", "missing",
+    "-", "--", ".", "..", "...", ":",
+}  # fmt: skip
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'", "\u200b": None, "\ufeff": None}
 )
 # A footnote mark must not become one more digit.
 _RAISED_DIGITS = re.compile("[\u00b2\u00b3\u00b9\u2070-\u2079]+")
+# For each decimal mark: digits, perhaps grouped in thousands or in lakhs, then decimals and an
+# exponent.
 _NUMBER = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?\d)"
@@ -35,7 +38,7 @@ _DATED = re.compile(
 )
 
 
-def clean(value: Any) -> Cell:
+def clean(value: object) -> Cell:
     """A finite float if the source held one, or else trimmed text."""
     if value is None:
         return ""
@@ -70,6 +73,11 @@ def readings(cell: Cell) -> dict[str, float]:
         if pattern.fullmatch(cell)
     }
     return {mark: value for mark, value in values.items() if math.isfinite(value)}
+
+
+def rough_value(cell: Cell) -> float:
+    """The cell's value under either decimal mark, or NaN. It serves only to judge a column."""
+    return min(readings(cell).values(), default=math.nan)
 
 
 def as_year(cell: Cell) -> int | None:

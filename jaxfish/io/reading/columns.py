@@ -9,9 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.reading.cells import CALENDAR, MARKS, Cell, as_text, as_year, is_gap, readings
+from jaxfish.io.reading.cells import (
+    CALENDAR,
+    MARKS,
+    Cell,
+    as_text,
+    as_year,
+    is_gap,
+    readings,
+    rough_value,
+)
 from jaxfish.io.reading.headers import Role
-from jaxfish.io.reading.sheets import Sheet
+from jaxfish.io.reading.sheets import Sheet, SheetRow
 
 
 def option(keyword: str, *, column: bool = False, names: Iterable[str] = ()) -> str:
@@ -28,9 +37,12 @@ def listed(items: Iterable[object], most: int = 8) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
-    """One series. `where` gives the row and column in the file of the cell at a position.
+    """The cells of one series.
 
-    Where the layout itself says so, `role` is what it holds, and `about` whose it is.
+    Attributes:
+        where: For a cell's position, its row and column in the file, as messages give them.
+        role: What it holds, if the file's layout says so. Other roles are inferred later.
+        about: The series whose errors or timings it holds, if the layout says so.
     """
 
     name: str
@@ -38,6 +50,12 @@ class Column:
     where: Callable[[int], str]
     role: Role | None = None
     about: "Column | None" = None
+
+    @classmethod
+    def of_rows(cls, name: str, rows: Sequence[SheetRow], at: int) -> "Column":
+        """The cell at position `at` of each row."""
+        cells = [row.at(at) for row in rows]
+        return cls(name, cells, lambda i: f"row {rows[i].number}, column {name!r}")
 
     def picked(self, rows: Sequence[int | None], name: str | None = None) -> "Column":
         """Some of its cells, with a gap for each None."""
@@ -67,7 +85,6 @@ class Table:
         marks: The decimal marks that the sheet's numbers show.
         decimal: The decimal mark that the user gave.
         stock: The stock's name, if the table gives one.
-        is_wide: Whether the years ran across the sheet.
         is_long: Whether its series lay one below another.
     """
 
@@ -78,7 +95,6 @@ class Table:
     decimal: str | None
     notices: list[str]
     stock: str = ""
-    is_wide: bool = False
     is_long: bool = False
 
     def error(self, column: Column, position: int, problem: str) -> InputError:
@@ -101,6 +117,7 @@ class Table:
         return values
 
     def _mark(self, column: Column) -> str:
+        """The decimal mark that the column's own cells show, or else that of the other columns."""
         found = [readings(cell) for cell in column.cells]
         if shown := [mark for values in found if len(values) == 1 for mark in values]:
             return max(MARKS, key=shown.count)
@@ -152,7 +169,7 @@ class Table:
         return self.error(self.time, at, problem)
 
     def between(self, first: float, last: float) -> "Table":
-        """Those years alone."""
+        """The rows from the year `first` to the year `last`."""
         years = self.whole_years()
         rows = np.flatnonzero((years >= first) & (years <= last)).tolist()
         if not rows:
@@ -168,6 +185,7 @@ class Table:
         return dataclasses.replace(self, time=self.time.picked(rows), columns=columns)
 
     def distinct(self, times: np.ndarray) -> np.ndarray:
+        """`times`, which has one for each row, after a check that none repeats."""
         first: dict[float, int] = {}
         for at, time in enumerate(times.tolist()):
             if first.setdefault(time, at) != at:
@@ -183,7 +201,7 @@ def _time(cell: Cell) -> float | None:
     return next((time for time in readings(cell).values() if 1 <= time < CALENDAR.stop), None)
 
 
-class Series(NamedTuple):
+class DataSeries(NamedTuple):
     """A column with the table that it is in."""
 
     table: Table
@@ -195,8 +213,8 @@ class Series(NamedTuple):
 
     @property
     def values(self) -> np.ndarray:
-        """To judge it by, so a cell that cannot be read is only a gap."""
+        """The numbers by which to judge its role. A cell that cannot be read counts as a gap."""
         try:
             return self.table.numbers(self.column)
         except InputError:
-            return np.array([min(readings(c).values(), default=np.nan) for c in self.column.cells])
+            return np.array(list(map(rough_value, self.column.cells)))

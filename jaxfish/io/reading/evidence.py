@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfish.io.reading.cells import CALENDAR, readings
-from jaxfish.io.reading.columns import Column, Series
+from jaxfish.io.reading.cells import CALENDAR, rough_value
+from jaxfish.io.reading.columns import Column, DataSeries
 from jaxfish.io.reading.headers import is_row_label, role
 
 _LEAST_OVERLAP = 5
@@ -17,10 +17,10 @@ _CLOSELY_RELATED, _LONG_OVERLAP = 0.9, 10
 
 
 def is_row_number(column: Column) -> bool:
-    """As R, pandas and spreadsheets save them, perhaps after some rows were removed."""
+    """Whether it numbers the rows, as R and pandas do. Some rows may have been removed since."""
     if not (is_row_label(column.name) or role(column.name) is None):
         return False
-    values = np.array([min(readings(cell).values(), default=np.nan) for cell in column.cells])
+    values = np.array(list(map(rough_value, column.cells)))
     if len(values) < 3 or not np.all(values == values.round()):
         return False
     steps = np.diff(np.sort(values))
@@ -29,8 +29,8 @@ def is_row_number(column: Column) -> bool:
     return bool(np.all(steps > 0) and (role(column.name) is None or np.mean(steps == 1) > 0.7))
 
 
-def _by_year(group: Sequence[Series]) -> np.ndarray:
-    """[series, year], with NaN in the gaps."""
+def _by_year(group: Sequence[DataSeries]) -> np.ndarray:
+    """An array with a row for each series and a column for each year, with NaN in the gaps."""
     years = np.unique(np.concatenate([each.table.years() for each in group]))
     values = np.full((len(group), len(years)), np.nan)
     for row, each in zip(values, group, strict=True):
@@ -38,8 +38,8 @@ def _by_year(group: Sequence[Series]) -> np.ndarray:
     return values
 
 
-def total_among(group: Sequence[Series]) -> tuple[Series, list[Series]] | None:
-    """The series that is the sum of two or more of the others, but for rounding; and those."""
+def total_among(group: Sequence[DataSeries]) -> tuple[DataSeries, list[DataSeries]] | None:
+    """A series that is, to within rounding, the sum of two or more of the others, and its parts."""
     values = np.nan_to_num(_by_year(group)) if group[2:] else np.zeros((0, 0))
     for at in np.argsort(-values.sum(axis=1))[:1]:
         others = [k for k in range(len(group)) if k != at]
@@ -52,9 +52,9 @@ def total_among(group: Sequence[Series]) -> tuple[Series, list[Series]] | None:
     return None
 
 
-def interval_limits(group: Sequence[Series]) -> set[Series]:
+def interval_limits(group: Sequence[DataSeries]) -> set[DataSeries]:
     """The pairs that lie evenly below and above another series, on the plain or the log scale."""
-    found: set[Series] = set()
+    found: set[DataSeries] = set()
     values = _by_year(group) if 2 < len(group) <= 12 else np.zeros((0, 0))
     for rows in itertools.permutations(range(len(values)), 3):
         low, middle, high = values[np.ix_(rows, np.all(values[list(rows)] > 0, axis=0))]
@@ -65,24 +65,24 @@ def interval_limits(group: Sequence[Series]) -> set[Series]:
     return found
 
 
-def looks_like_errors(series: Series) -> bool:
+def looks_like_errors(series: DataSeries) -> bool:
     values = series.values
     return bool(
         np.any(values > 0) and np.nanmax(values) <= 2 and np.nanmedian(values[values > 0]) < 1
     )
 
 
-def is_constant(series: Series) -> bool:
+def is_constant(series: DataSeries) -> bool:
     values = series.values
     return bool(np.sum(values > 0) > 2) and len(np.unique(values[values > 0])) == 1
 
 
-def is_small_count(series: Series) -> bool:
+def is_small_count(series: DataSeries) -> bool:
     values = series.values[series.values > 0]
     return bool(values.size and np.all(values == values.round()) and values.max() <= _LARGEST_COUNT)
 
 
-def tracks(series: Series, index: Series) -> bool:
+def tracks(series: DataSeries, index: DataSeries) -> bool:
     """Whether it rises and falls with an index, as a second index of one stock should."""
     values = _by_year([series, index])
     both = np.log(values[:, np.all(values > 0, axis=0)])
@@ -91,13 +91,16 @@ def tracks(series: Series, index: Series) -> bool:
     return bool(np.corrcoef(both)[0, 1] > _RELATED)
 
 
-def has_own_years(series: Series, index: Series) -> bool:
-    """A column about an index has its gaps. A fleet or a survey has years of its own."""
+def has_own_years(series: DataSeries, index: DataSeries) -> bool:
+    """Whether it covers other years than the index does, as another fleet or survey would.
+
+    A column that describes the index, such as its standard error, has the same gaps.
+    """
     own, other = _by_year([series, index]) > 0
     return bool(np.any(own & ~other) or np.sum(other & ~own) > np.sum(other) / 4)
 
 
-def counts_years(series: Series) -> bool:
+def counts_years(series: DataSeries) -> bool:
     """Whether it steps through calendar years, though perhaps not those of its own rows."""
     values = np.floor(series.values[series.values > 0])
     steps = np.diff(values)
@@ -105,12 +108,14 @@ def counts_years(series: Series) -> bool:
     return bool(is_steady and np.isin(values, CALENDAR).all() and 1 <= abs(np.median(steps)) <= 5)
 
 
-def is_signed(series: Series) -> bool:
+def is_signed(series: DataSeries) -> bool:
     """Whether it has negative values that cannot all be marks for a gap, as an anomaly has."""
     return len(np.unique(series.values[series.values < 0])) > 3
 
 
-def follows(series: Series, parts: Sequence[Series], divisor: Series | None = None) -> bool:
+def follows(
+    series: DataSeries, parts: Sequence[DataSeries], divisor: DataSeries | None = None
+) -> bool:
     """Whether it is nearly proportional to the sum of `parts`, over `divisor` if one is given."""
     own, *rest = _by_year([series, *parts, *([divisor] if divisor else [])])
     below = rest.pop() if divisor else np.ones_like(own)
@@ -124,7 +129,7 @@ def follows(series: Series, parts: Sequence[Series], divisor: Series | None = No
     return bool(is_nearer and np.corrcoef(own, above - below)[0, 1] > _CLOSELY_RELATED)
 
 
-def is_of_like_size(series: Series, other: Series) -> bool:
+def is_of_like_size(series: DataSeries, other: DataSeries) -> bool:
     """Whether their typical values are within a factor of 20, as is usual in one unit."""
     first, second = (each.values[each.values > 0] for each in (series, other))
     return bool(first.size and second.size and 1 / 20 < np.median(first) / np.median(second) < 20)

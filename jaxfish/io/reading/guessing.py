@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from jaxfish.io.reading import evidence
-from jaxfish.io.reading.columns import Column, Series, Table
+from jaxfish.io.reading.columns import Column, DataSeries, Table
 from jaxfish.io.reading.headers import (
     Role,
     is_fleet,
@@ -18,22 +18,22 @@ from jaxfish.io.reading.headers import (
     words,
 )
 from jaxfish.io.reading.timing import as_times
+from jaxfish.io.reading.vocabulary import ESTIMATES
 
 # A "fleet" is named for a gear, beside a catch: it could be removals or an index. "Other
 # years" count through the calendar, but say nothing of when in its row's year a value was taken.
 Guess = Role | Literal["fleet", "doubtful index", "other years"] | None
-_ESTIMATES = {"estimate", "est", "value", "mean", "median", "obs", "observed", "total", "fit"}
 _NOT_FITTED = ("ratio", "aside", "effort")
 
 
 def guess_roles(
-    tables: Sequence[Table], dropped: set[Series], flagged: Sequence[Series]
-) -> dict[Series, Guess]:
+    tables: Sequence[Table], dropped: set[DataSeries], flagged: Sequence[DataSeries]
+) -> dict[DataSeries, Guess]:
     """Each column's likely role. `flagged` are those that the user named as an index or effort."""
-    guesses: dict[Series, Guess] = {}
+    guesses: dict[DataSeries, Guess] = {}
     for table in tables:
         kind = _table_role(table, tables)
-        every = [Series(table, column) for column in table.columns]
+        every = [DataSeries(table, column) for column in table.columns]
         own = {series: _unless_times(series, _by_name(series, kind, tables)) for series in every}
         has_index = any(s in flagged or role(s.name) in ("index", "effort") for s in every)
         if not has_index and kind in (None, "catch"):
@@ -44,11 +44,11 @@ def guess_roles(
             for series, guess in own.items()
             if guess == "index" and series not in dropped and series.column.is_numeric
         ]
-        guesses |= own | _weighed(candidates, tables)
+        guesses |= own | _judged_by_values(candidates, tables)
     return guesses
 
 
-def _unless_times(series: Series, guess: Guess) -> Guess:
+def _unless_times(series: DataSeries, guess: Guess) -> Guess:
     """A column of times is known by its values, since its name is often that of its survey."""
     if series.column.role or guess in ("timing", "stock", "standard error"):
         return guess
@@ -60,8 +60,8 @@ def _unless_times(series: Series, guess: Guess) -> Guess:
     return "timing" if is_within_year else "other years"
 
 
-def _by_name(series: Series, table_role: Guess, tables: Sequence[Table]) -> Guess:
-    """By the column's name or else, among several tables, by its table's."""
+def _by_name(series: DataSeries, table_role: Guess, tables: Sequence[Table]) -> Guess:
+    """The role that the column's name gives it, or else the role of its whole table."""
     table, column = series
     own = column.role or role(column.name)
     if column.role or evidence.is_row_number(column):
@@ -91,26 +91,21 @@ def _by_name(series: Series, table_role: Guess, tables: Sequence[Table]) -> Gues
     return table_role
 
 
-def _weighed(candidates: list[Series], tables: Sequence[Table]) -> dict[Series, Guess]:
-    """Of one table's possible indices, those that their values rule out or leave in doubt."""
+def _judged_by_values(
+    candidates: list[DataSeries], tables: Sequence[Table]
+) -> dict[DataSeries, Guess]:
+    """New guesses for those of a table's possible indices that their values rule out or leave in
+    doubt. An unclearly named one is believed if it agrees with those already believed."""
 
-    def is_named(series: Series) -> bool:
+    def is_named(series: DataSeries) -> bool:
         name = series.name
         is_shared = bool(_sharing(series.table, [series.column], tables))
-        is_estimate = set(words(name)) <= _ESTIMATES
-        return (
-            bool(series.column.role)
-            or is_plain_index(name)
-            or is_fleet(name)
-            or is_shared
-            or is_estimate
-        )
+        is_called_one = is_plain_index(name) or is_fleet(name) or set(words(name)) <= ESTIMATES
+        return bool(series.column.role) or is_called_one or is_shared
 
     unsure = [series for series in candidates if not is_named(series)]
-    if not unsure:
-        return {}
-    limits = evidence.interval_limits(candidates).intersection(unsure)
-    found: dict[Series, Guess] = dict.fromkeys(limits, "aside")
+    limits = evidence.interval_limits(candidates).intersection(unsure) if unsure else set()
+    found: dict[DataSeries, Guess] = dict.fromkeys(limits, "aside")
     sure = [series for series in candidates if is_named(series)]
     # With no name to go by, the first that is not a count or a constant is the table's index.
     unsure = sorted(
@@ -143,12 +138,15 @@ def _sharing(table: Table, columns: Sequence[Column], tables: Sequence[Table]) -
 
 
 def _table_role(table: Table, tables: Sequence[Table]) -> Guess:
-    """JABBA's files are told apart by their names, or else by their order: catch, index, error."""
+    """What a whole table holds, where several are given, as JABBA's are.
+
+    They are told apart by their files' names, or else by their order: catch, index, error.
+    """
     if all(other.sheet.place == table.sheet.place for other in tables):
         return None
     kind = role(table.sheet.tab) or role(table.sheet.stem)
     numeric = [
-        Series(table, column)
+        DataSeries(table, column)
         for column in table.columns
         if column.is_numeric and not evidence.is_row_number(column)
     ]

@@ -18,7 +18,7 @@ from jaxfish.io.reading.cells import (
 from jaxfish.io.reading.columns import Table, listed, option
 from jaxfish.io.reading.headers import is_time, role, same
 from jaxfish.io.reading.long_tables import long_table
-from jaxfish.io.reading.sheets import Opened, Row, Sheet, Source, read_sheets
+from jaxfish.io.reading.sheets import Opened, Sheet, SheetRow, Source, read_sheets
 from jaxfish.io.reading.wide_tables import wide_table
 
 Names = str | Sequence[str] | None
@@ -26,7 +26,14 @@ _ROWS_SEARCHED = 200
 
 
 class _Header(NamedTuple):
-    """The header's position among the rows, and its time column or, if wide, its years."""
+    """Where a table's header is.
+
+    Attributes:
+        at: Its position among the sheet's rows.
+        time: The position of the column of times, if the years run down.
+        years: The year of each column by position, if the years run across.
+        is_named: False if the column of times was found by its values alone.
+    """
 
     at: int
     time: int = 0
@@ -113,7 +120,7 @@ def _find_header(sheet: Sheet, time: str | None) -> _Header | None:
     named: list[_Header] = []
     for at, row in enumerate(rows):
         if live := [header for header in named if is_time_value(row.at(header.time))]:
-            # A title or a row of units may say "year" too; the header says the most.
+            # A title or a row of units may say "year" too; the header names the most columns.
             best = max(live, key=lambda header: _merit(rows[header.at], header.time, time))
             if at + 1 == len(rows) or any(
                 is_time_value(below.at(best.time)) for below in rows[at + 1 : at + 3]
@@ -137,7 +144,8 @@ def _find_header(sheet: Sheet, time: str | None) -> _Header | None:
     return None
 
 
-def _merit(row: Row, column: int, time: str | None) -> tuple[bool, int, int, bool]:
+def _merit(row: SheetRow, column: int, time: str | None) -> tuple[bool, int, int, bool]:
+    """A key by which the row that is most like a header sorts last."""
     name, texts = as_text(row.at(column)), row.texts
     known = sum(role(text) is not None for text in texts)
     return same(name, time or ""), known, len(texts), role(name) == "year"
@@ -148,7 +156,7 @@ def _are_years(years: Sequence[int | None]) -> bool:
     return len(set(known)) == len(years) >= 3 and known[-1] - known[0] < 3 * len(known)
 
 
-def _years_across(row: Row) -> dict[int, int] | None:
+def _years_across(row: SheetRow) -> dict[int, int] | None:
     """The year of each column, if the row holds calendar years, or "Year" and then 1, 2, 3..."""
     is_labelled = role(as_text(row.at(0))) == "year"
     counted = {at: as_year(cell) for at, cell in enumerate(row.cells) if at and not is_gap(cell)}

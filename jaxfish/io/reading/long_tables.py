@@ -15,7 +15,7 @@ from jaxfish.io.reading.body import (
 from jaxfish.io.reading.cells import as_text, as_year, is_time_value, readings
 from jaxfish.io.reading.columns import Column, Table, marks_shown
 from jaxfish.io.reading.headers import is_time, role, same
-from jaxfish.io.reading.sheets import Row, Sheet
+from jaxfish.io.reading.sheets import Sheet, SheetRow
 
 # A spreadsheet's error, such as #REF! or #N/A, is a damaged cell and not a comment.
 _REMARK = re.compile(
@@ -33,7 +33,7 @@ def long_table(
         len(row.cells) == len(top.cells) + 1 and row.cells[0] == str(count)
         for count, row in enumerate(below, 1)
     ):  # R's write.table numbers the rows, and leaves that column out of the header.
-        below = [Row(row.number, row.cells[1:]) for row in below]
+        below = [SheetRow(row.number, row.cells[1:]) for row in below]
     width = max(len(row.cells) for row in (top, *below))
     names = _column_names(top, below[0], width)
 
@@ -42,23 +42,21 @@ def long_table(
         raise InputError(f"{sheet.place}: it has no rows of numbers")
     check_width(sheet, top, body)
 
-    def column(at: int, rows: Sequence[Row]) -> Column:
-        cells = [row.at(at) for row in rows]
-        return Column(names[at], cells, lambda i: f"row {rows[i].number}, column {names[at]!r}")
-
     others = [at for at in range(width) if at != time]
-    sample = [column(at, body[:2000]) for at in others]
+    sample = [Column.of_rows(names[at], body[:2000], at) for at in others]
     marks = marks_shown(cell for each in sample if each.is_numeric for cell in each.cells)
     body, name = _one_stock(sheet, names, body, stock)
-    columns = [column(at, body) for at in others]
+    columns = [Column.of_rows(names[at], body, at) for at in others]
     # Spreadsheets leave columns with neither a name nor a value.
     columns = [c for c, at in zip(columns, others, strict=True) if top.at(at) or not c.is_empty]
     columns = [c for c in columns if not (name and c.cells[0] == name and role(c.name) == "stock")]
     notices = passed_over(sheet, sheet.rows[:header] + skipped)
-    return Table(sheet, column(time, body), columns, marks, decimal, notices, name)
+    return Table(
+        sheet, Column.of_rows(names[time], body, time), columns, marks, decimal, notices, name
+    )
 
 
-def _column_names(top: Row, second: Row, width: int) -> list[str]:
+def _column_names(top: SheetRow, second: SheetRow, width: int) -> list[str]:
     """The header's names. One that is merged over several columns takes theirs from below."""
     has_two_rows = not any(map(is_time_value, second.cells))
     names, group = [], ""
@@ -71,11 +69,11 @@ def _column_names(top: Row, second: Row, width: int) -> list[str]:
 
 
 def _sort_rows(
-    sheet: Sheet, top: Row, below: list[Row], time: int, time_name: str
-) -> tuple[list[Row], list[Row]]:
+    sheet: Sheet, top: SheetRow, below: list[SheetRow], time: int, time_name: str
+) -> tuple[list[SheetRow], list[SheetRow]]:
     """The rows of data, and those of units, totals and notes. Any other row is an error."""
-    body: list[Row] = []
-    skipped: list[Row] = []
+    body: list[SheetRow] = []
+    skipped: list[SheetRow] = []
     for row in below:
         cell = row.at(time)
         if is_time_value(cell):
@@ -97,15 +95,15 @@ def _sort_rows(
 
 
 def _one_stock(
-    sheet: Sheet, names: Sequence[str], body: list[Row], stock: str | None
-) -> tuple[list[Row], str]:
+    sheet: Sheet, names: Sequence[str], body: list[SheetRow], stock: str | None
+) -> tuple[list[SheetRow], str]:
     """The rows of the one stock that a long table holds, or of the one asked for."""
     keys = [at for at, name in enumerate(names) if role(name) == "stock"]
     if stock is not None:  # Stocks may be told apart by a column of any name, such as area.
         keys += [at for at in range(len(names)) if any(row.at(at) == stock for row in body)]
     groupings = []
     for key in keys:
-        groups: dict[str, list[Row]] = {}
+        groups: dict[str, list[SheetRow]] = {}
         label = ""
         for row in body:
             label = as_text(row.at(key)).casefold() or label  # Merged cells leave blanks below.

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfish.core.errors import InputError
-from jaxfish.io.reading.columns import Series, option
+from jaxfish.io.reading.columns import DataSeries, option
 from jaxfish.io.reading.headers import role, same, subject, words
 
 
 def owners_of(
-    columns: Sequence[Series],
-    indices: Sequence[Series],
-    others: Sequence[Series],
+    columns: Sequence[DataSeries],
+    indices: Sequence[DataSeries],
+    others: Sequence[DataSeries],
     kind: str,
     is_given: bool = False,
-) -> dict[Series, Series]:
+) -> dict[DataSeries, DataSeries]:
     """For each series that has one of `columns`, that column: by name, or else by position.
 
     `indices` are in the tables' order and include any that the user left out. `others` is every
@@ -27,7 +27,7 @@ def owners_of(
     unmatched = [column for column, owners in found.items() if not owners]
     if len(unmatched) == len(indices) and (is_given or kind != "timing" or len(indices) > 1):
         found |= {column: [index] for column, index in _by_position(unmatched, indices)}
-    paired: dict[Series, Series] = {}
+    paired: dict[DataSeries, DataSeries] = {}
     for column, owners in found.items():
         owners = owners or _by_place(column, indices, others, kind, columns)
         if not owners or (owners[1:] and kind != "timing") or paired.keys() & owners:
@@ -41,7 +41,9 @@ def owners_of(
     return paired
 
 
-def _by_name(column: Series, indices: Sequence[Series], others: Sequence[Series]) -> list[Series]:
+def _by_name(
+    column: DataSeries, indices: Sequence[DataSeries], others: Sequence[DataSeries]
+) -> list[DataSeries]:
     if column.column.about is not None:
         return [each for each in others if each.column is column.column.about]
     about = subject(column.name)
@@ -55,12 +57,12 @@ def _by_name(column: Series, indices: Sequence[Series], others: Sequence[Series]
 
 
 def _by_place(
-    column: Series,
-    indices: Sequence[Series],
-    others: Sequence[Series],
+    column: DataSeries,
+    indices: Sequence[DataSeries],
+    others: Sequence[DataSeries],
     kind: str,
-    columns: Sequence[Series],
-) -> list[Series]:
+    columns: Sequence[DataSeries],
+) -> list[DataSeries]:
     """For a bare name such as "se" or "month": the series beside it, or else those of its table."""
     about, table = subject(column.name), column.table
     if about and not "".join(about).isdigit() and len(indices) > 1:
@@ -73,7 +75,7 @@ def _by_place(
     ]
     own = [each for each in indices if each.table is table]
     # Times often stand before their index, as in SPiCT. The last of them then has one after it.
-    layout = [Series(table, each) for each in table.columns]
+    layout = [DataSeries(table, each) for each in table.columns]
     is_index = [each in own for each in layout if each in own or each in columns]
     if kind == "timing" and is_index.count(False) > 1 and is_index[-1]:
         return [] if is_index[0] else [each for each in own if each.column not in earlier][:1]
@@ -83,10 +85,14 @@ def _by_place(
 
 
 def _by_position(
-    columns: Sequence[Series], indices: Sequence[Series]
-) -> list[tuple[Series, Series]]:
-    """In order, unless their numbers or initials say otherwise. Those set among the indices go by
-    their place instead, and none is paired if the years do not match."""
+    columns: Sequence[DataSeries], indices: Sequence[DataSeries]
+) -> list[tuple[DataSeries, DataSeries]]:
+    """Pair the first column with the first index and so on, unless their numbers or initials give
+    another order.
+
+    No pairs are made if the columns stand among the indices, where `_by_place` does better, or
+    if a column lacks most of its index's years.
+    """
     if any(column.table is index.table for column in columns for index in indices):
         table = columns[0].table
         places = [table.columns.index(s.column) for s in (*indices, *columns) if s.table is table]
@@ -106,12 +112,12 @@ def _by_position(
     return pairs if all(_covers(*pair) for pair in pairs) else []
 
 
-def _abbreviates(short: Series, long: Series) -> bool:
+def _abbreviates(short: DataSeries, long: DataSeries) -> bool:
     letters = "".join(subject(short.name))
     return bool(letters and re.match(".*".join(map(re.escape, letters)), "".join(words(long.name))))
 
 
-def _covers(column: Series, index: Series) -> bool:
+def _covers(column: DataSeries, index: DataSeries) -> bool:
     if not column.column.is_numeric:
         return True
     years = index.table.years()[index.values > 0]

@@ -21,7 +21,7 @@ MAX_MEGABYTES, MAX_UNPACKED_MEGABYTES, MAX_ROWS, MAX_CELLS = 20, 100, 200_000, 5
 _EXAMPLE = Path(__file__).parents[1] / "examples" / "simulated-catches.csv"
 
 
-class Row(NamedTuple):
+class SheetRow(NamedTuple):
     """Cells, and the row's number as an editor or a spreadsheet shows it."""
 
     number: int
@@ -51,7 +51,7 @@ class Sheet:
     """
 
     place: str
-    rows: list[Row]
+    rows: list[SheetRow]
     stem: str = ""
     tab: str = ""
     separator: str = ""
@@ -61,7 +61,7 @@ class Sheet:
 
 @dataclasses.dataclass(frozen=True)
 class Opened:
-    """A source that has been read, to take many stocks from."""
+    """A source that has been read once, so that many stocks can be taken from it."""
 
     name: str
     sheets: list[Sheet]
@@ -82,23 +82,27 @@ def read_sheets(source: Source | Opened, frame_name: str) -> list[Sheet]:
         )
     path = _EXAMPLE if str(source) == "example" and not Path(source).is_file() else Path(source)
     data = read_bytes(path, MAX_MEGABYTES)
+    read_tabs, complaint = _WORKBOOKS.get(data[:4], (None, ""))
     try:
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            return _old_workbook(data, str(source), path.stem)
-        if data.startswith(b"PK\x03\x04"):
-            return _workbook(data, str(source), path.stem)
-        return [_delimited(data, str(source), path.stem)]
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        if read_tabs is None:
+            return [_delimited(data, str(source), path.stem)]
+        tabs = read_tabs(data)
+    except Exception as error:
+        # A damaged workbook can fail anywhere in zipfile, the XML parser, openpyxl or xlrd.
+        if read_tabs is None and not isinstance(error, InputError):
+            raise
+        cause = error if isinstance(error, InputError) else complaint
+        raise InputError(f"{source}: {cause}") from None
+    return [Sheet(f"{source}, sheet {tab!r}", rows, path.stem, tab) for tab, rows in tabs.items()]
 
 
-def _rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> list[Row]:
+def _rows(numbered: Iterable[tuple[int, Sequence[Any]]]) -> list[SheetRow]:
     rows, count = [], 0
     for number, values in numbered:
         count += len(values)
         cells = [clean(value) for value in values]
         if any(cell != "" for cell in cells):
-            rows.append(Row(number, cells))
+            rows.append(SheetRow(number, cells))
         if len(rows) > MAX_ROWS or count > MAX_CELLS:
             raise InputError(
                 f"larger than the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; "
@@ -152,7 +156,10 @@ def _split(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _separator(text: str) -> str:
-    """The first mark that cuts rows into numbers. Commas and spaces are also used within them."""
+    """The mark that divides the cells: the first that splits most rows into numbers.
+
+    Commas and spaces are tried last, because they also occur within numbers.
+    """
     lines = text[:200_000].split("\n")[:300]
     counts = {mark: sum(_has_numbers(line, mark) for line in lines) for mark in "\t;|, "}
     most = max(counts.values())
@@ -169,61 +176,56 @@ def _has_numbers(line: str, separator: str) -> bool:
     return len(cells) > 1 and (2 * count >= len(cells) if separator == " " else count > 0)
 
 
-def _workbook(data: bytes, place: str, stem: str) -> list[Sheet]:
+def _workbook(data: bytes) -> dict[str, list[SheetRow]]:
+    """The visible sheets of an xlsx file."""
     import openpyxl
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 2**20:
-                raise InputError(
-                    f"unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB; "
-                    "save the one sheet as CSV"
-                )
-        # openpyxl warns of styles and extensions, which hold no data.
-        with warnings.catch_warnings(action="ignore"):
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-                for data_only in (True, False)
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_MEGABYTES * 2**20:
+            raise InputError(
+                f"unpacks to more than the limit of {MAX_UNPACKED_MEGABYTES} MB; "
+                "save the one sheet as CSV"
             )
-            return [
-                Sheet(f"{place}, sheet {tab.title!r}", _rows(_saved(tab, twin)), stem, tab.title)
-                for tab, twin in zip(values.worksheets, formulas.worksheets, strict=True)
-                if tab.sheet_state == "visible"
-            ]
-    except InputError:
-        raise
-    except Exception:  # A damaged workbook can fail anywhere in zipfile, XML or openpyxl.
-        raise InputError("not a readable xlsx workbook; save it again as xlsx or CSV") from None
+    # openpyxl warns of styles and extensions, which hold no data.
+    with warnings.catch_warnings(action="ignore"):
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+            for data_only in (True, False)
+        )
+        return {
+            tab.title: _rows(_saved(tab, twin))
+            for tab, twin in zip(values.worksheets, formulas.worksheets, strict=True)
+            if tab.sheet_state == "visible"
+        }
 
 
-def _old_workbook(data: bytes, place: str, stem: str) -> list[Sheet]:
+def _old_workbook(data: bytes) -> dict[str, list[SheetRow]]:
+    """The visible sheets of an xls file."""
     import xlrd
 
-    def value(cell: Any) -> Any:
+    def value(cell: xlrd.sheet.Cell) -> object:
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    try:
-        book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
-        return [
-            Sheet(
-                f"{place}, sheet {tab.name!r}",
-                _rows((at + 1, list(map(value, tab.row(at)))) for at in range(tab.nrows)),
-                stem,
-                tab.name,
-            )
-            for tab in book.sheets()
-            if not tab.visibility
-        ]
-    except InputError:
-        raise
-    except Exception:  # A damaged workbook can fail anywhere in xlrd.
-        raise InputError(
-            "a damaged or password-protected workbook; save it as plain xlsx or CSV"
-        ) from None
+    book = xlrd.open_workbook(file_contents=data, logfile=io.StringIO(), ragged_rows=True)
+    return {
+        tab.name: _rows((at + 1, list(map(value, tab.row(at)))) for at in range(tab.nrows))
+        for tab in book.sheets()
+        if not tab.visibility
+    }
+
+
+# The first bytes of each kind of workbook, its reader, and what to say if that fails.
+_WORKBOOKS = {
+    b"PK\x03\x04": (_workbook, "not a readable xlsx workbook; save it again as xlsx or CSV"),
+    b"\xd0\xcf\x11\xe0": (
+        _old_workbook,
+        "a damaged or password-protected workbook; save it as plain xlsx or CSV",
+    ),
+}
 
 
 def _saved(values: Any, formulas: Any) -> Iterator[tuple[int, list[Any]]]:

@@ -9,14 +9,16 @@ from jaxfish.io.reading.cells import Cell, as_text, is_gap
 from jaxfish.io.reading.columns import Column, Table
 from jaxfish.io.reading.evidence import is_row_number
 from jaxfish.io.reading.headers import role, words
+from jaxfish.io.reading.vocabulary import VALUES
 
 _MOST_SERIES = 60
-_VALUES = {"value", "values", "val", "obs", "observation", "estimate", "amount", "y", "data"}
-_VALUES |= {"valor", "valeur", "wert", "quantity"}
 
 
 def unstacked(table: Table) -> Table:
-    """With a column for each series, if its years repeat under labels; or else as it is."""
+    """The table with a column for each series, if its years repeat under different labels.
+
+    Any other table is returned as it is.
+    """
     years = table.whole_years()
     keys = [
         column
@@ -35,7 +37,7 @@ def unstacked(table: Table) -> Table:
 
     rest = [c for c in table.columns if c not in keys and not c.is_empty and not is_row_number(c)]
     plain = [column for column in rest if column.is_numeric and role(column.name) is None]
-    values = [c for c in rest if set(words(c.name)) <= _VALUES] or plain[:1] * (len(plain) == 1)
+    values = [c for c in rest if set(words(c.name)) <= VALUES] or plain[:1] * (len(plain) == 1)
     every = np.unique(years)
     columns = []
     for rows in groups.values():
@@ -61,7 +63,7 @@ def unstacked(table: Table) -> Table:
 
 
 def _labels(keys: Sequence[Column]) -> list[str]:
-    """What tells the series apart. Merged cells leave blanks below the first."""
+    """The label of each row's series. Merged cells leave blanks below the first."""
     keys = [
         key for key in keys if len({as_text(cell).casefold() for cell in key.cells}) > 1
     ] or keys

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.io.reading.cells import as_text, is_gap
-from jaxfish.io.reading.columns import Column, Series, Table, option
+from jaxfish.io.reading.columns import Column, DataSeries, Table, option
 from jaxfish.io.reading.headers import periods_in_a_year
 
 _MONTHS = [name.lower() for name in calendar.month_abbr[1:]]
@@ -18,7 +18,7 @@ _MONTHS = [name.lower() for name in calendar.month_abbr[1:]]
 _DAY_ZERO = ("1899-12-30", "1970-01-01")
 
 
-def as_times(series: Series) -> np.ndarray | None:
+def as_times(series: DataSeries) -> np.ndarray | None:
     """The column as decimal years, if it holds times that fall in their own rows' years.
 
     A few stray values do not hide such a column. They are reported when it is used.
@@ -31,7 +31,7 @@ def as_times(series: Series) -> np.ndarray | None:
     return None
 
 
-def _readings_as_times(series: Series) -> Iterator[np.ndarray]:
+def _readings_as_times(series: DataSeries) -> Iterator[np.ndarray]:
     """The column in decimal years, under each way of writing a time."""
     if not series.column.is_numeric:
         found = [_dates(as_text(cell)) for cell in series.column.cells]
@@ -52,12 +52,12 @@ def _decimal_years(dates: pd.DatetimeIndex) -> np.ndarray:
 
 
 def shares_of_year(table: Table, column: Column) -> np.ndarray:
-    """A month, a week or a quarter stands for its middle."""
+    """Each row's time within its year, from 0 to 1. A month, week or quarter gives its middle."""
     periods, years = periods_in_a_year(column.name), table.years()
     if not column.is_numeric:
         return np.array([_from_text(table, column, at) for at in range(len(years))])
     values = table.numbers(column)
-    if (times := as_times(Series(table, column))) is not None:
+    if (times := as_times(DataSeries(table, column))) is not None:
         shares = (times - years).round(9)
     elif periods and not np.any(values % 1 > 0) and np.nanmax(values) <= periods + (periods > 12):
         values = np.where(values < 0, np.nan, values)
@@ -105,9 +105,8 @@ def _from_text(table: Table, column: Column, at: int) -> float:
     if quarter := re.fullmatch(r"q ?([1-4])", text):
         return (int(quarter[1]) - 0.5) / 4
     dates = _dates(text)
-    if (
-        len(dates) == 2
-    ):  # Day or month first: another cell, with a day past the 12th, may settle it.
+    # The day or the month may come first. Another cell with a day past the 12th may settle which.
+    if len(dates) == 2:
         orders = {
             int(re.split(r"\D", cell)[0]) > 12
             for cell in map(as_text, column.cells)

@@ -16,7 +16,7 @@ from jaxfish.io.reading.body import (
 from jaxfish.io.reading.cells import Cell, as_text, is_gap, readings
 from jaxfish.io.reading.columns import Column, Table, marks_shown
 from jaxfish.io.reading.headers import is_fleet, role, subject, words
-from jaxfish.io.reading.sheets import Row, Sheet
+from jaxfish.io.reading.sheets import Sheet, SheetRow
 
 # FAO writes 0 beside these flags where a catch is not known.
 _UNKNOWN_FLAGS = (".", "...", "L", "M", "O", "Q")
@@ -32,12 +32,12 @@ def wide_table(
     is_fao = as_text(top.at(places[0])).startswith("[")
     label_cells = slice(places[0]) if places[0] else slice(places[-1] + 1, None)
 
-    def values(row: Row) -> list[Cell]:
+    def values(row: SheetRow) -> list[Cell]:
         if not is_fao:
             return [row.at(at) for at in places]
         return [_fao_value(row.at(at), "" if at + 1 in years else row.at(at + 1)) for at in places]
 
-    def column(row: Row, name: str, cells: list[Cell]) -> Column:
+    def column(row: SheetRow, name: str, cells: list[Cell]) -> Column:
         labels = [as_text(top.at(at)) for at in places]
         return Column(name, cells, lambda i: f"row {row.number}, column {labels[i]!r}")
 
@@ -77,16 +77,18 @@ def wide_table(
         names = ["catch"]
     columns = [column(row, name, values(row)) for row, name in zip(body, names, strict=True)]
     time = column(top, "year", [float(year) for year in years.values()])
-    return Table(sheet, time, columns, marks, decimal, notices, is_wide=True)
+    return Table(sheet, time, columns, marks, decimal, notices)
 
 
-def _series_among(body: list[Row], titles: Mapping[int, str], places: list[int]) -> list[Row]:
+def _series_among(
+    body: list[SheetRow], titles: Mapping[int, str], places: list[int]
+) -> list[SheetRow]:
     """The rows that run over the years. openMSE sets constants and compositions among them."""
     constants = [row for row in body if not any(readings(row.at(at)) for at in places[1:])]
     numbers = {row.number for row in body}
     blank = [words(title) for number, title in titles.items() if number not in numbers]
 
-    def is_series(row: Row) -> bool:
+    def is_series(row: SheetRow) -> bool:
         title = titles[row.number]
         if row in constants:  # A fleet may have fished in the first year alone.
             return is_fleet(title) or (role(title) in ("catch", "removals") and not constants[1:])
@@ -96,7 +98,7 @@ def _series_among(body: list[Row], titles: Mapping[int, str], places: list[int])
     return list(filter(is_series, body))
 
 
-def _check_years(sheet: Sheet, top: Row, body: list[Row], places: list[int]) -> None:
+def _check_years(sheet: Sheet, top: SheetRow, body: list[SheetRow], places: list[int]) -> None:
     """Refuse a column of numbers whose year is missing or damaged, which would be left out."""
     for at in range(max(places[0] - 1, 1), min(places[-1] + 2, len(top.cells))):
         label = as_text(top.at(at))
