@@ -1,4 +1,8 @@
-"""The command line. Its modules import JAX inside their commands, so that help is instant."""
+"""The command line.
+
+Help must be instant, so no module here loads JAX or NumPy until its command runs. Public names
+are reached as `jaxfish.NAME`, which loads on first use, and the rest are imported in the command.
+"""
 
 from jaxfish.cli.program import main
 

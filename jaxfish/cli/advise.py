@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
+import jaxfish
 from jaxfish.advice.terms import Terms
-from jaxfish.cli.catch_options import catch_options
+from jaxfish.cli.catch_options import Reader, catch_options
 from jaxfish.cli.fit_options import production_options
-from jaxfish.cli.options import start_jax
 from jaxfish.cli.output import Output, output_options
 
 
@@ -37,7 +37,7 @@ from jaxfish.cli.output import Output, output_options
 @click.option("--seed", default=0, help="The same seed gives the same advice.")
 @production_options
 @output_options
-def command(read: Any, settings: dict[str, Any], output: Output, **terms: Any) -> int:
+def command(read: Reader, settings: dict[str, Any], output: Output, **terms: Any) -> int:
     """Turn a catch table into harvest advice, under a cap on risk.
 
     A year's profit is PRICE x catch - COST x F, where the fishing rate F is catch over biomass.
@@ -49,18 +49,17 @@ def command(read: Any, settings: dict[str, Any], output: Output, **terms: Any) -
     """
     is_fitted = terms["recruitment_noise"] is None
     terms["recruitment_noise"] = terms["recruitment_noise"] or 0.0
-    Terms(**terms)  # A slip in these is named before the reader has its say.
+    Terms(**terms)  # A mistake here is reported before the reader prints its notices.
     if is_fitted:
         del terms["recruitment_noise"]
-    start_jax()
+    jaxfish.configure()
 
     from jaxfish.core.text import elapsed_time
-    from jaxfish.report.advise import advise
     from jaxfish.report.record import advice_record
 
     data = read.catches()
     with elapsed_time("Fitting, and tuning the strategies"):
-        advice = advise(data, **terms, **settings)
+        advice = jaxfish.advise(data, **terms, **settings)
     if output.folder is not None:
         from jaxfish.report.files import write_advice
 

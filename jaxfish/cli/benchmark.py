@@ -2,6 +2,7 @@
 
 import click
 
+import jaxfish
 from jaxfish.cli.output import Output, output_options
 
 _SCENARIO, _PARAMETERS = "lake-albert-effort", ("r", "K", "h")
@@ -30,14 +31,12 @@ def command(members: int, optima: int, output: Output) -> int:
     import jax
 
     from jaxfish.core.text import elapsed_time, table
-    from jaxfish.io.scenario import load_scenario
-    from jaxfish.kernels.runtime import configure
     from jaxfish.studies.throughput import Rate, rates
 
-    configure(cache=False)  # so that the compile times are true
+    jaxfish.configure(cache=False)  # A cached program would hide its time to compile.
     rows = []
     with elapsed_time("Timing") as remark:
-        for rate in rates(load_scenario(_SCENARIO).problem, _PARAMETERS, members, optima):
+        for rate in rates(jaxfish.load_scenario(_SCENARIO).problem, _PARAMETERS, members, optima):
             rows.append(rate)
             remark(f"{rate.job} in {rate.precision} is done")
     output.table("rates", Rate._fields, rows)

@@ -3,18 +3,17 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import click
 
+import jaxfish
 from jaxfish.cli.options import Command, stacked
 from jaxfish.core.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxfish.fitting.data import CatchData
 
 # For each keyword of `read_catches`: its flag, whether that may be repeated, and its help.
 _FLAGS = {
@@ -36,37 +35,30 @@ class Reader:
     paths: tuple[str, ...]
     keywords: Mapping[str, Any]
 
-    def catches(self) -> "CatchData":
-        from jaxfish.io.catches import read_catches
-
-        data = read_catches(*self.paths, **self.keywords)
-        _tell(data.notices)
+    def catches(self) -> "jaxfish.CatchData":
+        data = jaxfish.read_catches(*self.paths, **self.keywords)
+        click.echo("\n".join(data.notices), err=True)
         return data
 
     def series(self) -> "pd.DataFrame":
-        from jaxfish.io.series import read_series
-
         for keyword in ("catch", "index", "effort", "standard_error"):
             if keyword in self.keywords:
                 raise InputError(f"{_FLAGS[keyword][0]} is for catch tables, not observed states")
         keywords = dict(self.keywords)
         first, last = keywords.pop("years", (None, None))
-        frame = read_series(*self.paths, **keywords)
-        _tell(frame.attrs["notices"])
+        frame = jaxfish.read_series(*self.paths, **keywords)
+        click.echo("\n".join(frame.attrs["notices"]), err=True)
         return frame.loc[first:last]
 
 
-def _years(context: Any, parameter: Any, text: str | None) -> tuple[int | None, ...] | None:
+def _years(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> tuple[int | None, ...] | None:
     if text is None:
         return None
     if not (ends := re.fullmatch(r" *(\d*) *[,:-] *(\d*) *", text)):
         raise InputError(f"--years needs FROM,TO, such as 1990,2020, not {text!r}")
     return tuple(int(end) if end else None for end in ends.groups())
-
-
-def _tell(notices: Iterable[str]) -> None:
-    for notice in notices:
-        click.echo(notice, err=True)
 
 
 def catch_options(command: Command) -> Command:
@@ -88,7 +80,7 @@ def catch_options(command: Command) -> Command:
         ),
     )  # fmt: skip
     @functools.wraps(command)
-    def with_reader(paths: tuple[str, ...], **options: Any) -> Any:
+    def with_reader(paths: tuple[str, ...], **options: object) -> int:
         given = {
             key: value
             for key in (*_FLAGS, "decimal", "years")

@@ -1,16 +1,15 @@
 """`jaxfish feedback`."""
 
+import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import jaxfish
 from jaxfish.cli.options import integrator_option, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.cli.uncertainty import given_uncertainty
-
-if TYPE_CHECKING:
-    from jaxfish.io.scenario import Scenario
 
 _KINDS = ("constant", "escapement", "hockey-stick", "network")
 
@@ -36,15 +35,20 @@ _KINDS = ("constant", "escapement", "hockey-stick", "network")
     "--hold/--no-hold", default=None,
     help="Decide once an interval. Default: with pulses or observation error.",
 )  # fmt: skip
-@click.option("--stationary/--no-stationary", default=None, help="Keep the time from the network.")
-@click.option("--steps", type=int, help="Of Adam, in the first bout. Default: 400.")
-@click.option("--paths", type=int, help="Fresh futures to measure on. Default: 10,000.")
+@click.option("--stationary/--no-stationary", default=None, help="Hide the time from the network.")
+@click.option("--steps", type=int, help="Adam steps in the network's first round. Default: 400.")
+@click.option("--paths", type=int, help="Fresh paths on which to judge the rules. Default: 10,000.")
 @click.option("--seed", type=int, help="The same seed gives the same rule. Default: 0.")
 @click.option("--substeps", type=int, help="Steps in each interval. Default: as the model needs.")
 @integrator_option
 @output_options
 def command(
-    scenario: "Scenario", vary: Any, draws: Any, uncertainty: bool, output: Output, **flags: Any
+    scenario: "jaxfish.Scenario",
+    vary: tuple[str, ...],
+    draws: Path | None,
+    uncertainty: bool,
+    output: Output,
+    **flags: Any,
 ) -> int:
     """Train rules from state to control under noise, and compare them.
 
@@ -54,12 +58,11 @@ def command(
     Example:
       jaxfish feedback noisy-stock --out results
     """
-    from jaxfish.io.rules import rule_record, save_rule
-    from jaxfish.policies.run import optimize_feedback
+    from jaxfish.io.rules import rule_record
 
     distributions, table = given_uncertainty(scenario if uncertainty else None, vary, draws)
     options = {name: value for name, value in flags.items() if value is not None and value != ()}
-    found = optimize_feedback(
+    found = jaxfish.optimize_feedback(
         scenario.problem, distributions | table, **{**scenario.feedback, **options}
     )
 
@@ -68,13 +71,12 @@ def command(
         kind: vars(each) | {"policy": repr(each.policy), "status": each.status.label}
         for kind, each in found.rules.items()
     }
-    record = outcome(found) | {name: getattr(found, name) for name in (*fields, "cap", "paths")}
+    record = outcome(found, *fields, "cap", "paths", "levels", "time", "state", "control")
     record |= {"rule": found.policy.kind, "rules": rules, "policy": rule_record(found.policy)}
     record |= {"states": model.states, "controls": model.controls}
-    record |= {name: getattr(found, name) for name in ("levels", "time", "state", "control")}
-    output.file("rule.json", lambda path: save_rule(found.policy, path))
+    output.file("rule.json", functools.partial(jaxfish.save_rule, found.policy))
     for kind, each in found.rules.items():
-        output.file(f"rule-{kind}.json", lambda path, rule=each.policy: save_rule(rule, path))  # type: ignore[misc]
+        output.file(f"rule-{kind}.json", functools.partial(jaxfish.save_rule, each.policy))
     output.table(
         "rules", ["rule", *rules[found.policy.kind]], ([k, *v.values()] for k, v in rules.items())
     )

@@ -2,25 +2,21 @@
 
 import functools
 import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxfish.cli.catch_options import catch_options
+import jaxfish
+from jaxfish.cli.catch_options import Reader, catch_options
 from jaxfish.cli.fit_options import production_options
-from jaxfish.cli.options import (
-    names,
-    open_scenario,
-    start_jax,
-)
+from jaxfish.cli.options import names, open_scenario
 from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.core.errors import InputError
 
 if TYPE_CHECKING:
     from jaxfish.fitting.bootstrap import Bootstrap
-    from jaxfish.fitting.result import Fit
     from jaxfish.fitting.retrospective import Retrospective
-    from jaxfish.io.scenario import Scenario
 
 _PLACEHOLDERS = (
     "It starts from the biomass after the last catch, and its control is the fishing rate F. "
@@ -51,7 +47,7 @@ _PLACEHOLDERS = (
 @click.option("--seed", type=int, default=0, help="For the starts and the bootstrap.")
 @output_options
 def command(
-    read: Any,
+    read: Reader,
     settings: dict[str, Any],
     scenario: str | None,
     python: str | None,
@@ -76,7 +72,6 @@ def command(
       jaxfish fit counts.csv --scenario lake-albert-effort --estimate r,initial
     """
     from jaxfish.core.text import elapsed_time
-    from jaxfish.fitting.run import fit
     from jaxfish.fitting.state_space.estimate import TRIALS
     from jaxfish.report.review import review_record
 
@@ -84,7 +79,7 @@ def command(
         raise InputError("--python, --estimate and --relative need --scenario")
     if scenario is not None and settings.get("model", "schaefer") != "schaefer":
         raise InputError("give --model or --scenario, not both")
-    start_jax()
+    jaxfish.configure()
     if scenario is None and str(read.keywords.get("stock")).strip().lower() == "all":
         from jaxfish.cli.many_stocks import fit_all
 
@@ -98,7 +93,7 @@ def command(
     if source is not None:
         settings |= {"model": source.problem, "estimate": names(estimate or "")}
     with elapsed_time("Compiling and fitting"):
-        result = fit(data, relative=names(relative or ""), seed=seed, **settings)
+        result = jaxfish.fit(data, relative=names(relative or ""), seed=seed, **settings)
 
     if replicates is None:
         replicates = 0 if output.folder is None else 1000
@@ -149,10 +144,9 @@ def _if_any_converged(draws: "Bootstrap | None") -> "Bootstrap | None":
 
 
 def _record(
-    result: "Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
+    result: "jaxfish.Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
 ) -> dict[str, Any]:
-    fields = ("parameters", "nll", "aic", "residual", "paths")
-    record = outcome(result) | {name: getattr(result, name) for name in fields}
+    record = outcome(result, "parameters", "nll", "aic", "residual", "paths")
     record |= {"msy": None, **result.derived, "intervals": result.intervals()}
     record["time"] = max((result.band(name).time for name in result.paths), key=len)
     record["starts"] = dict(zip(("agreeing", "total"), result.starts, strict=True))
@@ -174,7 +168,7 @@ def _record(
     return record
 
 
-def _write_tables(output: Output, result: "Fit", draws: "Bootstrap | None") -> None:
+def _write_tables(output: Output, result: "jaxfish.Fit", draws: "Bootstrap | None") -> None:
     intervals, ends, blank = result.intervals(), ["2.5%", "97.5%"], (None, None)
     resampled = {} if draws is None else {name: draws.interval(name) for name in intervals}
     rows = [
@@ -194,7 +188,7 @@ def _write_tables(output: Output, result: "Fit", draws: "Bootstrap | None") -> N
 
 
 def _draw(
-    output: Output, result: "Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
+    output: Output, result: "jaxfish.Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
 ) -> None:
     if not math.isfinite(result.nll):
         return
@@ -208,14 +202,14 @@ def _draw(
         output.figure("retrospective", "retrospective", result, peeled)
 
 
-def _save(result: "Fit", draws: "Bootstrap | None", source: "Scenario | None", path: Any) -> None:
-    from jaxfish.io.scenario import Scenario, save_scenario
-
+def _save(
+    result: "jaxfish.Fit", draws: "Bootstrap | None", source: "jaxfish.Scenario | None", path: Path
+) -> None:
     notes = [_PLACEHOLDERS] if source is None else []
-    scenario = Scenario(
+    scenario = jaxfish.Scenario(
         result.problem,
         name=result.data.name if source is None else source.name,
         description=" ".join([f"Fitted: {result.title}.", *notes, *result.warnings]),
         draws={} if draws is None else draws.draws,
     )
-    save_scenario(scenario, path)
+    jaxfish.save_scenario(scenario, path)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfish.cli.catch_options import Reader
 from jaxfish.cli.output import Output
 from jaxfish.core.errors import InputError
 from jaxfish.core.text import rounded, table
@@ -12,8 +13,8 @@ from jaxfish.fitting.stocks import ESTIMATES, fit_stocks
 from jaxfish.io.catches import read_stocks
 
 
-def fit_all(read: Any, settings: dict[str, Any], output: Output) -> int:
-    """The exit status is 0 if any stock was fitted: each row has a status of its own."""
+def fit_all(read: Reader, settings: dict[str, Any], output: Output) -> int:
+    """Fit each stock of a table. Each has its own status, and one fit is enough for exit 0."""
     rows = fit_stocks(dict(read_stocks(*read.paths, **read.keywords)), **settings)
     counts = collections.Counter(row["status"] for row in rows)
     if set(counts) == {"invalid_input"}:

@@ -8,15 +8,12 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import jaxfish
 from jaxfish.core.errors import InputError, unknown
-
-if TYPE_CHECKING:
-    from jaxfish.io.scenario import Scenario
-    from jaxfish.models.contract import Model
 
 Command = Callable[..., Any]
 METHODS = ("fbs", "direct", "newton")
@@ -79,19 +76,11 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
 
 
-def start_jax(*, distributed: bool = False) -> None:
-    from jaxfish.kernels.runtime import configure
-
-    configure(distributed=distributed)
-
-
 def open_scenario(
     source: str, python: str | None = None, added: Iterable[str] = (), /, **changes: Any
-) -> "Scenario":
+) -> "jaxfish.Scenario":
     """A scenario with the command line's changes made to its problem."""
-    from jaxfish.io.scenario import load_scenario
-
-    scenario = load_scenario(source, model=None if python is None else _user_model(python))
+    scenario = jaxfish.load_scenario(source, model=None if python is None else _user_model(python))
     if added:
         changes["problem.constraints"] = [*scenario.problem.constraints, *added]
     problem = scenario.problem.set(**changes)
@@ -126,16 +115,15 @@ def scenario_options(command: Command) -> Command:
         for name in _OVERRIDES:
             if (text := options.pop(name)) is not None:
                 changes[f"problem.{name}"] = numbers(name, text)
-        start_jax(distributed=options.pop("distributed", False))
+        jaxfish.configure(distributed=options.pop("distributed", False))
         scenario = open_scenario(source, python, options.pop("constraints"), **changes)
         return command(scenario=scenario, **options)
 
     return with_scenario
 
 
-def _user_model(reference: str) -> "Model":
-    from jaxfish.models.contract import Model
-
+def _user_model(reference: str) -> "jaxfish.Model":
+    """The model that `--python FILE:NAME` names. This runs the file."""
     file, _, name = reference.rpartition(":")
     spec = importlib.util.spec_from_file_location("jaxfish_user_model", file) if file else None
     if spec is None or spec.loader is None or not Path(file).is_file():
@@ -149,21 +137,21 @@ def _user_model(reference: str) -> "Model":
             model = model() if isinstance(model, type) else model
     except Exception as error:
         raise InputError(f"--python {reference}: {type(error).__name__}: {error}") from None
-    if not isinstance(model, Model):
+    if not isinstance(model, jaxfish.Model):
         raise InputError(f"--python {reference}: {name} is not a jaxfish.Model")
     return model
 
 
 def distribution(label: str, text: str) -> Any:
-    """From 20%, LOW,HIGH or KIND:A,B."""
-    from jaxfish.core.distributions import FAMILIES, Uniform
+    """The distribution that a flag gives as 20%, LOW,HIGH or KIND:A,B. Errors name `label`."""
+    from jaxfish.core.distributions import FAMILIES
 
     kind, _, rest = text.rpartition(":")
     if not kind and rest.endswith("%"):
         share = numbers(label, rest.removesuffix("%"))
         if isinstance(share, list) or not 0 < share <= 100:
             raise InputError(f"{label} needs one percentage, above 0 and up to 100")
-        return Uniform(1 - share / 100, 1 + share / 100, relative=True)
+        return jaxfish.Uniform(1 - share / 100, 1 + share / 100, relative=True)
     family = FAMILIES.get(kind.strip().lower() or "uniform")
     if family is None:
         raise unknown("distribution", kind, FAMILIES)

@@ -12,12 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import jaxfish
 from jaxfish.cli.options import Command
 from jaxfish.core.atomic import replacing
 from jaxfish.io.folders import ResultFolder
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxfish.core.status import Result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Output:
     answer: list[str] = dataclasses.field(default_factory=list)
 
     def file(self, name: str, write: Callable[[Path], object]) -> None:
-        """Have `write` make the file `name`, less any marks that a file's name cannot have."""
+        """Have `write` make the file `name`, with "_" for what no file's name may contain."""
         if self.folder is not None:
             write(self.folder.scratch / re.sub(r'[\\/:*?"<>|]', "_", name))
 
@@ -38,11 +41,9 @@ class Output:
 
         self.file(f"{name}.csv", lambda path: write_csv(path, headers, rows))
 
-    def figure(self, name: str, plot: str, *arguments: Any, **options: Any) -> None:
+    def figure(self, name: str, plot: str, *arguments: object, **options: object) -> None:
         """Save what the function `plot` of `jaxfish.plot` draws."""
         if self.folder is not None:
-            import jaxfish.plot
-
             self.picture(name, getattr(jaxfish.plot, plot)(*arguments, **options))
 
     def picture(self, name: str, figure: "Figure") -> None:
@@ -67,7 +68,7 @@ def output_options(command: Command) -> Command:
     @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
     @click.option("--out", type=Path, metavar="DIR", help="Write tables and plots to DIR.")
     @functools.wraps(command)
-    def with_output(as_json: bool, out: Path | None, **options: Any) -> Any:
+    def with_output(as_json: bool, out: Path | None, **options: object) -> int:
         context = click.get_current_context()
         inputs = _files_among(context.params)
         folder = None if out is None else ResultFolder(out, str(context.info_name), inputs)
@@ -102,8 +103,7 @@ def _stray_prints_to_stderr() -> Iterator[None]:
         os.close(original)
 
 
-def outcome(result: Any) -> dict[str, Any]:
-    """The opening keys of a JSON record, from any result with a status and a message."""
-    from jaxfish.core.status import Status
-
-    return {"status": Status(int(result.status)).label, "message": result.message}
+def outcome(result: "Result", *fields: str) -> dict[str, Any]:
+    """A JSON record with the result's status and message, and then its attributes `fields`."""
+    record = {"status": jaxfish.Status(int(result.status)).label, "message": result.message}
+    return record | {name: getattr(result, name) for name in fields}

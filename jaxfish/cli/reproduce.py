@@ -4,7 +4,7 @@ import importlib
 
 import click
 
-from jaxfish.cli.options import start_jax
+import jaxfish
 from jaxfish.cli.output import Output, output_options
 
 _PAPERS = ("lubangakene", "mpele", "mayengo", "raymond")
@@ -23,7 +23,7 @@ def command(paper: str | None, output: Output) -> int:
     Example:
       jaxfish reproduce mpele --out results
     """
-    start_jax()
+    jaxfish.configure()
     from jaxfish.core.text import elapsed_time
     from jaxfish.reproduce.entries import Entry, FailedSolveError
 

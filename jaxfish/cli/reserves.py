@@ -1,14 +1,12 @@
 """`jaxfish reserves`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import jaxfish
 from jaxfish.cli.options import METHODS, integrator_option, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
-
-if TYPE_CHECKING:
-    from jaxfish.io.scenario import Scenario
 
 
 @click.command("reserves")
@@ -16,7 +14,9 @@ if TYPE_CHECKING:
 @click.option("--solver", type=click.Choice(METHODS), default="newton", help="For each closure.")
 @integrator_option
 @output_options
-def command(scenario: "Scenario", output: Output, **options: Any) -> int:
+def command(
+    scenario: "jaxfish.Scenario", solver: str, integrator: str | None, output: Output
+) -> int:
     """Find what closing zones costs, and what the stocks gain.
 
     \b
@@ -25,10 +25,11 @@ def command(scenario: "Scenario", output: Output, **options: Any) -> int:
     """
     from jaxfish.core.text import elapsed_time
     from jaxfish.models.zones import zones_of
-    from jaxfish.studies.reserves import reserves
 
     with elapsed_time("Compiling and solving"):
-        found = reserves(scenario.problem, progress=False, **options)
+        found = jaxfish.reserves(
+            scenario.problem, solver=solver, integrator=integrator, progress=False
+        )
     zones: Any = zones_of(scenario.problem.model)
     species = zones.model.states
     output.table(
@@ -37,6 +38,5 @@ def command(scenario: "Scenario", output: Output, **options: Any) -> int:
     rows = zip(found.share_closed, found.profit, *found.stock.T, strict=True)
     output.table("closures", ["share closed", "profit", *species], rows)
     output.figure("reserves", "reserves", found)
-    fields = ("order", "cost", "price", "share_closed", "profit", "stock")
-    record = outcome(found) | {"species": species} | {name: getattr(found, name) for name in fields}
-    return output.finish(repr(found), record, ok=bool(found.ok))
+    record = outcome(found, "order", "cost", "price", "share_closed", "profit", "stock")
+    return output.finish(repr(found), record | {"species": species}, ok=bool(found.ok))

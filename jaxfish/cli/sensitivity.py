@@ -3,20 +3,15 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import jaxfish
 from jaxfish.cli.options import METHODS, integrator_option, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.cli.uncertainty import chosen_uncertainty
 from jaxfish.core.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxfish.io.scenario import Scenario
-    from jaxfish.policies.robust import RobustSolution
-    from jaxfish.studies.result import Ensemble
-    from jaxfish.studies.sensitivity import Sensitivity
 
 _TASKS = ("simulate", "optimize", "equilibria", "steady-state")
 _LOCAL = ("seed", "task", "outputs", "solver", "substeps", "integrator")
@@ -63,7 +58,7 @@ _MOST_CSV_ROWS = 100_000
 @click.option("--distributed", is_flag=True, help="Join the other processes of a job.")
 @output_options
 def command(
-    scenario: "Scenario",
+    scenario: "jaxfish.Scenario",
     method: str | None,
     vary: tuple[str, ...],
     draws: Path | None,
@@ -84,15 +79,13 @@ def command(
     """
     import jax
 
-    import jaxfish
-
     method, varied = chosen_uncertainty(scenario, method, vary, draws)
     options = {name: value for name, value in given.items() if value not in (None, ())}
     if unused := options.keys() - set(_METHODS[method]):
         raise InputError(
             f"--{min(unused).replace('outputs', 'output')} does not apply to --method {method}"
         )
-    if jax.process_index():
+    if jax.process_index():  # In a distributed run, only the first process writes and prints.
         output = dataclasses.replace(output, folder=None)
 
     result: Any
@@ -117,7 +110,7 @@ def command(
     return output.finish(repr(result), {"method": method} | record, ok=ok)
 
 
-def _report_ensemble(result: "Ensemble", output: Output) -> dict[str, Any]:
+def _report_ensemble(result: "jaxfish.Ensemble", output: Output) -> dict[str, Any]:
     from jaxfish.core.status import count_statuses
     from jaxfish.studies.result import statistics, worst_status
 
@@ -137,7 +130,7 @@ def _report_ensemble(result: "Ensemble", output: Output) -> dict[str, Any]:
     }
 
 
-def _report_sensitivity(result: "Sensitivity", output: Output) -> dict[str, Any]:
+def _report_sensitivity(result: "jaxfish.Sensitivity", output: Output) -> dict[str, Any]:
     frame = result.to_frame().reset_index()
     output.table("sensitivity", list(frame), frame.itertuples(index=False))
     if result.method != "sobol":
@@ -145,11 +138,10 @@ def _report_sensitivity(result: "Sensitivity", output: Output) -> dict[str, Any]
     if result.method != "elasticity":
         output.figure("indices", "indices", result)
     record = {} if result.members is None else _report_ensemble(result.members, output)
-    names = {"task": result.task, "outputs": result.outputs, "factors": result.factors}
-    return record | outcome(result) | names | result.measures
+    return record | outcome(result, "task", "outputs", "factors") | result.measures
 
 
-def _report_robust(result: "RobustSolution", output: Output) -> dict[str, Any]:
+def _report_robust(result: "jaxfish.RobustSolution", output: Output) -> dict[str, Any]:
     import numpy as np
 
     problem = result.problem
@@ -158,5 +150,4 @@ def _report_robust(result: "RobustSolution", output: Output) -> dict[str, Any]:
     if result.fresh.bands:
         output.figure("fan", "fan", result)
     fields = ("objective", "risk", "risk_error", "cap", "tail", "residual", "seed", "control")
-    own = {name: getattr(result, name) for name in fields}
-    return _report_ensemble(result.fresh, output) | outcome(result) | own
+    return _report_ensemble(result.fresh, output) | outcome(result, *fields)

@@ -1,16 +1,14 @@
 """`jaxfish simulate`."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+import jaxfish
 from jaxfish.cli.options import integrator_option, numbers, scenario_options
 from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.core.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxfish.io.scenario import Scenario
 
 
 @click.command("simulate")
@@ -23,7 +21,11 @@ if TYPE_CHECKING:
 @integrator_option
 @output_options
 def command(
-    scenario: "Scenario", control: str | None, rule: str | None, output: Output, **steps: Any
+    scenario: "jaxfish.Scenario",
+    control: str | None,
+    rule: str | None,
+    output: Output,
+    **steps: Any,
 ) -> int:
     """Integrate a scenario under a given policy.
 
@@ -31,22 +33,18 @@ def command(
     Example:
       jaxfish simulate lake-albert-yield --initial 5,5,5 --out results
     """
-    from jaxfish.integration.run import simulate
     from jaxfish.io.tables import path_table
 
     if control is not None and rule is not None:
         raise InputError("give --control or --rule, not both")
     policy: Any = None if control is None else numbers("control", control)
     if rule is not None:
-        from jaxfish.io.rules import load_rule
-
-        policy = load_rule(rule)
+        policy = jaxfish.load_rule(rule)
     with warnings.catch_warnings(action="ignore"):  # The summary says the same.
-        path = simulate(scenario.problem, policy, **steps)
+        path = jaxfish.simulate(scenario.problem, policy, **steps)
     output.table("trajectory", *path_table(path))
     output.figure("trajectory", "trajectory", path)
     model = scenario.problem.model
-    fields = ("time", "state", "control", "objective", "extinction_time")
-    record = outcome(path) | {"states": model.states, "controls": model.controls}
-    record |= {name: getattr(path, name) for name in fields}
+    record = outcome(path, "time", "state", "control", "objective", "extinction_time")
+    record |= {"states": model.states, "controls": model.controls}
     return output.finish(repr(path), record, ok=bool(path.ok))

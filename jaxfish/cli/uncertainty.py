@@ -1,19 +1,17 @@
 """What a command varies: from its flags, or else from the scenario."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import jaxfish
 from jaxfish.cli.options import assignments, distribution
 from jaxfish.core.errors import InputError
 
-if TYPE_CHECKING:
-    from jaxfish.io.scenario import Scenario
-
 
 def given_uncertainty(
-    scenario: "Scenario | None", flags: tuple[str, ...], table: Path | None
+    scenario: "jaxfish.Scenario | None", flags: tuple[str, ...], table: Path | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The distributions and the joint draws."""
+    """The distributions and the joint draws of `--vary` and `--draws`, or else the scenario's."""
     ranges = assignments("--vary", flags, "RANGE")
     distributions = {name: distribution(f"--vary {name}", text) for name, text in ranges.items()}
     if table is not None:
@@ -28,7 +26,7 @@ def given_uncertainty(
 
 
 def chosen_uncertainty(
-    scenario: "Scenario", method: str | None, flags: tuple[str, ...], table: Path | None
+    scenario: "jaxfish.Scenario", method: str | None, flags: tuple[str, ...], table: Path | None
 ) -> tuple[str, Any]:
     """The method, and the `vary` argument for it."""
     from jaxfish.models.contract import is_noisy

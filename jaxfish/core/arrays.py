@@ -10,7 +10,7 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
 
 
-def as_floats(name: str, value: Any) -> Any:
+def as_floats(name: str, value: object) -> Any:
     """Numbers as an array. Plain values stay in NumPy's float64, whatever JAX is set to."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)

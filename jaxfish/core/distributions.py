@@ -9,9 +9,12 @@ import numpy as np
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError
 
+# One probability, or an array of them.
+Probability = float | np.ndarray
+
 
 class Distribution(Protocol):
-    def ppf(self, q: Any, /) -> Any:
+    def ppf(self, q: Probability, /) -> Any:
         """The value below which the share `q` of draws falls."""
 
 
@@ -23,15 +26,12 @@ def as_distribution(source: object) -> Distribution | None:
     if callable(getattr(source, "ppf", None)):
         return cast(Distribution, source)
     inverse = getattr(source, "icdf", None)
-    return _FromInverse(inverse) if callable(inverse) else None
+    return _Quantiles(inverse) if callable(inverse) else None
 
 
 @dataclasses.dataclass(frozen=True)
-class _FromInverse:
-    icdf: Callable[[Any], Any]
-
-    def ppf(self, q: Any) -> Any:
-        return self.icdf(q)
+class _Quantiles:
+    ppf: Callable[[Probability], Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,7 @@ def _require(holds: bool, complaint: str) -> None:
         raise InputError(complaint)
 
 
-def _normal_quantile(q: Any) -> Any:
+def _normal_quantile(q: Probability) -> Any:
     from scipy.special import ndtri  # SciPy is slow to import, and most commands draw nothing.
 
     return ndtri(q)
@@ -74,7 +74,7 @@ class Uniform(_Family):
     def _check(self) -> None:
         _require(self.low < self.high, "low must be below high")
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Probability) -> Any:
         return self.low + (self.high - self.low) * q
 
 
@@ -88,7 +88,7 @@ class Normal(_Family):
     def _check(self) -> None:
         _require(self.sd > 0, "sd must be positive")
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Probability) -> Any:
         return self.mean + self.sd * _normal_quantile(q)
 
 
@@ -102,7 +102,7 @@ class LogNormal(_Family):
     def _check(self) -> None:
         _require(self.median > 0 and self.sigma > 0, "median and sigma must be positive")
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Probability) -> Any:
         return self.median * np.exp(self.sigma * _normal_quantile(q))
 
 
@@ -118,7 +118,7 @@ class Triangular(_Family):
         is_ordered = self.low <= self.mode <= self.high and self.low < self.high
         _require(is_ordered, "low, mode and high must be in rising order")
 
-    def ppf(self, q: Any) -> Any:
+    def ppf(self, q: Probability) -> Any:
         width = self.high - self.low
         rising = self.low + np.sqrt(q * width * (self.mode - self.low))
         falling = self.high - np.sqrt((1 - q) * width * (self.high - self.mode))

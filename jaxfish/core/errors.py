@@ -1,4 +1,4 @@
-"""The error that bad input raises, and the checks that many doors share."""
+"""The error that bad input raises, and the checks that many entry points share."""
 
 import difflib
 import numbers
@@ -28,7 +28,9 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
     raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
 
 
-def default(value: Any) -> Any:
-    """A number for a default that depends on the case. Its identity tells it from the same number
-    given on purpose."""
+def default(value: float) -> Any:
+    """A copy of a number, to serve as an argument's default where the true default varies.
+
+    The signature shows the number, and `argument is THE_DEFAULT` tells whether the caller gave one.
+    """
     return type("Default", (type(value),), {})(value)

@@ -1,30 +1,44 @@
 """Newton's method and bisection from Optimistix, and the derivatives of a root.
 
-Those derivatives come from `jax.lax.custom_root`. The ones of Optimistix and Lineax raise for a
-whole batch when one member is singular, and do it by a call to the host.
+The derivatives come from `jax.lax.custom_root`. Optimistix has its own, but they raise an error
+for a whole batch when one member's Jacobian is singular, and they call the host to do so.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import lineax as lx
+import numpy as np
 import optimistix as optx
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.core.precision import epsilon
 
 Function = Callable[[Array], Array]
 
 
+class _NewtonState(NamedTuple):
+    """`change` is the largest relative change of an unknown in the last step."""
+
+    root: Array
+    solver_state: Any
+    change: Array
+
+
 def newton(
-    residual: Function, start: Array, is_positive: Any, scale: Any, max_steps: int
+    residual: Function,
+    start: Array,
+    is_positive: Array | np.ndarray,
+    scale: ArrayLike,
+    max_steps: int,
 ) -> tuple[Array, Array]:
     """A root near `start`, and whether it was found. Not differentiable.
 
-    A step may change a positive unknown by a factor of 1/5 to 10, and is judged against its size.
-    The others are free, and judged against their size plus `scale`.
+    One step may multiply an unknown that `is_positive` by no less than 1/5 and no more than 10.
+    The search ends when each unknown's change is small beside its size. For an unknown that need
+    not be positive, and so may be zero, `scale` is added to that size.
     """
     tolerance, tags = epsilon() ** 0.55, frozenset[object]()
     solver: Any = optx.Newton(tolerance, tolerance, linear_solver=lx.LU())
@@ -32,26 +46,27 @@ def newton(
     def function(y: Array, args: None) -> tuple[Array, None]:
         return residual(y), None
 
-    def step(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        y, state, _ = carry
+    def step(last: _NewtonState) -> _NewtonState:
+        y = last.root
         limits = {
             "lower": jnp.where(is_positive, y / 5, -jnp.inf),
             "upper": jnp.where(is_positive, y * 10, jnp.inf),
         }
-        new, state, _ = solver.step(function, y, None, limits, state, tags)
-        return new, state, jnp.max(jnp.abs(new - y) / (jnp.abs(y) + ~is_positive * scale))
+        new, state, _ = solver.step(function, y, None, limits, last.solver_state, tags)
+        size = jnp.abs(y) + ~is_positive * scale
+        return _NewtonState(new, state, jnp.max(jnp.abs(new - y) / size))
 
     state = solver.init(function, start, None, {}, jax.eval_shape(lambda: start), None, tags)
-    root, _, change = jax.lax.while_loop(
-        lambda carry: (carry[2] > tolerance) & (carry[1].step < max_steps),
+    last: _NewtonState = jax.lax.while_loop(
+        lambda last: (last.change > tolerance) & (last.solver_state.step < max_steps),
         step,
-        (start, state, jnp.array(jnp.inf)),
+        _NewtonState(start, state, jnp.array(jnp.inf)),
     )
-    return root, change <= tolerance
+    return last.root, last.change <= tolerance
 
 
-def bisect(rising: Function, low: Any, high: Any, halvings: int) -> Array:
-    """Where a rising function of one number turns from negative, or else the nearer end."""
+def bisect(rising: Function, low: ArrayLike, high: ArrayLike, halvings: int) -> Array:
+    """The root of an increasing function between `low` and `high`, or the end nearer to it."""
     ends = jax.lax.stop_gradient({"lower": low, "upper": high})
     return optx.root_find(
         lambda y, _: rising(y),
@@ -63,8 +78,11 @@ def bisect(rising: Function, low: Any, high: Any, halvings: int) -> Array:
     ).value
 
 
-def implicit_root(residual: Function, root: Array, is_found: Any = True) -> Array:
-    """`root`, with the derivatives that keep `residual` at zero; with none if it was not found."""
+def implicit_root(residual: Function, root: Array, is_found: ArrayLike = True) -> Array:
+    """`root` itself, with its derivatives from the implicit function theorem.
+
+    The derivatives are zero where `is_found` is false.
+    """
 
     def solve(linear: Function, target: Array) -> Array:
         if not target.ndim:

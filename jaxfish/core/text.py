@@ -5,14 +5,17 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from tabulate import tabulate
 from tqdm import tqdm
 
+if TYPE_CHECKING:
+    import jax
 
-def number(value: Any, digits: int = 7) -> str:
+
+def number(value: "float | np.ndarray | jax.Array", digits: int = 7) -> str:
     """A number to `digits` significant figures, or a dash if it is missing."""
     return "-" if np.isnan(value) else f"{float(value) + 0.0:.{digits}g}"
 
@@ -31,7 +34,7 @@ def progress_bar(total: int, description: str, unit: str, show: bool = True) -> 
 
 
 def _pace() -> dict[str, float]:
-    """A terminal redraws one line, but a log keeps every update."""
+    """How soon and how often a bar is drawn. A log keeps every update, so it gets fewer."""
     is_live = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
     return {"delay": 2, "mininterval": 1} if is_live else {"delay": 5, "mininterval": 5}
 

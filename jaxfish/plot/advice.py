@@ -9,7 +9,13 @@ from jaxfish.advice.strategies import LEVELS
 from jaxfish.advice.wording import money_unit
 from jaxfish.core.errors import InputError
 from jaxfish.plot.fits import catches
-from jaxfish.plot.style import GREY, colour, panels, shade_quantiles
+from jaxfish.plot.style import (
+    GREY,
+    colour,
+    legend_above,
+    panels,
+    shade_quantiles,
+)
 
 
 def trade_offs(advice: Advice) -> Figure:
@@ -60,7 +66,5 @@ def outlook(advice: Advice) -> Figure:
     catch.plot(past[:-1], catches(fitted), color="black")
     shade_quantiles(catch, future[:-1], best.catch, LEVELS)
     catch.set(xlabel="Year", ylabel="Catch", ylim=(0, None))
-    figure.legend(
-        *stock.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
-    )
+    legend_above(figure, [stock], 5)
     return figure

@@ -16,12 +16,20 @@ from jaxfish.analysis.fleet import managed
 from jaxfish.analysis.period_map import as_continuous
 from jaxfish.analysis.reference_points import ReferencePoints
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number
 from jaxfish.integration.run import simulate
 from jaxfish.models.contract import Model, is_pulsed
 from jaxfish.models.problem import Problem, elements, require_problem, with_settings
-from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
+from jaxfish.plot.style import (
+    GREY,
+    axis_label,
+    colour,
+    label_axes,
+    literal,
+    panels,
+    require_unbatched,
+    status_of,
+)
 
 _MARKERS = {"hopf": "s", "fold": "D", "extinction": "v", "branch": "P"}
 _POINTS = 600
@@ -35,7 +43,7 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
         states: The two or three states to draw. Default: the first three. With one state alone,
             its rate of change is drawn against it.
     """
-    _require_one(result)
+    require_unbatched(result)
     problem, model = result.problem, result.problem.model
     names = list(model.states[:3] if states is None else states)
     for name in names:
@@ -75,12 +83,12 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
 
 
 def _finely(problem: Problem) -> Problem:
-    """On a grid that is fine enough to draw, and still has any pulses on it."""
+    """The problem on a grid that is fine enough to draw, and that still includes the pulses."""
     count = problem.intervals if is_pulsed(problem.model) else 1
     return with_settings(problem, intervals=count * -(-_POINTS // count))
 
 
-def _draw_paths(axis: Any, problem: Problem, size: np.ndarray, shown: list[int]) -> None:
+def _draw_paths(axis: Axes, problem: Problem, size: np.ndarray, shown: list[int]) -> None:
     fine = problem if is_pulsed(problem.model) else _finely(problem)
     levels = (0.08, 0.5, 1.1) if len(shown) == 2 else (0.15, 0.9)
     for shares in itertools.product(levels, repeat=len(shown)):
@@ -148,7 +156,7 @@ def _per_time(model: Model) -> str:
 
 def yield_curves(result: ReferencePoints) -> Figure:
     """The sustainable catch against each control with the others closed, and its maximum."""
-    _require_one(result)
+    require_unbatched(result)
     problem = managed(result.problem)
     model, lower = problem.model, np.asarray(problem.lower)
     closed = with_settings(problem, control=lower)
@@ -167,7 +175,7 @@ def yield_curves(result: ReferencePoints) -> Figure:
             low + 2.2 * (controls[rows, index].max() - low) if rows.size else problem.upper[index]
         )
         branches = _branches(closed, name, low, float(high)) if high > low else ()
-        # Of the unstable branches only the one with most survivors says anything of the fishery.
+        # Draw an unstable branch only if no other branch has more species alive.
         most = max((np.count_nonzero(branch[1][0]) for branch in branches), default=0)
         for value, state, stable in branches:
             if stable.any() or np.count_nonzero(state[0]) == most:
@@ -187,7 +195,8 @@ def yield_curves(result: ReferencePoints) -> Figure:
 
 
 def _branches(problem: Problem, name: str, low: float, high: float) -> Sequence[Any]:
-    """(value, state, stable) along each. Of a map, only that of the largest fixed points."""
+    """The (value, state, stable) arrays of each branch of equilibria, as `name` goes from `low` to
+    `high`. A pulsed model gets a single branch, through its largest fixed points."""
     if not is_pulsed(problem.model):
         return continuation(problem, name, low, high).branches
     rows = []
@@ -211,12 +220,12 @@ def trajectories(problem: Problem, parameter: str, values: Sequence[Any]) -> Fig
     for order, value in enumerate(values):
         path = simulate(problem.set(**{parameter: value}), noise=False)
         text = ", ".join(number(item, 4) for item in np.ravel(value)[:6])
-        verdict = "" if path.ok else f" ({Status(int(path.status)).label})"
+        verdict = "" if path.ok else f" ({status_of(path)})"
         label = literal(f"{parameter} = {text}{verdict}")
         for axis, levels in zip(axes, np.asarray(path.state).T, strict=True):
             axis.plot(path.time, levels, color=colour(order), label=label)
     for axis, name in zip(axes, model.states, strict=True):
-        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
+        label_axes(axis, model, "time", name)
     _legend(figure, axes)
     return figure
 
@@ -236,8 +245,3 @@ def _legend(figure: Figure, axes: Sequence[Axes]) -> None:
             ncols=columns,
             frameon=False,
         )
-
-
-def _require_one(result: Result) -> None:
-    if np.ndim(result.status):
-        raise InputError("a figure needs one result, not a batch: pick a member with jax.tree.map")

@@ -8,12 +8,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.status import Status
 from jaxfish.fitting.bootstrap import Bootstrap
 from jaxfish.fitting.checklist import residual_tests
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.retrospective import Retrospective
-from jaxfish.plot.style import GREY, colour, literal, panels
+from jaxfish.plot.style import (
+    GREY,
+    colour,
+    legend_above,
+    literal,
+    panels,
+    status_of,
+)
 
 _STOCK_LABELS = {"biomass": "Biomass", "b_bmsy": "B / Bmsy", "f_fmsy": "F / Fmsy"}
 _RATIOS = ("b_bmsy", "f_fmsy")
@@ -87,7 +93,7 @@ def production(fit: Fit) -> Figure:
     axis.plot(fit.derived["bmsy"], fit.msy, "D", color=colour(0), label=f"MSY = {fit.msy:,.5g}")
     _track(axis, fit, fit.biomass[:-1], catches(fit), "catch")
     axis.set(xlabel="Biomass", ylabel="Biomass a year", xlim=(0, None), ylim=(0, None))
-    figure.legend(frameon=False, loc="outside upper center", ncols=3)
+    legend_above(figure, [axis], 3)
     return _flagged(figure, fit)
 
 
@@ -146,7 +152,7 @@ def retrospective(fit: Fit, analysis: Retrospective | None = None) -> Figure:
 
 
 def catches(fit: Fit) -> np.ndarray:
-    """In each year of the fit's paths, with NaN where it is unknown."""
+    """The catch in each year of the fit's paths, with NaN where it is unknown."""
     known = dict(zip(fit.data.years, fit.data.catch, strict=True))
     return np.array([known.get(year, np.nan) for year in fit.band("f_fmsy").time])
 
@@ -194,6 +200,7 @@ def _require_stock(fit: Fit, figure: str) -> None:
 
 
 def _flagged(figure: Figure, fit: Fit) -> Figure:
+    """The figure, with a warning beneath it if the fit failed."""
     if not fit.ok:
-        figure.supxlabel(f"Not to be trusted: {Status(int(fit.status)).label}")
+        figure.supxlabel(f"Not to be trusted: {status_of(fit)}")
     return figure

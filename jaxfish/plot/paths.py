@@ -1,6 +1,5 @@
-"""Figures of paths in time, and of a solver's course."""
+"""Figures of paths in time, and of a solver's convergence."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.control.solution import Solution
-from jaxfish.core.errors import InputError
-from jaxfish.core.status import Status
 from jaxfish.integration.trajectory import Trajectory
 from jaxfish.models.contract import Model
 from jaxfish.plot.prices import draw_prices, price_lines
-from jaxfish.plot.style import GREY, axis_label, colour, literal, panels
+from jaxfish.plot.style import (
+    GREY,
+    axis_label,
+    colour,
+    label_axes,
+    legend_above,
+    literal,
+    panels,
+    require_unbatched,
+    status_of,
+)
 from jaxfish.plot.zones import heat_maps, needs_heat_maps
 
 _DASHES = ("-", "--", ":", "-.")
@@ -22,15 +29,15 @@ _MAX_COLUMNS = 4
 
 def trajectory(result: Trajectory) -> Figure:
     """Each state through time, with extinctions marked."""
-    _require_unbatched([result])
+    require_unbatched(result)
     model = result.problem.model
-    title = "" if result.ok else f"Not to be trusted: {Status(int(result.status)).label}"
+    title = "" if result.ok else f"Not to be trusted: {status_of(result)}"
     if needs_heat_maps(model):
         return heat_maps(result, title)
     figure, axes = panels(len(model.states))
     for index, (axis, name) in enumerate(zip(axes, model.states, strict=True)):
         axis.plot(result.time, result.state[:, index], color=colour(index))
-        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
+        label_axes(axis, model, "time", name)
         if np.isfinite(when := float(result.extinction_time[index])):
             axis.axvline(when, color=GREY, linestyle=":", label=f"extinct at {when:.4g}")
             axis.legend(frameon=False)
@@ -46,7 +53,7 @@ def solution(*results: Solution) -> Figure:
 
     A model in zones, or with many states, gets heat maps of the first solution.
     """
-    _require_unbatched(results)
+    require_unbatched(*results)
     problem = results[0].problem
     model = problem.model
     if needs_heat_maps(model):
@@ -54,6 +61,7 @@ def solution(*results: Solution) -> Figure:
     columns = min(max(len(model.controls), len(model.stocks)), _MAX_COLUMNS)
     texts = [str(each) for each in problem.constraints[: 2 * _MAX_COLUMNS]]
     counts = (len(model.controls), len(model.states), len(model.states), len(texts))
+    # Each of the four kinds of panel starts a new row.
     firsts = np.cumsum([0, *(-(-count // columns) * columns for count in counts)])
     figure, axes = panels(firsts[-1], columns, size=(4.2 if columns > 1 else 7.0, 2.6))
     policy, states, prices, limits = (axes[f : f + n] for f, n in zip(firsts, counts, strict=False))
@@ -85,14 +93,13 @@ def solution(*results: Solution) -> Figure:
     for axis in (*policy, *states, *prices):
         axis.set_xlabel(axis_label(model, "time"))
         _from_zero_if_flat(axis)
-    handles, labels = policy[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    legend_above(figure, policy[:1], columns)
     return figure
 
 
 def convergence(*results: Solution) -> Figure:
     """The residual, and the profit still missing from the best found, at each iteration."""
-    _require_unbatched(results)
+    require_unbatched(*results)
     figure, (left, right) = panels(2, size=(4.8, 3.4))
     histories = [np.column_stack(result.history) for result in results]
     histories = [rows[~np.isnan(rows[:, 0])] for rows in histories]
@@ -105,14 +112,12 @@ def convergence(*results: Solution) -> Figure:
         right.loglog(rows[:, 0] + 1, np.maximum(gap, 1e-16), **style)
     left.set(xlabel="iteration, from 1", ylabel="optimality residual")
     right.set(xlabel="iteration, from 1", ylabel="relative gap to the best profit")
-    figure.legend(
-        *left.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-    )
+    legend_above(figure, [left], 2)
     return figure
 
 
 def _label(result: Solution) -> str:
-    verdict = "" if result.ok else f", {Status(int(result.status)).label.replace('_', ' ')}"
+    verdict = "" if result.ok else f", {status_of(result).replace('_', ' ')}"
     return f"{result.method}: profit {float(result.objective):.7g}{verdict}"
 
 
@@ -126,8 +131,3 @@ def _from_zero_if_flat(axis: Axes) -> None:
     low, high = axis.dataLim.intervaly
     if np.isfinite(high - low) and high - low < 1e-3 * abs(high):
         axis.set_ylim(*sorted([0, 1.15 * high]))
-
-
-def _require_unbatched(results: Sequence[Trajectory | Solution]) -> None:
-    if not results or any(np.ndim(result.status) for result in results):
-        raise InputError("a figure needs one result, not a batch: pick a member with jax.tree.map")

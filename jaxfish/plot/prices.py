@@ -10,13 +10,16 @@ from matplotlib.axes import Axes
 from jaxfish.control.prices import by_constraint, prices_by_time
 from jaxfish.control.solution import Solution
 from jaxfish.core.text import number
-from jaxfish.plot.style import axis_label, literal
+from jaxfish.plot.style import (
+    axis_label,
+    literal,
+)
 
 _MOST_LINES = 3
 
 
 def draw_prices(axes: Sequence[Axes], result: Solution, style: dict[str, Any]) -> None:
-    """One panel for each: a curve for one that holds along the path, and else a bar."""
+    """A panel for each constraint: a curve if it applies along the path, and otherwise a bar."""
     problem, time = result.problem, np.asarray(result.time)
     prices = np.abs(prices_by_time(problem, result._rows)).T if result.ok else ()
     applies = np.isfinite(result._rows.slack) @ by_constraint(problem)[0]
@@ -35,7 +38,7 @@ def draw_prices(axes: Sequence[Axes], result: Solution, style: dict[str, Any]) -
 
 
 def price_lines(result: Solution) -> list[str]:
-    """For the title of a figure that has no room for their panels."""
+    """The constraints' prices in words, for the title of a figure with no room to draw them."""
     pairs = zip(result.problem.constraints[:_MOST_LINES], result.price, strict=False)
     lines = [f"{text}: one more unit is worth {number(price, 4)}" for text, price in pairs]
     return [literal(line) for line in lines if result.ok]

@@ -9,7 +9,12 @@ from jaxfish.core.errors import InputError
 from jaxfish.fitting.diagnostics import SAME_OPTIMUM
 from jaxfish.fitting.hindcast import Hindcast
 from jaxfish.fitting.result import Fit
-from jaxfish.plot.style import GREY, colour, literal, panels
+from jaxfish.plot.style import (
+    GREY,
+    colour,
+    literal,
+    panels,
+)
 
 
 def hindcast(fit: Fit, analysis: Hindcast | None = None) -> Figure:

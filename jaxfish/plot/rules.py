@@ -4,11 +4,18 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxfish.plot.style import GREY, axis_label, colour, panels, shade_quantiles
+from jaxfish.plot.style import (
+    GREY,
+    colour,
+    label_axes,
+    legend_above,
+    panels,
+    shade_quantiles,
+)
 from jaxfish.policies.result import Feedback
 from jaxfish.policies.rules import Simple, stock_of
 
-_MOST = 6  # of the states, and of the controls
+_MOST = 6  # No more states than this are drawn, and no more controls.
 
 
 def feedback(result: Feedback) -> Figure:
@@ -37,7 +44,7 @@ def feedback(result: Feedback) -> Figure:
                 linewidth=2.4 if is_best else 1.1,
                 label=label,
             )
-        axis.set(xlabel=axis_label(model, model.states[i]), ylabel=axis_label(model, name))
+        label_axes(axis, model, model.states[i], name)
     fans = [(name, result.time, result.state[:, :, i]) for i, name in enumerate(states)]
     middles = (result.time[1:] + result.time[:-1]) / 2
     fans += [(name, middles, result.control[:, :, j]) for j, name in enumerate(controls)]
@@ -45,10 +52,6 @@ def feedback(result: Feedback) -> Figure:
         shade_quantiles(axis, time, quantiles, result.levels)
         if name in states and problem.floor is not None:
             axis.axhline(float(problem.floor[states.index(name)]), color="black", linestyle=":")
-        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
-    entries = [axes[at].get_legend_handles_labels() for at in (0, len(controls))]
-    handles, labels = (first + second for first, second in zip(*entries, strict=True))  # type: ignore[operator]
-    figure.legend(
-        handles, labels, loc="outside upper center", ncols=4 if count == 4 else 8, frameon=False
-    )
+        label_axes(axis, model, "time", name)
+    legend_above(figure, [axes[0], axes[len(controls)]], 4 if count == 4 else 8)
     return figure

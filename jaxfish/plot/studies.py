@@ -7,7 +7,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.core.errors import InputError
-from jaxfish.plot.style import GREY, axis_label, colour, literal, panels, shade_quantiles
+from jaxfish.plot.style import (
+    GREY,
+    axis_label,
+    colour,
+    label_axes,
+    legend_above,
+    literal,
+    panels,
+    shade_quantiles,
+)
 from jaxfish.policies.robust import RobustSolution
 from jaxfish.studies.result import Ensemble
 from jaxfish.studies.sensitivity import Sensitivity, ranking
@@ -103,16 +112,8 @@ def fan(result: Ensemble | RobustSolution) -> Figure:
     edges = np.linspace(0, problem.horizon, problem.intervals + 1)
     for axis, name, values in zip(axes[len(curves) :], model.controls, policy, strict=False):
         axis.stairs(values, edges, color=colour(2), baseline=None, linewidth=1.5)
-        axis.set(xlabel=axis_label(model, "time"), ylabel=axis_label(model, name))
-    handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(
-        handles,
-        labels,
-        loc="outside upper center",
-        ncols=min(5, 2 * len(axes)),
-        frameon=False,
-        title=_failures(members),
-    )
+        label_axes(axis, model, "time", name)
+    legend_above(figure, axes[:1], min(5, 2 * len(axes)), _failures(members))
     return figure
 
 

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array, ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxfish.core.errors import InputError
+from jaxfish.core.status import Result, Status
 from jaxfish.models.contract import Model, labelled
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
@@ -28,6 +31,35 @@ def axis_label(model: Model, name: str) -> str:
     return literal(labelled(model, name))
 
 
+def label_axes(axis: Axes, model: Model, across: str, up: str) -> None:
+    axis.set(xlabel=axis_label(model, across), ylabel=axis_label(model, up))
+
+
+def legend_above(
+    figure: Figure, axes: Sequence[Axes], columns: int, title: str | None = None
+) -> None:
+    """One legend above the panels, with the entries of `axes`."""
+    entries = [
+        pair for axis in axes for pair in zip(*axis.get_legend_handles_labels(), strict=True)
+    ]
+    figure.legend(
+        *zip(*entries, strict=True),
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        title=title,
+    )
+
+
+def status_of(result: Result) -> str:
+    return Status(int(result.status)).label
+
+
+def require_unbatched(*results: Result) -> None:
+    if not results or any(np.ndim(result.status) for result in results):
+        raise InputError("a figure needs one result, not a batch: pick a member with jax.tree.map")
+
+
 def panels(
     count: int = 1, columns: int = 3, *, size: tuple[float, float] = (4.0, 2.8), **options: Any
 ) -> tuple[Figure, list[Axes]]:
@@ -44,7 +76,9 @@ def panels(
     return figure, axes[:count]
 
 
-def shade_quantiles(axis: Axes, along: Any, quantiles: Any, levels: Sequence[float]) -> None:
+def shade_quantiles(
+    axis: Axes, along: ArrayLike, quantiles: Array | np.ndarray, levels: Sequence[float]
+) -> None:
     """Nested bands between matching quantiles, and a line for the one in the middle, if any."""
     order = np.argsort(levels)
     for depth in range(len(order) // 2):

@@ -11,7 +11,12 @@ from jaxfish.control.solution import Solution
 from jaxfish.integration.trajectory import MANY_STATES, Trajectory
 from jaxfish.models.contract import Model
 from jaxfish.models.zones import zones_of
-from jaxfish.plot.style import axis_label, colour, literal, panels
+from jaxfish.plot.style import (
+    axis_label,
+    colour,
+    literal,
+    panels,
+)
 from jaxfish.studies.reserves import Reserves
 
 _MOST_SPECIES = 6

@@ -3,9 +3,10 @@
 import decimal
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfish.core.status import Result
 from jaxfish.core.text import number, table
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 AGREES, UNEXPLAINED = "agrees", "cause not known"
+R = TypeVar("R", bound=Result)
 Figures = Iterator[tuple[str, "Figure"]]
 
 
@@ -21,7 +23,7 @@ class Cause(NamedTuple):
     """A suspected cause, the values that it leads to, and how nearly those should match."""
 
     name: str
-    values: Any
+    values: ArrayLike
     rtol: float = 0.0
 
 
@@ -55,17 +57,17 @@ class FailedSolveError(Exception):
     """One of our own solves failed, so there is nothing to set beside the paper."""
 
 
-def trusted(result: Any) -> Any:
-    """The result, if it converged."""
-    if isinstance(result, Result) and not result.ok:
+def trusted(result: R) -> R:
+    """The result, after a check that it converged."""
+    if not result.ok:
         raise FailedSolveError(result.message)
     return result
 
 
 def compare(
-    source: str, names: Iterable[str], printed: str, ours: Any, cause: Cause | None = None
+    source: str, names: Iterable[str], printed: str, ours: ArrayLike, cause: Cause | None = None
 ) -> list[Entry]:
-    """Entries for the numbers in `printed`, whose last digits set how near is near enough.
+    """An entry for each number in `printed`. Ours agrees if within a unit of the last digit.
 
     A cause is named only where its values do give the printed number.
     """
@@ -85,5 +87,5 @@ def compare(
     return entries
 
 
-def listed(values: Any, digits: int = 7) -> str:
+def listed(values: ArrayLike, digits: int = 7) -> str:
     return ", ".join(number(value, digits) for value in np.ravel(values))
