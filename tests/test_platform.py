@@ -33,18 +33,6 @@ def test_a_later_release_gets_only_the_flags_that_it_knows(monkeypatch):
     assert with_our_flags("") == f"--xla_backend_extra_options={FUSED}={2**26}"
 
 
-@pytest.mark.parametrize("kind", ["cannot be made", "cannot be written"])
-def test_a_useless_cache_folder_costs_only_the_cache(kind, tmp_path):
-    # Permissions do not bind root, but nobody can write in /proc.
-    (tmp_path / "file").touch()
-    folder = tmp_path / "file/cache" if kind == "cannot be made" else "/proc"
-    run = subprocess.run(
-        [sys.executable, "-m", "jaxfish", "simulate", "lake-albert-effort", "--substeps", "1"],
-        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder)}, capture_output=True, text=True,
-    )  # fmt: skip
-    assert (run.returncode, run.stderr) == (0, "")
-
-
 def in_a_new_process(code, **variables):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
     script = f"import jax, jaxfish; jaxfish.configure()\n{code}"
@@ -88,3 +76,20 @@ print(double(1.0), entry.stat().st_size > 20)
 """
     variables = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     assert in_a_new_process(code, **variables) == ["2.0", "True"]
+
+
+def test_a_useless_cache_folder_costs_only_the_cache(tmp_path):
+    # The first cannot be made. Permissions do not bind root, but nobody can write in the second.
+    (tmp_path / "file").touch()
+    code = """
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+for folder in (True, "/proc"):
+    jaxfish.configure(cache=folder)
+    reset_cache()
+    print(jax.jit(lambda x: 2 * x)(1.0))
+"""
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "file/cache"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    assert in_a_new_process(code, **variables) == ["2.0", "2.0"]

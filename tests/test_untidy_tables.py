@@ -77,7 +77,6 @@ def test_each_layout_reads_the_same_however_it_is_saved(tmp_path, case, way):
     assert_is_the_stock(data, *case[2:5])
 
 
-@pytest.mark.heavy
 @pytest.mark.parametrize(
     "case", [pytest.param(c, marks=[slow] * (c[2] > 1), id=c[0]) for c in CASES if c[5]]
 )
@@ -228,7 +227,6 @@ def least(function, start=(-1, 9.3)):
     return minimize(function, start, method="Nelder-Mead", tol=1e-10).fun
 
 
-@pytest.mark.heavy
 def test_a_late_index_and_times_that_vary_reach_the_fit():
     late = jaxfish.fit(read_catches(TABLES / "no-last-catch.csv"), time="annual")
     assert late.nll == pytest.approx(
@@ -246,7 +244,6 @@ def test_a_gap_in_the_catches_needs_the_state_space_model():
         jaxfish.fit(data)
 
 
-@pytest.mark.heavy
 def test_q_and_sigma_can_be_fixed_or_given_a_prior():
     data = read_catches(CLEAN)
     held = jaxfish.fit(data, time="annual", fixed={"q": 2e-4, "sigma": 0.2})
