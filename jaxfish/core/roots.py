@@ -40,7 +40,7 @@ def newton(
     The search ends when each unknown's change is small beside its size. For an unknown that need
     not be positive, and so may be zero, `scale` is added to that size.
     """
-    tolerance, tags = epsilon() ** 0.55, frozenset[object]()
+    tolerance, tags = float(epsilon() ** 0.55), frozenset[object]()
     solver: Any = optx.Newton(tolerance, tolerance, linear_solver=lx.LU())
 
     def function(y: Array, args: None) -> tuple[Array, None]:
