@@ -40,7 +40,7 @@ def newton(
     The search ends when each unknown's change is small beside its size. For an unknown that need
     not be positive, and so may be zero, `scale` is added to that size.
     """
-    tolerance, tags = float(epsilon() ** 0.55), frozenset[object]()
+    tolerance, tags = epsilon() ** 0.55, frozenset[object]()
     solver: Any = optx.Newton(tolerance, tolerance, linear_solver=lx.LU())
 
     def function(y: Array, args: None) -> tuple[Array, None]:
@@ -67,7 +67,7 @@ def newton(
 
 def bisect(rising: Function, low: ArrayLike, high: ArrayLike, halvings: int) -> Array:
     """The root of an increasing function between `low` and `high`, or the end nearer to it."""
-    ends = jax.lax.stop_gradient({"lower": low, "upper": high})
+    ends: dict[str, Any] = jax.lax.stop_gradient({"lower": low, "upper": high})
     return optx.root_find(
         lambda y, _: rising(y),
         optx.Bisection(rtol=0, atol=0, flip=False),  # type: ignore[call-arg]
