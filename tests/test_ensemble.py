@@ -210,3 +210,31 @@ def test_a_saved_result_holds_its_scenario_seed_and_versions(tmp_path):
 def test_bad_input_is_named(vary, options, complaint):
     with pytest.raises(jaxfish.InputError, match=complaint):
         jaxfish.ensemble(EFFORT, vary, **options)
+
+
+def typed(rate, profit, parameters, **settings):
+    model = jaxfish.models.Equations(
+        rates={"x": rate}, controls=["u"], profit=profit, parameters=parameters
+    )
+    return jaxfish.Problem(model, **{"initial": 30, "horizon": 25, "control": 0.25} | settings)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    ["min(r, 0.799)*x*(1 - x/100) - u*x", "r*x*(1 - x/100) - u*x*(x > 1)"],
+    ids=["for a few members", "where no member goes"],
+)
+def test_a_checkpoint_knows_its_equations(edit, tmp_path):
+    def run(rate):
+        vary, problem = {"r": Uniform(0.3, 0.8)}, typed(rate, "u*x", {"r": 0.5})
+        return jaxfish.ensemble(problem, vary, size=4096, substeps=4, checkpoint=tmp_path)
+
+    run("r*x*(1 - x/100) - u*x")
+    with pytest.raises(jaxfish.InputError, match="equations have changed"):
+        run(edit)
+
+
+def test_the_risk_follows_each_members_floor_and_no_parameters_name():
+    problem = typed("-u*x", "price_floor*u*x", {"price_floor": 1}, horizon=4)
+    vary = {"price_floor": [1, 2, 3, 4], "floor": [5, 11, 12, 20]}
+    assert jaxfish.ensemble(problem, vary, substeps=1).risk["any"] == 0.5  # It ends at 11.04.

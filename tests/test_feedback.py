@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxfish
 from jaxfish import InputError, Status, models
+from jaxfish.policies.rules import KINDS
 
 pytestmark = pytest.mark.heavy
 slow = pytest.mark.slow
@@ -117,3 +118,14 @@ def test_a_damaged_rule_file_is_refused(tmp_path, change, complaint):
     (tmp_path / "rule.json").write_text(json.dumps(record | change))
     with pytest.raises(InputError, match=complaint):
         jaxfish.load_rule(tmp_path / "rule.json")
+
+
+@slow
+def test_pindycks_linear_rule_is_found_however_wide_the_bound():
+    problem = jaxfish.load_scenario(
+        Path(__file__).with_name("scenarios") / "pindyck-noise.toml"
+    ).problem
+    for upper, rules in ((1, KINDS), (1e6, "escapement")):
+        found = jaxfish.optimize_feedback(problem.set(upper=upper), rules=rules)
+        assert found.ok and abs(found.objective + 193.7298) < 0.2 + 3 * found.objective_error
+        assert_allclose([found.policy(5.0, [s])[0] / s for s in (0.5, 0.7)], 0.2102967, rtol=0.04)

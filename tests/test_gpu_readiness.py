@@ -38,7 +38,7 @@ PROGRAMS = {
     "adaptive": simulated(),
     "fixed": simulated(substeps=2),
     "gradient": jax.grad(simulated(substeps=2)),
-    "gradient of a fused step": jax.grad(
+    "gradient with no extinction": jax.grad(
         lambda r: jaxfish.simulate(ALBERT.set(r1=r), substeps=1).objective
     ),
     "barrier": lambda r: jaxfish.optimize(TAXED.set(r1=r)).objective,

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfish
-from jaxfish.integration.run import Plan, integrate_lanes
+from jaxfish.integration.advance import Stepping
+from jaxfish.integration.paths import Keep, follow
 from jaxfish.kernels.kernel import kernel
 from jaxfish.kernels.lanes import over_lanes
 from jaxfish.studies.design import in_lanes
@@ -242,7 +243,7 @@ def random_polynomial(seed):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
 )
-def test_collected_and_fused_steps_agree_with_plain_runge_kutta(seed):
+def test_collected_steps_agree_with_plain_runge_kutta(seed):
     problem = random_polynomial(seed)
     members = {name: np.random.default_rng(0).uniform(0.5, 1.5, 32) for name in "aK"}
     members["control"] = problem.control * np.linspace(0.5, 1, 32).reshape(
@@ -285,7 +286,7 @@ def test_collected_and_fused_steps_agree_with_plain_runge_kutta(seed):
 
     def through_states(values):
         lanes = in_lanes(problem, values)
-        return jnp.sum(integrate_lanes(problem, lanes, Plan(None, 2)).state ** 2)
+        return jnp.sum(follow(lanes, Stepping(substeps=2), Keep()).state ** 2)
 
     expected = jax.jit(jax.grad(lambda values: jnp.sum(jax.vmap(plain)(values)[1] ** 2)))(members)
     for name, slope in jax.jit(jax.grad(through_states))(members).items():

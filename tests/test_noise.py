@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxfish
 from jaxfish import InputError, models
+from jaxfish.integration.noise import draw
 
 pytestmark = pytest.mark.heavy
 SIZE = 20_000
@@ -106,3 +107,34 @@ def test_any_function_can_be_a_rule():
     )
     assert_allclose(path.state, 1)
     assert_allclose(logistic.state[-1], 1 / (1 + 4 * np.exp(-0.6)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("substeps", [3, 32])
+def test_a_seed_names_one_brownian_path(substeps):
+    """Geometric noise is integrated exactly, so only the path can make the states differ."""
+    coarse, fine = (jaxfish.simulate(GEOMETRIC, seed=5, substeps=n).state for n in (4, substeps))
+    assert_allclose(coarse, fine, rtol=1e-5)
+
+
+@pytest.mark.parametrize("substeps", [4, 5])
+def test_nested_increments_are_independent_standard_normals(substeps):
+    noise = draw(GEOMETRIC.model, jax.random.key(0), 1, substeps, 40_000, is_nested=True).noise
+    assert_allclose(np.cov(noise[0, :, 0]), np.eye(substeps), atol=0.025)
+
+
+def test_a_seeded_path_is_the_same_under_jit_and_grad():
+    def profit(a):
+        return jaxfish.simulate(GEOMETRIC.set(a=a), seed=1).objective
+
+    value, slope = jax.jit(jax.value_and_grad(profit))(0.3)
+    assert_allclose([value, slope], [profit(0.3), (profit(0.3001) - profit(0.2999)) / 2e-4], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_robust_policys_risk_is_that_of_following_it_under_noise():
+    problem = jaxfish.load_scenario("noisy-stock").problem
+    problem = problem.set(horizon=10, intervals=10, floor=25, initial=60)
+    found = jaxfish.optimize_robust(problem, None, risk=0.2)
+    followed = jaxfish.ensemble(problem.set(control=found.control), None, size=8192, seed=5)
+    assert found.ok and 0.15 < found.risk < 0.22
+    assert abs(found.risk - followed.risk["any"]) < 4 * found.risk_error

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -111,3 +113,20 @@ def test_a_cap_that_no_policy_holds_is_reported(cli, tmp_path):
     run = cli("sensitivity", tmp_path / "one.toml", *flags)
     assert (run.status, run.json["status"]) == (1, "infeasible")
     assert run.json["risk"] > 0.08
+
+
+@pytest.mark.slow
+def test_an_output_that_a_floor_pins_gets_no_indices():
+    problem = jaxfish.load_scenario(
+        Path(__file__).with_name("scenarios") / "final-floor.toml"
+    ).problem
+    vary = {
+        "p": jaxfish.Uniform(1.5, 3),
+        "r": jaxfish.Uniform(0.4, 0.6),
+        "c": jaxfish.Uniform(20, 40),
+    }
+    found = jaxfish.sensitivity(problem, vary, "optimize", size=16)
+    has_indices = np.isfinite(found.measures["total"]).all(axis=1)
+    assert dict(zip(found.outputs, has_indices, strict=True)) == {
+        "objective": True, "mean_control[E]": True, "final_state[x]": False
+    }  # fmt: skip

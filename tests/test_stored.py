@@ -1,5 +1,6 @@
 """Files written by a release open whole in every later one. Never rewrite a sample."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -57,6 +58,24 @@ def test_a_checkpoint_resumes_to_the_ensemble_that_was_saved(tmp_path):
     )
     assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == written
     xarray.testing.assert_allclose(jaxfish.to_xarray(members)[list(saved)], saved[list(saved)])
+
+
+@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-noisy-1", "checkpoint-noisy-2"])
+def test_a_checkpoint_resumes_with_the_substeps_and_noise_that_were_chosen_for_it(name, tmp_path):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    batch = folder / "batch-000000.npz"
+    with np.load(batch) as saved:
+        expected = saved["objective"]
+    batch.unlink()
+    if "noisy" in name:
+        problem = jaxfish.load_scenario(STORED / "scenario-noisy-1.toml").problem
+        vary = {"r": [0.4, 0.5, 0.6]}
+    else:
+        saved = jaxfish.load_result(STORED / "ensemble-1.nc")
+        problem, vary = stored_problem(saved, tmp_path), {"r": saved.parameter_r.values}
+    members = jaxfish.ensemble(problem, vary, checkpoint=folder)
+    assert members.substeps == json.loads((folder / "run.json").read_text())["substeps"]
+    assert_allclose(members.outputs["objective"], expected, rtol=1e-6)
 
 
 def test_a_result_from_a_later_release_is_refused(tmp_path):

@@ -10,7 +10,7 @@ import jaxfish
 from jaxfish import Status
 from jaxfish.core import text
 from jaxfish.models import non_negative
-from jaxfish.models.signs import exhaustible
+from jaxfish.models.signs import behaviour_at_zero
 
 
 def model_of(dynamics, profit=lambda m, x, u: u[0] * x[0], names=("fish",), **members):
@@ -47,7 +47,10 @@ def test_a_root_at_the_capacity_is_zero_and_not_nan():
         (lambda m, x, u: m.r * x - jax.nn.relu(u) * x, False),
         (lambda m, x, u: m.r * x - u * jax.nn.relu(x), False),
         (lambda m, x, u: m.r * x - u * jnp.maximum(x, 0), False),
-        (lambda m, x, u: x * jnp.log(m.K / x) - u * x**0.8, False),
+        (lambda m, x, u: x * jnp.log(m.K / x) - u * x**1.2, False),
+        (lambda m, x, u: m.r * x * (1 - x**m.K) - u * x * jnp.sqrt(x), False),
+        (lambda m, x, u: m.r * x - u * x**0.8, True),
+        (lambda m, x, u: m.r * x - u * x**m.K, True),
         (lambda m, x, u: x * jnp.linalg.norm(x) + m.D * (x[::-1] - x), False),
         (lambda m, x, u: m.r * x - jax.nn.relu(u), True),
         (lambda m, x, u: x * (m.r - u / x), True),
@@ -57,7 +60,7 @@ def test_a_root_at_the_capacity_is_zero_and_not_nan():
 )
 def test_the_rule_of_signs_ignores_spelling(dynamics, may_cross):
     problem = jaxfish.Problem(model_of(dynamics, names=("a", "b")), initial=1, horizon=1)
-    assert exhaustible(problem.model) == (may_cross, may_cross)
+    assert behaviour_at_zero(problem.model).is_exhaustible == (may_cross, may_cross)
 
 
 def test_relu_and_maximum_give_the_same_ensemble():

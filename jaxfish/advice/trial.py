@@ -15,8 +15,10 @@ from jaxfish.advice.terms import Terms
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.state_space.forecast import forecast
 from jaxfish.fitting.state_space.result import StateSpaceFit
+from jaxfish.integration import roll_out
+from jaxfish.integration.advance import Stepping
 from jaxfish.models.problem import Problem
-from jaxfish.policies.futures import FAR_ABOVE, Futures, Projector
+from jaxfish.policies.evaluation import FAR_ABOVE, Evaluator, Futures
 from jaxfish.policies.risk import tuning_cap
 from jaxfish.studies.design import Members, count, take
 
@@ -48,7 +50,7 @@ class Projection(NamedTuple):
 class Outcome:
     """Called, it gives what `maximise_capped` asks for."""
 
-    projector: Projector
+    evaluator: Evaluator
 
     def __call__(self, numbers: Array, sample: Sample) -> tuple[Array, Array]:
         found = self.project(numbers, sample)
@@ -59,19 +61,19 @@ class Outcome:
     @eqx.filter_jit
     def project(self, numbers: Any, sample: Sample) -> Projection:
         futures, management = sample.futures, sample.management
-        stocks = self.projector.lanes(futures)
+        stocks = self.evaluator.lanes(futures)
 
         def act(year: Array, t: Array, seen: Array, last: Array) -> Array:
             # The manager sees how the stock changes, and never learns by how much today's is off.
             estimate = management.benchmarks.stock * seen[0] / stocks.initial[0]
             return management.quota(numbers, year, estimate, last[0])[None]
 
-        paths = self.projector(act, futures)
-        biomass, landed = paths.state[:, 0], paths.state[:, 1]
-        margins = biomass[1:] / stocks.floor[0] - 1  # type: ignore[index]
+        years = jnp.arange(futures.problem.intervals)
+        value, margins, path = self.evaluator(roll_out.Policy(act, years), futures)
+        biomass, landed = path.state[:, 0], path.state[:, 1]
         return Projection(
-            paths.profit.sum(axis=0), paths.terminal_value, biomass / stocks.get("K"), biomass,
-            jnp.diff(landed, axis=0), margins,
+            value - path.terminal_value, path.terminal_value, biomass / stocks.get("K"), biomass,
+            jnp.diff(landed, axis=0), margins[1:, 0],
         )  # fmt: skip
 
 
@@ -193,7 +195,7 @@ def make_trial(fit: Fit, draws: Members | None, terms: Terms, sets: int = _SETS)
             [Futures(problem, take(members, rows), next(keys), noise) for rows in half]
             for half in halves
         )
-    outcome = Outcome(Projector(size, substeps, holds=True))
+    outcome = Outcome(Evaluator(size, Stepping(substeps=substeps)))
     recent = float(known[-_RECENT_YEARS:].mean())
     trial = Trial(terms, benchmarks, outcome, tuning, fresh, independent, float(known[-1]), recent)
     return dataclasses.replace(trial, first_year=_rebuilding_year(trial))

@@ -4,6 +4,7 @@ The fixed points of x -> F(x) are the equilibria of x' = (F(x) - x) / period. Th
 steady state is that equation's too, at the discount rate (exp(discount period) - 1) / period.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,8 +17,11 @@ from jaxfish.analysis.stability import in_order, spectrum
 from jaxfish.analysis.system import trace_share
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
+from jaxfish.integration.advance import Stepping
 from jaxfish.integration.fields import Field
-from jaxfish.integration.march import march
+from jaxfish.integration.roll_out import Policy, System, roll_out, start_from
+from jaxfish.integration.steps import Attempt, refine
+from jaxfish.kernels.lanes import add_lane, drop_lane, per_lane
 from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.models.tracing import differentiable
@@ -42,16 +46,22 @@ class PeriodMap(Wrapper):
         model, period = differentiable(self.model), self.model.period
         start = period * jnp.floor(t / period)  # so that a change from period to period shows
 
-        def field(t: Array, totals: Array, _: None) -> tuple[Array, Array]:
-            at = (t, totals[: state.size], control)
-            profit = jnp.exp(self.within * (start - t)) * model.profit(*at)
-            return jnp.concatenate([model.dynamics(*at), model.catch(*at)]), profit
+        def rates(t: Array, state: Array, control: Array) -> tuple[Array, Array]:
+            profit = jnp.exp(self.within * (start - t)) * model.profit(t, state, control)
+            return model.dynamics(t, state, control), jnp.append(
+                model.catch(t, state, control), profit
+            )
 
-        times = start + period * np.linspace(0, 1, self.steps + 1)
-        path, profits = march(Field(field), jnp.concatenate([state, 0 * state]), times, None)
-        end, catch = jnp.split(path[-1], 2)
-        flows = jnp.append(catch, profits.sum()) / period
-        return pulse_of(model, start + period, end, control), flows
+        # Newton's method looks for fixed points among all states, so none is held at zero here.
+        system = System(Field(functools.partial(per_lane, rates)))
+        times, first = (
+            start + period * np.array([[0], [1]]),
+            start_from(system, *add_lane((state, control))),
+        )
+        end = drop_lane(
+            roll_out(system, times, Policy(), first, stepping=Stepping(substeps=self.steps))[0]
+        )
+        return pulse_of(model, start + period, end.state, control), end.integrals / period
 
     def dynamics(self, t: Array, state: Array, control: Array) -> Array:
         return (self._cross(t, state, control)[0] - state) / self.model.period
@@ -93,12 +103,13 @@ def exponents(model: Model, jacobian: Array, rate_scale: Array | float = 0.0) ->
 
 
 def _enough_steps(problem: Problem) -> int:
-    steps = _STEPS
-    while _step_error(problem, steps) > _TOLERANCE:
-        if (steps := 4 * steps) > _MOST_STEPS:
-            raise InputError(
-                f"{_MOST_STEPS:,} steps are too few to follow one period of this model"
-            )
+    def attempt(steps: int) -> Attempt[float]:
+        error = float(_step_error(problem, steps))
+        return Attempt(error, error / _TOLERANCE)
+
+    error, steps = refine(attempt, _STEPS, most=_MOST_STEPS)
+    if error > _TOLERANCE:
+        raise InputError(f"{_MOST_STEPS:,} steps are too few to follow one period of this model")
     return 2 * steps
 
 

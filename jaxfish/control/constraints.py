@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.status import is_traced
-from jaxfish.integration.extinction import Depletion
+from jaxfish.integration.depletion import Depletion
 from jaxfish.kernels.kernel import kernel
 from jaxfish.kernels.lanes import frozen, lane_count, widen
 from jaxfish.models.augmented import Augmented, row_kinds

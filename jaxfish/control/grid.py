@@ -12,7 +12,7 @@ from jaxfish.control.algebra import apply, transpose
 from jaxfish.control.constraints import Constraints
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.core.precision import epsilon
-from jaxfish.integration.extinction import Depletion
+from jaxfish.integration.depletion import Depletion
 from jaxfish.integration.fields import discounted_field, discounted_terminal_value, pulse_when_due
 from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.steppers import fixed_step

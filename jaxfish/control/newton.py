@@ -16,7 +16,7 @@ from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.integrators import is_implicit
-from jaxfish.integration.stiffness import steps_for_stability
+from jaxfish.integration.steps import STABLE, spectral_radius
 from jaxfish.kernels.lanes import drop_lane, select, total
 from jaxfish.models.problem import state_scale
 from jaxfish.models.tracing import is_control_in_profit
@@ -72,8 +72,8 @@ class Newton(Solver):
     def init(self, grid: Grid, point: Point) -> _State:
         count, needed = grid.steps.count, jnp.ones(grid.lanes)
         if _is_large(grid) or not is_implicit(grid.steps.integrator):
-            at = (grid.times[0], grid.span, point.state[0], point.control[0])
-            needed = steps_for_stability(grid.field, *at)
+            rate = spectral_radius(grid.field, grid.times[0], point.state[0], point.control[0])
+            needed = jnp.clip(jnp.ceil(rate * grid.span / STABLE), 1, 1e9)
         substeps = jnp.clip(needed, count // 4, None if _is_large(grid) else count).astype(
             jnp.int32
         )

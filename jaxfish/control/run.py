@@ -33,9 +33,9 @@ from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.core.text import elapsed_time
-from jaxfish.integration.extinction import depletion
+from jaxfish.integration.depletion import depletion
 from jaxfish.integration.integrators import as_integrator, is_difference_scheme
-from jaxfish.integration.run import MAX_SUBSTEPS
+from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.kernels.failures import isolating_failure
 from jaxfish.kernels.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
 from jaxfish.models.problem import Problem, as_policy, is_valid, require_problem

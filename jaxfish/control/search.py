@@ -18,11 +18,10 @@ from jaxfish.control.starts import Start, best_start, default_start
 from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum, verify
 from jaxfish.core.status import Status
 from jaxfish.core.text import number
-from jaxfish.integration.extinction import depletion
+from jaxfish.integration.depletion import depletion
 from jaxfish.integration.integrators import is_difference_scheme, is_implicit, refinement
 from jaxfish.integration.rk4 import RK4
-from jaxfish.integration.stiffness import MOST_EXPLICIT_SUBSTEPS, stable_substeps
-from jaxfish.integration.trajectory import STEP_FAILURES
+from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, STEP_FAILURES, stable_substeps
 from jaxfish.kernels.flat import Flat
 from jaxfish.kernels.lanes import add_lane, drop_lane
 from jaxfish.models.problem import Problem

@@ -21,7 +21,7 @@ from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
-from jaxfish.integration.extinction import depletion
+from jaxfish.integration.depletion import depletion
 from jaxfish.integration.trajectory import needs_totals, profit_line, state_table, step_notes
 from jaxfish.models.contract import noise_notes
 from jaxfish.models.problem import Problem

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NEGATIVE_STOCK = 7
     INVALID_INPUT = 8
     NOT_FOUND = 9
+    UNKNOWN_CATCH = 10
 
     @property
     def label(self) -> str:
@@ -59,6 +60,11 @@ _MESSAGES = {
     Status.NEGATIVE_STOCK: "A stock went below zero. Raise substeps, or set a floor.",
     Status.INVALID_INPUT: "A parameter is NaN or outside its range. Check this member's values.",
     Status.NOT_FOUND: "No solution was found. Check the parameters and the bounds.",
+    Status.UNKNOWN_CATCH: (
+        "A stock died out, yet the equations go on taking from it, so the profit may count fish "
+        "that were never caught. Give that catch a control or a parameter of its own, and use the "
+        "same name in the profit. If the state is not a fish stock, leave it out of stocks."
+    ),
 }
 
 

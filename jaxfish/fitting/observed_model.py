@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.fitting.likelihood import Prediction, Process
-from jaxfish.integration.fields import discounted_field, pulse_when_due
 from jaxfish.integration.integrators import Integrator, is_difference_scheme
-from jaxfish.integration.march import march, subdivide
+from jaxfish.integration.roll_out import states_along, system_of
+from jaxfish.integration.steps import subdivide
 from jaxfish.kernels.lanes import add_lane
-from jaxfish.models.problem import Problem, signed_mask
+from jaxfish.models.problem import Problem
 
 
 class ObservedModel(Process):
@@ -50,12 +50,10 @@ class ObservedModel(Process):
         model = problem.model
         longest = self.times[-1] / (len(self.times) - 1) / self.substeps
         grid = subdivide(np.union1d(self.times, self.jumps + self.pulses), longest)
-        least = jnp.where(signed_mask(model), -jnp.inf, 0)
         controls = self.controls(problem, (grid[:-1] + grid[1:]) / 2)
-        own = add_lane(problem)
-        lanes: Any = (*add_lane((grid, controls, least, self.integrator)), pulse_when_due(own))
-        path, _ = march(discounted_field(own), own.initial, *lanes)
-        path = path[np.searchsorted(grid, self.times), :, 0].T
+        system = system_of(add_lane(problem), keeps_profit=False)
+        path = states_along(system, grid, jnp.asarray(problem.initial), controls, self.integrator)
+        path = path[np.searchsorted(grid, self.times)].T
 
         observed, is_signed = path[np.array(self.states)], self.spread[:, None] > 0
         expected = jnp.where(

@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from jaxfish.fitting.likelihood import Prediction, Process
 from jaxfish.integration.fields import Field
-from jaxfish.integration.march import subdivide
 from jaxfish.integration.steppers import fixed_step
+from jaxfish.integration.steps import subdivide
 from jaxfish.models import Ecology, Effort, Fishery, FoodWeb, Market, PellaTomlinson
 from jaxfish.models.ecology import exprel
 from jaxfish.models.problem import Problem

@@ -1,75 +1,89 @@
-"""One checked step of a problem's deterministic equations. Lane-wise."""
+"""One step of the drift, with a check of its error. Lane-wise."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfish.integration.extinction import Depletion, advance_to_extinction
-from jaxfish.integration.fields import Field, discounted_field
+from jaxfish.core.status import Status, first_status
+from jaxfish.integration.fields import Field
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, step_error_limit
-from jaxfish.integration.rk4 import RK4
 from jaxfish.integration.steppers import adaptive_span, default_tolerance, fixed_step
-from jaxfish.models.contract import Model
-from jaxfish.models.problem import Problem, state_scale
-from jaxfish.models.signs import exhaustible, is_multiplicative
 
 _FEW_STATES = 16  # Up to this many, XLA is faster on each row than on a reduction.
 
 
-class Plan(NamedTuple):
-    """How to integrate: with fixed `substeps`, or else adaptively to `rtol`; and what to keep."""
+class Stepping(NamedTuple):
+    """How an interval is integrated: in a fixed number of `substeps`, or else adaptively to `rtol`.
+
+    The default integrator is RK4 for fixed steps, and Tsit5 for adaptive ones.
+    """
 
     integrator: Integrator | None = None
     substeps: int | None = None
     rtol: float | None = None
-    keep_state: bool = True
-    keep_profit: bool = True
 
 
-def signs_of(model: Model) -> Any:
-    return exhaustible(model), is_multiplicative(model)
+class Carry(NamedTuple):
+    """All that one step hands to the next. A roll-out can be restarted from it.
+
+    Attributes:
+        state: The present state.
+        control: The latest control. At the end of an interval it is that interval's mean.
+        integrals: The field's integrands, such as discounted profit, integrated from the start.
+        extinction_time: When each empty state reached zero. It is infinite for the others.
+        is_inaccurate: Whether any step's estimated error was too large.
+        has_fallen: Whether a pulse took more of a stock than there was.
+        has_unknown_catch: Whether an empty stock went on being taken while profit was earned.
+    """
+
+    state: Float[Array, "states lanes"]
+    control: Float[Array, "controls lanes"]
+    integrals: PyTree[Array]
+    extinction_time: Float[Array, "states lanes"]
+    is_inaccurate: Bool[Array, " lanes"]
+    has_fallen: Bool[Array, " lanes"]
+    has_unknown_catch: Bool[Array, " lanes"]
+
+    @property
+    def status(self) -> Array:
+        return first_status(
+            (self.has_unknown_catch, Status.UNKNOWN_CATCH),
+            (self.has_fallen, Status.NEGATIVE_STOCK),
+            (self.is_inaccurate, Status.INACCURATE),
+        )
 
 
-def error_scale(problem: Problem, signs: Any) -> Array | None:
-    """The size below which each state's error is measured absolutely. A state that cannot reach
-    zero matters however small it is, since it may recover; None if all are so."""
-    crosses_zero = ~np.array(signs[1])[:, None]
-    return jnp.where(crosses_zero, state_scale(problem.initial), 0) if crosses_zero.any() else None
+def advance(
+    stepping: Stepping, error_scale: Array | None, field: Field, t: Array, span: Array, carry: Carry
+) -> Carry:
+    """Integrate from `t` over `span`: in one fixed step, or in as many adaptive ones as it takes.
+
+    Each state's error is measured against the state's own size plus its `error_scale`.
+    """
+    integrator, state = stepping.integrator, carry.state
+    if stepping.substeps is None:
+        rtol = stepping.rtol or default_tolerance(integrator)
+        scale = jnp.zeros_like(state) if error_scale is None else error_scale
+        end, integrals, is_inaccurate = adaptive_span(
+            integrator, field, t, span, state, carry.control, rtol, scale
+        )
+    else:
+        end, integrals, error = fixed_step(integrator, field, t, span, state, carry.control)
+        is_inaccurate = jnp.zeros_like(carry.is_inaccurate)
+        if error is not None and not is_difference_scheme(integrator, stepping.substeps):
+            size = state if error_scale is None else jnp.abs(state) + error_scale
+            is_inaccurate = _in_any_state(jnp.abs(error) > step_error_limit(integrator) * size)
+    return carry._replace(
+        state=end,
+        integrals=jax.tree.map(jnp.add, carry.integrals, integrals),
+        is_inaccurate=carry.is_inaccurate | is_inaccurate,
+    )
 
 
-def checked_step(
-    plan: Plan, scale: Array | None, field: Field, t: Array, span: Array, state: Array, control: Any
-) -> tuple[Array, Array, Array]:
-    """The new state, the profit, and whether the step cannot be trusted."""
-    integrator = plan.integrator
-    if plan.substeps is None:
-        rtol = plan.rtol or default_tolerance(integrator)
-        scale = jnp.zeros_like(state) if scale is None else scale
-        return adaptive_span(integrator, field, t, span, state, control, rtol, scale)
-    end, profit, error = fixed_step(integrator, field, t, span, state, control)
-    if error is None or is_difference_scheme(integrator, plan.substeps):
-        return end, profit, jnp.zeros(profit.shape, bool)
-    size = state if scale is None else jnp.abs(state) + scale
-    is_rough = jnp.abs(error) > step_error_limit(integrator or RK4()) * size
-    if len(state) > _FEW_STATES:
-        return end, profit, is_rough.any(axis=0)
-    return end, profit, functools.reduce(jnp.logical_or, jnp.unstack(is_rough))
-
-
-def advancer(
-    problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any
-) -> Callable[..., Any]:
-    """(t, span, state, control, extinct_at) -> (state, profit, untrusted, extinct_at)."""
-    field = discounted_field(problem)
-    stepper = functools.partial(checked_step, plan, error_scale(problem, signs))
-
-    def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
-        return *stepper(field, t, span, state, control), extinct_at
-
-    if emptied is None:
-        return advance
-    return advance_to_extinction(stepper, field, problem, np.array(signs[0]), emptied.drained_by)
+def _in_any_state(holds: Bool[Array, "states lanes"]) -> Bool[Array, " lanes"]:
+    if len(holds) > _FEW_STATES:
+        return holds.any(axis=0)
+    return functools.reduce(jnp.logical_or, jnp.unstack(holds))

@@ -1,151 +1,197 @@
-"""States that can be driven through zero: what drains them, and holding them there."""
+"""Locating the time at which a state reaches zero, and holding it there. Lane-wise.
+
+Diffrax's events have one clock, and each lane needs its own, so the search is written here.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_all, unvmap_any
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfish.core.precision import epsilon
-from jaxfish.integration.fields import Field
-from jaxfish.kernels.lanes import frozen, select
-from jaxfish.models.contract import is_pulsed
+from jaxfish.integration.advance import Carry
+from jaxfish.integration.depletion import (
+    depletion,
+    draining_parameters,
+    parameter_count,
+    with_parameters_scaled,
+)
+from jaxfish.integration.fields import Field, discounted_rates, point_shapes
+from jaxfish.kernels.kernel import kernel
+from jaxfish.kernels.lanes import all_members, any_member, drop_lane, lane_count, per_lane, select
 from jaxfish.models.problem import Problem, state_scale
-from jaxfish.models.signs import exhaustible
-from jaxfish.models.tracing import differentiable
+from jaxfish.models.signs import behaviour_at_zero
 
-# (field, t, span, state, control) -> (state, profit, whether the step cannot be trusted)
-Stepper = Callable[[Field, Array, Array, Array, Array], tuple[Array, Array, Array]]
+# (field, t, span, carry) -> carry
+Advance = Callable[[Field, Array, Array, Carry], Carry]
 _TRIALS_PER_STOCK = 12
 _MOST_STOCKS_IN_A_STEP = 16
 
 
-class Depletion(NamedTuple):
-    """What happens to each state when it is empty.
+class Exhaustion(NamedTuple):
+    """What a roll-out needs to follow states that can reach zero.
+
+    The *drains* are the controls, followed by a factor on each parameter that acts on an empty
+    stock. See `depletion`.
 
     Attributes:
-        may_cross: Whether the equations might take it below zero.
-        drained_by: [i, j] is true if control j would go on taking from state i.
-        has_inflow: Whether the state may rise again, with every control at its lower bound.
+        field: The system's field, with the drains in place of the controls.
+        may_cross, is_stock: For each state, whether it can reach zero, and whether it is fish.
+        scale: Each state's usual size.
+        drained_by: [i, j] is true if drain j would go on taking from state i when that is empty.
+        needed_by: [i, j] is true if stopping drain j would change the stock i while it lives.
     """
 
-    may_cross: Array
-    drained_by: Array
-    has_inflow: Array
+    field: Field
+    may_cross: Bool[np.ndarray, "states 1"]
+    is_stock: Bool[np.ndarray, "states 1"]
+    scale: Float[Array, "states lanes"]
+    drained_by: Bool[Array, "states drains lanes"]
+    needed_by: Bool[Array, "states drains lanes"]
 
 
-def depletion(problem: Problem) -> Depletion | None:
-    """None if the equations themselves keep every state at zero or above."""
-    may_cross = np.array(exhaustible(problem.model))
-    if not may_cross.any():
-        return None
-    problem = frozen(problem)
-    model, middle = differentiable(problem.model), (problem.lower + problem.upper) / 2
+def exhaustion_of(problem: Problem, field: Field, keeps_profit: bool) -> Exhaustion:
+    """`field` is the problem's own, which serves unless a parameter may have to be stopped."""
+    one, model, controls = drop_lane(problem), problem.model, len(problem.lower)
+    factors = parameter_count(one.model)
 
-    def probe(t: Array, is_empty: Array) -> tuple[Array, Array]:
-        def rate(control: Array) -> Array:
-            state = jnp.where(is_empty, 0, state_scale(problem.initial))
-            return jnp.sum(jnp.where(is_empty, model.dynamics(t, state, control), 0.0))
+    def drains(problem: Problem) -> tuple[Array, Array]:
+        found = depletion(problem)
+        assert found is not None
+        by_control = found.drained_by, found.fished_by
+        if not factors:
+            return by_control
+        by_parameter = draining_parameters(problem, found)
+        return jax.tree.map(lambda *both: jnp.hstack(both), by_control, by_parameter)
 
-        return jax.grad(rate)(middle) < 0, rate(jnp.asarray(problem.lower)) > 0
+    def rates(parameters: tuple, t: Array, state: Array, drains: Array) -> tuple[Array, PyTree]:
+        model = with_parameters_scaled(parameters[0], drains[controls:])
+        change, profit = discounted_rates(model, parameters[1], t, state, drains[:controls])
+        return change, profit if keeps_profit else None
 
-    # Unevenly spread times, so that a closed season cannot hide a fishery.
-    times = problem.horizon * jnp.asarray(np.arange(1, 8) * (5**0.5 - 1) / 2 % 1)
-    each_state = jnp.eye(may_cross.size, dtype=bool)
-    drains, flows = jax.vmap(lambda t: jax.vmap(probe, (None, 0))(t, each_state))(times)
-    has_inflow = flows.any(0) | is_pulsed(model)
-    return Depletion(jnp.asarray(may_cross), drains.any(0) & may_cross[:, None], has_inflow)
+    if factors:
+        shapes = *point_shapes(model)[:2], (controls + factors,)
+        field = kernel(rates, (model, problem.discount), *shapes, lanes=lane_count(problem))
+    may_cross = np.array(behaviour_at_zero(one.model).is_exhaustible)[:, None]
+    is_stock = np.isin(model.states, model.stocks)[:, None]
+    scale = state_scale(problem.initial)
+    return Exhaustion(field, may_cross, is_stock, scale, *per_lane(drains, problem))
 
 
 class _Search(NamedTuple):
-    elapsed: Array  # how far into the span the accepted state is
-    reach: Array  # the length of the next trial
-    state: Array
-    profit: Array
-    extinct_at: Array
-    untrusted: Array
-    done: Array
+    """Newton's method for the times in one step at which states reach zero."""
 
-
-def _held_at_zero(
-    field: Field, may_cross: Array, is_zero: Array, is_closed: Array, t: Array, x: Array, u: Array
-) -> tuple[Array, Array]:
-    # Below zero the path continues in a straight line, which Newton retraces exactly.
-    change, profit = field(t, jnp.where(may_cross & (x < 0), 0, x), u)
-    return jnp.where(is_closed | (is_zero & (x <= 0) & (change < 0)), 0, change), profit
+    accepted: Carry
+    elapsed: Array  # The time from the start of the step to the accepted state.
+    reach: Array  # The length of the next trial from there.
+    is_done: Array
 
 
 def advance_to_extinction(
-    stepper: Stepper, field: Field, problem: Problem, may_cross: np.ndarray, drained_by: Array
-) -> Callable[..., tuple[Array, Array, Array, Array]]:
-    """Wrap a lane-wise stepper, so that a state which reaches zero stays there, unfished, for as
-    long as its rate would take it lower.
+    advance: Advance, exhaustion: Exhaustion, t: Array, span: Array, carry: Carry
+) -> Carry:
+    """`advance`, but a state that reaches zero stays there, with its drains stopped, for as long as
+    its rate would take it lower."""
+    may_cross, tolerance = exhaustion.may_cross, epsilon() ** 0.6
+    factors = exhaustion.drained_by.shape[1] - len(carry.control)
+    drains = jnp.pad(carry.control, ((0, factors), (0, 0)), constant_values=1)
+    # Immigrants or new investment can bring a state back.
+    is_back = (carry.state > 0) | (
+        exhaustion.field(t + tolerance * span, carry.state, drains)[0] > 0
+    )
+    carry = carry._replace(extinction_time=jnp.where(is_back, jnp.inf, carry.extinction_time))
 
-    The result maps (t, span, state, control, extinct_at) to (state, profit, untrusted,
-    extinct_at), where `extinct_at` is infinite for states above zero.
-    """
-    may_cross = may_cross[:, None]
-    scale = state_scale(problem.initial)
-    tolerance = epsilon() ** 0.6
-    trials = _TRIALS_PER_STOCK * min(int(may_cross.sum()), _MOST_STOCKS_IN_A_STEP)
+    def attempt(now: Array, reach: Array, start: Carry) -> Carry:
+        field, left = _surviving(exhaustion, start, drains)
+        integrals = (start.integrals, jnp.zeros(start.is_inaccurate.shape))
+        end = advance(field, now, reach, start._replace(control=left, integrals=integrals))
+        return end._replace(
+            control=start.control,
+            integrals=end.integrals[0],
+            has_unknown_catch=start.has_unknown_catch | (end.integrals[1] != 0),
+        )
 
-    def surviving(extinct_at: Array, control: Array) -> tuple[Field, Array]:
-        is_zero = jnp.isfinite(extinct_at)
-        is_closed = is_zero & jnp.any(drained_by, axis=1)
-        rates = Field(_held_at_zero, field, jnp.asarray(may_cross), is_zero, is_closed)
-        return rates, jnp.where(jnp.any(drained_by & is_zero[:, None], axis=0), 0, control)
+    def refine(search: _Search) -> _Search:
+        start, now, remaining = search.accepted, t + search.elapsed, span - search.elapsed
+        field, left = _surviving(exhaustion, start, drains)
+        end = attempt(now, search.reach, start)
+        slope = field(now + search.reach, end.state, left)[0]
+        is_falling, is_negative = may_cross & (slope < 0), may_cross & (end.state < 0)
+        past_zero = jnp.where(is_falling, end.state / jnp.where(is_falling, slope, -1), -span)
+        overshoot, small = jnp.max(past_zero, axis=0), tolerance * exhaustion.scale
+        is_empty = is_falling & (end.state <= small) & (overshoot >= -tolerance * span)
+        # A catch such as E sqrt(x) fades with the stock, and leaves Newton's method no slope.
+        has_faded = is_negative & (slope == 0) & (start.state > 0)
+        fading = _time_to_fade(lambda x: field(now, x, left)[0], start.state, has_faded)
+        taken = jnp.where(has_faded, jnp.minimum(fading, search.reach), search.reach)
+        cut = end._replace(
+            state=jnp.where(is_empty | is_negative, 0, end.state),
+            extinction_time=jnp.where(is_empty | has_faded, now + taken, start.extinction_time),
+        )
+        is_too_far = jnp.any(may_cross & ~has_faded & (end.state < -small), axis=0)
+        has_arrived = search.reach >= remaining
+        accepted = _Search(
+            cut, search.elapsed + search.reach, remaining - search.reach, has_arrived
+        )
+        newton = jnp.clip(search.reach - overshoot, 0, remaining)
+        reach = jnp.where(is_too_far & (overshoot <= 0), search.reach / 2, newton)
+        is_accepted = ~is_too_far & (has_arrived | jnp.any(is_empty, axis=0))
+        return select(
+            search.is_done, search, select(is_accepted, accepted, search._replace(reach=reach))
+        )
 
-    def advance(t: Array, span: Array, state: Array, control: Array, extinct_at: Array) -> Any:
-        # Immigrants or new investment can bring a state back.
-        is_back = (state > 0) | (field(t + tolerance * span, state, control)[0] > 0)
-        extinct_at = jnp.where(is_back, jnp.inf, extinct_at)
+    def locate_zeros() -> Carry:
+        # A scan that skips its finished trials, since a while loop has no reverse-mode derivative.
+        def trial(search: _Search, _: None) -> tuple[_Search, None]:
+            return jax.lax.cond(
+                all_members(search.is_done), lambda same: same, refine, search
+            ), None
 
-        def refine(search: _Search) -> _Search:
-            rates, taken = surviving(search.extinct_at, control)
-            now, remaining = t + search.elapsed, span - search.elapsed
-            end, profit, untrusted = stepper(rates, now, search.reach, search.state, taken)
-            slope, _ = rates(now + search.reach, end, taken)
-            is_falling = may_cross & (slope < 0)
-            overshoot = jnp.max(
-                jnp.where(is_falling, end / jnp.where(is_falling, slope, -1), -span), axis=0
-            )
-            is_below = jnp.any(may_cross & (end < -tolerance * scale), axis=0)
-            is_empty = is_falling & (end <= tolerance * scale) & (overshoot >= -tolerance * span)
-            has_arrived = search.reach >= remaining
-            accepted = _Search(
-                elapsed=search.elapsed + search.reach,
-                reach=remaining - search.reach,
-                state=jnp.where(is_empty | (may_cross & (end < 0)), 0, end),
-                profit=search.profit + profit,
-                extinct_at=jnp.where(is_empty, now + search.reach, search.extinct_at),
-                untrusted=search.untrusted | untrusted,
-                done=has_arrived,
-            )
-            newton = jnp.clip(search.reach - overshoot, 0, remaining)
-            retry = search._replace(
-                reach=jnp.where(is_below & (overshoot <= 0), search.reach / 2, newton)
-            )
-            is_accepted = ~is_below & (has_arrived | jnp.any(is_empty, axis=0))
-            return select(search.done, search, select(is_accepted, accepted, retry))
+        zero = jnp.zeros_like(carry.state[0])
+        trials = _TRIALS_PER_STOCK * min(int(may_cross.sum()), _MOST_STOCKS_IN_A_STEP)
+        first = _Search(carry, zero, zero + span, zero > 0)
+        search = jax.lax.scan(trial, first, length=trials)[0]
+        return search.accepted._replace(
+            is_inaccurate=search.accepted.is_inaccurate | ~search.is_done
+        )
 
-        def locate_zeros() -> tuple[Array, Array, Array, Array]:
-            def trial(search: _Search, _: None) -> tuple[_Search, None]:
-                return jax.lax.cond(
-                    unvmap_all(search.done.all()), lambda same: same, refine, search
-                ), None
+    end = attempt(t, span, carry)
+    return jax.lax.cond(any_member(may_cross & (end.state < 0)), locate_zeros, lambda: end)
 
-            zero = jnp.zeros_like(state[0])
-            start = _Search(zero, zero + span, state, zero, extinct_at, zero > 0, zero > 0)
-            found, _ = jax.lax.scan(trial, start, length=trials)
-            return found.state, found.profit, found.untrusted | ~found.done, found.extinct_at
 
-        rates, taken = surviving(extinct_at, control)
-        end, profit, untrusted = stepper(rates, t, span, state, taken)
-        # Under vmap this stays a branch, which the whole batch takes or skips.
-        has_crossed = unvmap_any(jnp.any(may_cross & (end < 0)))
-        return jax.lax.cond(has_crossed, locate_zeros, lambda: (end, profit, untrusted, extinct_at))
+def _surviving(exhaustion: Exhaustion, carry: Carry, drains: Array) -> tuple[Field, Array]:
+    """The field that holds the empty states at zero, and the drains that are left running."""
+    is_empty = jnp.isfinite(carry.extinction_time)
+    takes_nothing = exhaustion.drained_by & is_empty[:, None]
+    is_needed = jnp.any(exhaustion.needed_by & ~is_empty[:, None], axis=0)
+    # A fleet whose capital or fuel has run out stops, though the fish that it takes are alive.
+    has_no_means = jnp.any(takes_nothing & ~exhaustion.is_stock[:, None], axis=0)
+    is_stopped = (jnp.any(takes_nothing, axis=0) & ~is_needed) | has_no_means
+    is_closed = jnp.any(takes_nothing, axis=1)
+    masks = jnp.asarray(exhaustion.may_cross), is_empty, is_closed, is_empty & exhaustion.is_stock
+    return Field(_held_at_zero, exhaustion.field, masks), jnp.where(is_stopped, 0, drains)
 
-    return advance
+
+def _held_at_zero(
+    field: Field, masks: tuple[Array, ...], t: Array, state: Array, drains: Array
+) -> tuple[Array, tuple[PyTree, Array]]:
+    """The rates, and a further integrand that is 1 while the profit may count fish that are
+    gone."""
+    may_cross, is_empty, is_closed, is_extinct = masks
+    # Below zero the path continues in a straight line, which Newton's method retraces exactly.
+    change, integrands = field(t, jnp.where(may_cross & (state <= 0), 0, state), drains)
+    is_earning = sum(jnp.abs(each) for each in jax.tree.leaves(integrands)) != 0
+    is_in_doubt = jnp.any(is_extinct & (change < 0), axis=0) & is_earning
+    is_held = is_closed | (is_empty & (state <= 0) & (change < 0))
+    return jnp.where(is_held, 0, change), (integrands, is_in_doubt.astype(change.dtype))
+
+
+def _time_to_fade(rates: Callable[[Array], Array], state: Array, is_fading: Array) -> Array:
+    """How long x' = -k x^b takes to reach zero, with k and b measured at x and at half of it."""
+    points = jnp.stack([state, jnp.where(is_fading, state / 2, state)])
+    whole, half = jnp.where(is_fading, -jax.vmap(rates)(points), 1)
+    time = state / (whole * (1 - jnp.log2(whole / half)))
+    return jnp.where(time > 0, time, jnp.inf)

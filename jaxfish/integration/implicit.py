@@ -57,7 +57,7 @@ def with_newton(solver: Any, tolerance: float) -> Integrator:
 def implicit_step(
     solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: Any
 ) -> tuple[Array, Array, Array]:
-    """The new state, the profit and the error estimate; NaN where a stage has no solution."""
+    """The new state, the integrals and the error estimate; NaN where a stage has no solution."""
     tableau = butcher_tableau(solver)
     assert tableau is not None
     matrix, weights = (jnp.asarray(part, state.dtype) for part in tableau)
@@ -79,13 +79,16 @@ def implicit_step(
             return jnp.where(is_near | (row[index] == 0), guess - change, jnp.nan)
 
         own = jax.lax.custom_root(lambda k: k - span * rates(k)[0], guess, polish, _solve)
-        return increments.at[index].set(own), span * rates(own)[1]
+        return increments.at[index].set(own), jax.tree.map(lambda each: span * each, rates(own)[1])
 
     found = jnp.broadcast_to(found, (len(weights), *state.shape))
-    increments, profits = jax.lax.scan(
+    increments, by_stage = jax.lax.scan(
         stage, jnp.zeros_like(found), (jnp.arange(len(weights)), matrix, found)
     )
-    return state + jnp.tensordot(weights, increments, 1), weights @ profits, error
+    change, integrals = jax.tree.map(
+        lambda each: jnp.tensordot(weights, each, 1), (increments, by_stage)
+    )
+    return state + change, integrals, error
 
 
 def _solve(linear: Any, target: Array) -> Array:

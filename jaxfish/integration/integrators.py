@@ -77,8 +77,8 @@ def name_of(integrator: Integrator) -> str:
     return type(integrator).__name__.lower()
 
 
-def order_of(integrator: Integrator) -> int:
-    return integrator.order(_PROBE) or 1
+def order_of(integrator: Integrator | None) -> int:
+    return (integrator or RK4()).order(_PROBE) or 1
 
 
 def is_implicit(integrator: Integrator | None) -> bool:
@@ -91,10 +91,10 @@ def is_difference_scheme(integrator: Integrator | None, substeps: int | None) ->
     return integrator is not None and substeps is not None and order_of(integrator) < 3
 
 
-def step_error_limit(integrator: Integrator) -> float:
+def step_error_limit(integrator: Integrator | None) -> float:
     """The share of a state that a fixed step's error estimate may reach. A third-order estimate
     overstates the error far more than a higher one does."""
-    return 5e-3 if (integrator.error_order(_PROBE) or 0) <= 3 else 2e-4
+    return 5e-3 if ((integrator or RK4()).error_order(_PROBE) or 0) <= 3 else 2e-4
 
 
 def refinement(integrator: Integrator, excess: float, most: int) -> int:

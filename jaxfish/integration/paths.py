@@ -1,119 +1,114 @@
-"""A problem's whole path under its own policy, with no noise. Lane-wise."""
+"""A problem's path and profit under a policy: the roll-out on the problem's own grid. Lane-wise."""
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxfish.core.status import Status, first_status
-from jaxfish.integration.advance import Plan, advancer, checked_step, error_scale
-from jaxfish.integration.extinction import Depletion
-from jaxfish.integration.fields import discounted_field, discounted_terminal_value, pulse_when_due
-from jaxfish.kernels.fusion import can_fuse, fused_scan
+from jaxfish.core.errors import InputError
+from jaxfish.integration.advance import Carry, Stepping
+from jaxfish.integration.fields import discounted_terminal_value
+from jaxfish.integration.noise import Draws
+from jaxfish.integration.roll_out import NO_DRAWS, Policy, roll_out, schedule, start_from, system_of
 from jaxfish.kernels.lanes import lane_count, widen
-from jaxfish.models.contract import is_pulsed
-from jaxfish.models.problem import Problem, signed_mask
+from jaxfish.models.contract import Model, is_pulsed
+from jaxfish.models.problem import Problem
 
-_MOST_FUSED_STEPS = 50_000  # A derivative stores each one.
+# A rule from time and state to control, written for one member.
+Feedback = Callable[[Array, Array], ArrayLike]
+
+
+class Keep(NamedTuple):
+    """What to compute and record. A large ensemble is much faster without what it does not need.
+
+    Attributes:
+        profit: The objective.
+        states: The state at every grid time.
+        intervals: Each interval's control and profit.
+    """
+
+    profit: bool = True
+    states: bool = True
+    intervals: bool = False
 
 
 class Path(NamedTuple):
-    """What an integration gives. `state` and `objective` are None unless asked for."""
+    """What `follow` gives. A part that was not kept is None. All money is discounted.
 
-    state: Any
-    final_state: Array
-    objective: Any
-    extinction_time: Array
-    status: Array
+    The status says only what went wrong along the way: the problem's own values are not checked.
+    """
 
-
-def march(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) -> Path:
-    """Its status says only whether the steps were too long, or a pulse took too much."""
-    is_plain = emptied is None and not is_pulsed(problem.model) and plan.integrator is None
-    if is_plain and plan.substeps and lane_count(problem) > 1:
-        fused = _fused(problem, plan, signs)
-        if fused is not None:
-            return fused
-    return _stepwise(problem, emptied, plan, signs)
+    state: Float[Array, "times states lanes"]
+    control: Float[Array, "intervals controls lanes"]
+    profit: Float[Array, "intervals lanes"]
+    final_state: Float[Array, "states lanes"]
+    terminal_value: Float[Array, " lanes"]
+    objective: Float[Array, " lanes"]
+    extinction_time: Float[Array, "states lanes"]
+    status: Int[Array, " lanes"]
 
 
-def _fused(problem: Problem, plan: Plan, signs: Any) -> Path | None:
-    """The same steps as `_stepwise`, as one fused loop; or None, if they cannot be."""
-    substeps, is_held = plan.substeps or 1, problem.control.ndim == 2
-    count = problem.intervals * substeps
+def follow(
+    problem: Problem,
+    stepping: Stepping,
+    keep: Keep,
+    policy: Policy | None = None,
+    draws: Draws = NO_DRAWS,
+    intervals: int | None = None,
+) -> Path:
+    """The path under `policy`, or else under the problem's own control.
 
-    def step(constants: Any, carry: Any, inputs: Any) -> Any:
-        (field, scale, span), (index, control) = constants, inputs
-        state, is_untrusted, earned = carry
-        control = jnp.zeros((len(problem.lower), 1)) if is_held else control  # The field has it.
-        state, profit, is_rough = checked_step(
-            plan, scale, field, index * span, span, state, control
-        )
-        is_untrusted = jax.lax.stop_gradient(jnp.where(is_rough, 1, is_untrusted))
-        return state, is_untrusted, None if earned is None else earned + profit
+    With fewer `intervals` than the problem's, the path stops early and has no terminal value.
+    """
+    is_constant = policy is None and problem.control.ndim == 2
+    system = system_of(problem, draws, keeps_profit=keep.profit, is_constant=is_constant)
+    policy = policy or (Policy() if is_constant else schedule(problem.control))
+    initial, count = widen(problem.initial, lane_count(problem)), intervals or problem.intervals
+    start = start_from(system, initial, problem.control[0 if problem.control.ndim == 3 else ...])
+    times = problem.horizon / problem.intervals * jnp.arange(count + 1.0)[:, None]
 
-    field = discounted_field(problem, problem.control if is_held else None)
-    constants = (field, error_scale(problem, signs), problem.horizon / count)
-    initial = widen(problem.initial, lane_count(problem))
-    zero = jnp.zeros_like(initial[0])
-    schedule = None if is_held else jnp.repeat(problem.control, substeps, axis=0)
-    loop = (
-        step,
-        constants,
-        (initial, zero, zero if plan.keep_profit else None),
-        (jnp.arange(float(count))[:, None], schedule),
+    def save(carry: Carry) -> tuple[Array | None, ...]:
+        by_interval = (carry.control, carry.integrals) if keep.intervals else (None, None)
+        return carry.state if keep.states else None, *by_interval
+
+    end, (states, controls, earned) = roll_out(
+        system, times, policy, start, stepping=stepping, draws=draws, save=save
     )
-    if count > _MOST_FUSED_STEPS or not can_fuse(*loop):
-        return None
-    (final, is_untrusted, earned), starts = fused_scan(*loop, substeps if plan.keep_state else None)
+    left = jnp.zeros_like(initial[0])
+    if keep.profit and count == problem.intervals:
+        left += discounted_terminal_value(problem)(end.state)
     return Path(
-        state=jnp.concatenate([starts[0], final[None]]) if plan.keep_state else None,
-        final_state=final,
-        objective=earned + discounted_terminal_value(problem)(final) if plan.keep_profit else None,
-        extinction_time=jnp.full_like(final, np.inf),
-        status=first_status((is_untrusted > 0, Status.INACCURATE)),
+        state=jax.tree.map(lambda later: jnp.concatenate([initial[None], later]), states),
+        control=controls,
+        profit=jax.tree.map(lambda total: jnp.diff(total, axis=0, prepend=0), earned),
+        final_state=end.state,
+        terminal_value=left,
+        objective=jax.tree.map(lambda total: total + left, end.integrals),
+        extinction_time=jnp.where(end.state > 0, jnp.inf, end.extinction_time),
+        status=end.status,
     )
 
 
-def _stepwise(problem: Problem, emptied: Depletion | None, plan: Plan, signs: Any) -> Path:
-    advance = advancer(problem, emptied, plan, signs)
-    substeps, pulse = plan.substeps or 1, pulse_when_due(problem)
-    span = problem.horizon / (problem.intervals * substeps)
+def holds(rule: Feedback, model: Model) -> bool:
+    """Whether a rule decides once an interval. A plain function does so only with pulses."""
+    return getattr(rule, "holds", is_pulsed(model))
 
-    def interval(carry: Any, inputs: tuple[Array, Any]) -> tuple[Any, Any]:
-        index, row = inputs
-        control = problem.control if row is None else row
 
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def step(carry: Any, offset: Any) -> tuple[Any, None]:
-            state, earned, untrusted, extinct_at = carry
-            t = (index * substeps + offset) * span
-            state, profit, rough, extinct_at = advance(t, span, state, control, extinct_at)
-            earned = earned + profit if plan.keep_profit else earned
-            return (state, earned, untrusted | rough, extinct_at), None
+def feedback_policy(rule: Feedback, model: Model) -> Policy:
+    """A `Rule`, or any function of time and state, as the policy of a roll-out."""
+    for kind in ("states", "controls"):
+        if (own := getattr(rule, kind, getattr(model, kind))) != getattr(model, kind):
+            raise InputError(f"the rule's {kind} are {', '.join(own)}, and not those of this model")
 
-        (state, *rest), _ = jax.lax.scan(step, carry[0], jnp.arange(float(substeps)))
-        has_fallen = carry[1]
-        if pulse is not None:
-            state = pulse((index + 1) * substeps * span, state, control)
-            has_fallen |= jnp.any((state < 0) & ~signed_mask(problem.model)[:, None], axis=0)
-        return ((state, *rest), has_fallen), state if plan.keep_state else None
+    def one(t: Array, state: Array) -> Array:
+        control = jnp.ravel(jnp.asarray(rule(t, state), float))
+        if control.size != len(model.controls):
+            raise InputError(f"the rule gives {control.size} controls for {len(model.controls)}")
+        return control
 
-    initial = widen(problem.initial, lane_count(problem))
-    zero = jnp.zeros_like(initial[0])
-    schedule = problem.control if problem.control.ndim == 3 else None
-    ((final, earned, untrusted, extinct_at), has_fallen), states = jax.lax.scan(
-        interval,
-        ((initial, zero, zero > 0, jnp.full_like(initial, jnp.inf)), zero > 0),
-        (jnp.arange(float(problem.intervals)), schedule),
-    )
-    return Path(
-        state=jnp.concatenate([initial[None], states]) if plan.keep_state else None,
-        final_state=final,
-        objective=earned + discounted_terminal_value(problem)(final) if plan.keep_profit else None,
-        extinction_time=jnp.where(final > 0, jnp.inf, extinct_at),
-        status=first_status((has_fallen, Status.NEGATIVE_STOCK), (untrusted, Status.INACCURATE)),
-    )
+    def decide(row: None, t: Array, state: Array, last: Array) -> Array:
+        return jax.vmap(one, -1, -1)(widen(t, state.shape[-1]), state)
+
+    return Policy(decide, holds=holds(rule, model))

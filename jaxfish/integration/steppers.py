@@ -1,9 +1,10 @@
 """Diffrax over one span of constant control, with fixed or adaptive steps.
 
-Everything here is lane-wise. The integrated quantity is the pair (state, discounted profit).
+Everything here is lane-wise. What is integrated is the state, together with the field's
+integrands, such as the discounted profit.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
@@ -34,14 +36,29 @@ class _SpanTerm(diffrax.ODETerm):
 
     span: Array
 
-    def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
-        return (t1 - t0) * self.span
+    def contr(
+        self, t0: float | Array | np.ndarray, t1: float | Array | np.ndarray, **options: object
+    ) -> Array:
+        return self.span * (t1 - t0)
+
+
+class Step(NamedTuple):
+    """The new state, the integrals over the step, and the error estimate if the solver has one."""
+
+    state: Array
+    integrals: PyTree[Array]
+    error: Array | None
 
 
 def fixed_step(
-    integrator: Integrator | None, field: Field, t: Array, span: Array, state: Array, control: Any
-) -> tuple[Array, Array, Array | None]:
-    """One step, by default of RK4: the new state, the profit earned and the error estimate.
+    integrator: Integrator | None,
+    field: Field,
+    t: Array,
+    span: Array,
+    state: Array,
+    control: PyTree,
+) -> Step:
+    """One step, by default of RK4.
 
     This uses Diffrax's stepping interface: `diffeqsolve` has one clock, and lanes need their own.
     """
@@ -54,25 +71,24 @@ def fixed_step(
     if not is_implicit(solver):
         return _step(solver, *step)
     if butcher_tableau(solver) is not None:
-        return implicit_step(solver, *step)
+        return Step(*implicit_step(solver, *step))
     solver = with_newton(solver, epsilon() ** 0.6)
     return per_lane(lambda *one: drop_lane(_step(solver, *add_lane(one))), *step)
 
 
-def _step(solver: Any, field: Field, t: Array, span: Array, state: Array, control: Any) -> Any:
-    def rates(share: Any, y: Any, control: Any) -> Any:
+def _step(
+    solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: PyTree
+) -> Step:
+    def rates(share: ArrayLike, y: tuple[Array, PyTree], control: PyTree) -> tuple[Array, PyTree]:
         return field(time_within(t, span, share), y[0], control)
 
-    step = (
-        _SpanTerm(rates, span),
-        *np.arange(2, dtype=state.dtype),
-        (state, jnp.zeros_like(state[0])),
-        control,
-    )
-    (state, profit), error, _, _, result = solver.step(*step, solver.init(*step), False)
+    start = state, jax.tree.map(jnp.zeros_like, jax.eval_shape(field, t, state, control)[1])
+    zero, one = np.arange(2, dtype=state.dtype)
+    step = _SpanTerm(rates, span), zero, one, start, control
+    (state, integrals), error, _, _, result = solver.step(*step, solver.init(*step), False)
     if is_implicit(solver):
         state = jnp.where(result == diffrax.RESULTS.successful, state, jnp.nan)
-    return state, profit, None if error is None else error[0]
+    return Step(state, integrals, None if error is None else error[0])
 
 
 def default_tolerance(integrator: Integrator | None) -> float:
@@ -90,21 +106,26 @@ def adaptive_span(
     control: Array,
     rtol: float,
     scale: Array,
-) -> tuple[Array, Array, Array]:
-    """A span in one lane, by default with Tsit5: the new state, the profit, and whether it failed.
+) -> tuple[Array, PyTree[Array], Array]:
+    """A span in one lane, by default with Tsit5: the new state, the integrals, and whether it
+    failed.
 
     `scale` is the size of each state below which its error is measured absolutely.
     """
 
-    def rates(share: Any, y: Array, args: None) -> Array:
-        change, profit = field(time_within(t, span, share), y[:-1], control)
-        return span * jnp.concatenate([change, profit[None]])
+    def flat_rates(t: Array, state: Array) -> Array:
+        return ravel_pytree(field(t, state, control))[0]
 
-    # Revenue and cost can cancel to rounding noise, so size the profit off that balance too.
-    money = span * sum(jnp.abs(field(t, factor * state, control)[1]) for factor in (1.0, 1.1))
-    money = jnp.where(jnp.isfinite(money), money, 0)
-    atol = rtol * jnp.concatenate([scale, money[None]]) + jnp.finfo(state.dtype).tiny ** 0.9
-    start = jnp.concatenate([state, jnp.zeros_like(state[:1])])
+    def rates(share: ArrayLike, y: Array, args: None) -> Array:
+        return span * flat_rates(time_within(t, span, share), unravel(y)[0])
+
+    start, unravel = ravel_pytree(
+        (state, jax.tree.map(jnp.zeros_like, field(t, state, control)[1]))
+    )
+    # Revenue and cost can cancel to rounding noise, so size the integrals off that balance too.
+    usual = span * sum(jnp.abs(flat_rates(t, factor * state)) for factor in (1.0, 1.1))
+    usual = jnp.where(jnp.isfinite(usual), usual, 0).at[: state.size].set(scale.ravel())
+    atol = rtol * usual + jnp.finfo(state.dtype).tiny ** 0.9
     atol, size = jax.lax.stop_gradient((atol, jnp.abs(start)))
     solver: Any = integrator or diffrax.Tsit5()
     if is_implicit(solver):
@@ -128,8 +149,7 @@ def adaptive_span(
         throw=False,
     )
     assert solution.ys is not None
-    end = solution.ys[0]
-    return end[:-1], end[-1], (solution.result != diffrax.RESULTS.successful)[None]
+    return *unravel(solution.ys[0]), (solution.result != diffrax.RESULTS.successful)[None]
 
 
 def _norm_above_noise(correction: Array) -> Array:

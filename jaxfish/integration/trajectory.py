@@ -9,14 +9,13 @@ from jaxtyping import Array, Float
 from jaxfish.core.status import Result, Status, abridged
 from jaxfish.core.text import number, table
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, name_of
-from jaxfish.integration.stiffness import stiffness_notes
+from jaxfish.integration.steps import STEP_FAILURES, stiffness_notes
 from jaxfish.models.contract import Model, has_profit, is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem
 from jaxfish.models.zones import zones_of
 
 MANY_STATES = 12
 _ONE_OF_MANY = "This is one random path: another seed gives another."
-STEP_FAILURES = (Status.INACCURATE, Status.NON_FINITE, Status.NEGATIVE_STOCK)
 
 
 class Trajectory(Result):

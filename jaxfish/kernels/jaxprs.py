@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, ArrayLike
 
 # Operations that are smooth everywhere, and those that only move values about.
 SMOOTH = {
@@ -68,11 +69,16 @@ def _run(closed_jaxpr: Any, arguments: Sequence[Any], feeds_a_jump: bool) -> lis
         elif name == "div" and is_exact and jnp.issubdtype(equation.outvars[0].aval.dtype, float):
             results = [exact_quotient(*operands)]
         else:
-            primitive = equation.primitive
-            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            results = results if primitive.multiple_results else [results]
+            results = applied(equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def applied(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
+    """The results of one equation."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
 
 
 def _inner(equation: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
@@ -56,6 +57,16 @@ def total(array: Array) -> Array:
 def largest(array: Array) -> Array:
     """The maximum in each lane."""
     return jnp.max(array, axis=tuple(range(array.ndim - 1)))
+
+
+def any_member(holds: Array) -> Array:
+    """Whether it holds anywhere, in any lane or any member of an enclosing `vmap`. A `cond` on this
+    stays a branch that the whole batch takes or skips, where it would otherwise run both ways."""
+    return unvmap_any(jnp.any(holds))
+
+
+def all_members(holds: Array) -> Array:
+    return ~any_member(~holds)
 
 
 def per_lane(function: Callable[..., Tree], *arguments: Any) -> Tree:

@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -59,6 +60,7 @@ class PellaTomlinson(Ecology):
         return -self.r * depletion * exprel((self.shape - 1) * depletion)
 
 
+@jax.jit
 def exprel(z: Array) -> Array:
     """(exp(z) - 1) / z, with accurate derivatives through zero."""
     is_small = jnp.abs(z) < 1e-3

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -27,25 +28,31 @@ class _Sign(NamedTuple):
 
     negative: int
     positive: int
-    infinite: int = 0  # by a division by zero, which no factor of zero undoes
+    infinite: int = 0  # By a division by zero, which no factor of zero undoes.
+    steep: int = 0  # It vanishes more slowly than the state does, as a square root would.
 
     @property
     def nonzero(self) -> int:
         return self.negative | self.positive
 
 
-def exhaustible(model: Model) -> tuple[bool, ...]:
-    """For each state, whether it is held to zero or above and its rate there may be negative."""
-    return _rates_at_zero(model)[0]
+class AtZero(NamedTuple):
+    """What the equations do to each state when it is zero.
 
+    Attributes:
+        is_exhaustible: Whether it is held to zero or above, and may reach zero in a finite time.
+        is_multiplicative: Whether its rate vanishes in proportion to it, so that it never does.
+        parameters: The places, among the model's leaves, of the parameters that still act on an
+            exhaustible state at zero.
+    """
 
-def is_multiplicative(model: Model) -> tuple[bool, ...]:
-    """For each state, whether its rate is zero when it is: then it never reaches zero."""
-    return _rates_at_zero(model)[1]
+    is_exhaustible: tuple[bool, ...]
+    is_multiplicative: tuple[bool, ...]
+    parameters: tuple[int, ...]
 
 
 @by_structure
-def _rates_at_zero(model: Model) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+def behaviour_at_zero(model: Model) -> AtZero:
     declared: list[str] = []
 
     def dynamics(model: Model, t: Array, state: Array, control: Array) -> Array:
@@ -67,14 +74,60 @@ def _rates_at_zero(model: Model) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
     for index in graph.ancestors(rates):
         if index not in signs:
             node = graph.nodes[index]
-            signs[index] = _sign_of(node, [signs[operand] for operand in node.operands])
-    return (
-        tuple(i in held and bool(signs[rate].negative >> i & 1) for i, rate in enumerate(rates)),
-        tuple(i in held and not signs[rate].nonzero >> i & 1 for i, rate in enumerate(rates)),
+            operands = [signs[operand] for operand in node.operands]
+            signs[index] = _sign_of(graph, node, operands)._replace(
+                steep=_steep(graph, node, operands)
+            )
+    own = [signs[rate] for rate in rates]
+    exhaustible = [i for i in held if (own[i].negative | own[i].steep) >> i & 1]
+    acting = set().union(*(_acting(graph, signs, int(rates[i]), i) for i in exhaustible))
+    places = [
+        (place, leaf) for place, leaf in enumerate(jax.tree.leaves(model)) if hasattr(leaf, "shape")
+    ]
+    return AtZero(
+        tuple(i in exhaustible for i in range(len(own))),
+        tuple(i in held and not (own[i].nonzero | own[i].steep) >> i & 1 for i in range(len(own))),
+        tuple(
+            place
+            for (place, leaf), nodes in zip(places, inputs, strict=False)
+            # A larger array, such as a network's weights, is not a catch from each stock.
+            if leaf.size <= len(own)
+            and jnp.issubdtype(leaf.dtype, jnp.floating)
+            and not acting.isdisjoint(nodes.flat)
+        ),
     )
 
 
-def _sign_of(node: Node, operands: list[_Sign]) -> _Sign:
+def _acting(graph: Graph, signs: dict[int, _Sign], rate: int, state: int) -> set[int]:
+    """The nodes that feed a state's rate through terms that do not vanish with the state."""
+    found, waiting = set(), [rate]
+    while waiting:
+        index = waiting.pop()
+        if index not in found and signs[index].nonzero >> state & 1:
+            found.add(index)
+            waiting += graph.nodes[index].operands * (graph.nodes[index].op != "opaque")
+    return found
+
+
+def _exponent(graph: Graph, node: Node) -> float:
+    """Of a power or a root, or NaN if it is not a plain number."""
+    if node.op != "pow":
+        return {"sqrt": 1 / 2, "cbrt": 1 / 3}.get(node.op, np.nan)
+    power = graph.nodes[node.operands[1]]
+    return float(power.detail) if power.op == "constant" else np.nan
+
+
+def _steep(graph: Graph, node: Node, operands: list[_Sign]) -> int:
+    steep = functools.reduce(operator.or_, (each.steep for each in operands), 0)
+    if 0 < _exponent(graph, node) < 1:
+        return steep | ~operands[0].nonzero
+    # A factor that vanishes in proportion to the state makes the whole product do so.
+    for factor in {"mul": operands, "div": operands[:1]}.get(node.op, []):
+        steep &= factor.nonzero | factor.steep
+    return steep
+
+
+def _sign_of(graph: Graph, node: Node, operands: list[_Sign]) -> _Sign:
     op = node.op
     if op == "constant":
         return _Sign(*(_ALWAYS * bool(side(node.detail, 0)) for side in (np.less, np.greater)))
@@ -102,6 +155,8 @@ def _sign_of(node: Node, operands: list[_Sign]) -> _Sign:
         return _Sign(first.negative | last.negative, first.positive & last.positive)
     if op == "clamp":
         return _either(operands)
+    if op == "pow" and not _exponent(graph, node) > 0:
+        return _Sign(first.negative, _ALWAYS, first.infinite)  # Zero to the power of zero is 1.
     if op in ("abs", "square", "sqrt", "pow"):
         return _Sign(first.negative * (op == "pow"), first.nonzero, first.infinite)
     if op in ("sin", "tan"):

@@ -8,13 +8,13 @@ the overfitting. The method of multipliers holds it.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.core.status import Status
@@ -27,10 +27,12 @@ from jaxfish.policies.risk import (
     tail_mean,
 )
 
-# (policy, sample) -> (each member's profit, its relative margins above the floors as [any, member])
-Outcome = Callable[[Array, Any], tuple[Array, Array]]
+Sample = TypeVar("Sample")
+# Maps a policy and a sample to each member's profit, and to its relative margins above the floors,
+# with the members on the last of two axes.
+Objective = Callable[[Array, Sample], tuple[Array, Array]]
 
-ROUNDS = 30
+_MOST_ROUNDS = 30
 _TARGET_MARGIN = 1e-3  # Anything from zero to twice this will do.
 _TARGET_SHARE = 0.98  # The same for the risk, as a share of the cap.
 _BIMODAL_SPREAD = 0.15
@@ -46,11 +48,11 @@ class Capped(NamedTuple):
     status: Status
 
 
-class Evaluation(NamedTuple):
+class _Tried(NamedTuple):
     """A policy's results, unsmoothed.
 
     Attributes:
-        policy, profits, margins: The policy, and its `Outcome` on the first sample.
+        policy, profits, margins: The policy, and its profits and margins on the first sample.
         value: The objective there.
         quantile, risk: The least margin at the cap's quantile, and the share below zero, over all
             the samples.
@@ -80,46 +82,48 @@ class Smoothing(NamedTuple):
         level, offset: The slack is the smooth quantile at this level, plus this offset.
     """
 
-    money: Any
-    profit_bandwidth: Any
-    margin_bandwidth: Any
-    level: Any
-    offset: Any
+    money: ArrayLike
+    profit_bandwidth: ArrayLike
+    margin_bandwidth: ArrayLike
+    level: ArrayLike
+    offset: ArrayLike
 
 
 def maximise_capped(
-    outcome: Outcome,
-    samples: Sequence[Any],
+    outcome: Objective[Sample],
+    samples: Sequence[Sample],
     starts: Sequence[np.ndarray],
-    bounds: tuple[np.ndarray, np.ndarray],
+    bounds: tuple[ArrayLike, ArrayLike],
     *,
     tail: float = 1.0,
     cap: float | None = None,
-    weight: Any = 1.0,
-    rounds: int = ROUNDS,
-    report: Callable[[], Any] = lambda: None,
+    weight: ArrayLike = 1.0,
+    size: np.ndarray | None = None,
+    report: Callable[[], object] = lambda: None,
 ) -> Capped:
     """Improve the best of `starts` on `samples[0]`, holding the cap on all the samples.
 
     A policy has a row for each time and a column for each control. `weight` says how much each
-    row matters, and `report` is called at each iteration.
+    row matters, `size` is each control's usual size (default: the width of its bounds), and
+    `report` is called at each iteration.
     """
     lower, upper = (np.broadcast_to(bound, starts[0].shape) for bound in bounds)
+    box = lbfgsb.Box(lower, upper, upper - lower if size is None else size)
     evaluate = functools.partial(_evaluate, outcome, tail, cap)
     first = [evaluate(start, samples[:1]) for start in starts]
     now = best = evaluate(max(first, key=lambda each: each.rank).policy, samples)
     money, iterations, residual = float(np.mean(np.abs(first[0].profits))), 0, np.nan
     lagrangian = None if cap is None else AugmentedLagrangian.starting_from(*_FIRST_BARRIER)
-    for _ in range(rounds):
+    for _ in range(_MOST_ROUNDS):
         if not np.isfinite(now.value):
             return Capped(now.policy, np.nan, iterations, Status.NON_FINITE)
         money = max(money, float(np.mean(np.abs(now.profits)))) or 1.0
         smoothing = _calibrate(now, cap, money)
         merit = functools.partial(_merit, outcome, tail, samples[0], smoothing, lagrangian)
-        policy, residual, taken = lbfgsb.maximise(merit, now.policy, lower, upper, weight, report)
+        policy, residual, taken = lbfgsb.maximise(merit, now.policy, box, weight, report)
         now, iterations = evaluate(policy, samples), iterations + taken
         best = max(best, now, key=lambda each: each.rank)
-        is_complementary: Any = True
+        is_complementary: ArrayLike = True
         if lagrangian is not None and cap is not None:
             slack = _slack(now.margins, smoothing)
             is_tight = (
@@ -138,10 +142,14 @@ def maximise_capped(
 
 
 def _evaluate(
-    outcome: Outcome, tail: float, cap: float | None, policy: np.ndarray, samples: Sequence[Any]
-) -> Evaluation:
+    outcome: Objective[Sample],
+    tail: float,
+    cap: float | None,
+    policy: np.ndarray,
+    samples: Sequence[Sample],
+) -> _Tried:
     profits, margins = jax.device_get(_forward(outcome, policy, samples[0]))
-    found = Evaluation(policy, profits, margins, tail_mean(profits, tail))
+    found = _Tried(policy, profits, margins, tail_mean(profits, tail))
     if cap is None:
         return found
     others = (_forward(outcome, policy, each)[1] for each in samples[1:])
@@ -150,7 +158,7 @@ def _evaluate(
     return found._replace(quantile=quantile, risk=float(np.mean(least < 0)), spread=high - low)
 
 
-def _calibrate(now: Evaluation, cap: float | None, money: float) -> Smoothing:
+def _calibrate(now: _Tried, cap: float | None, money: float) -> Smoothing:
     """A smoothing under which the sample's slack is zero where all the samples meet the cap."""
     profit_bandwidth = max(0.05 * float(np.std(now.profits)), 1e-3 * money)
     bandwidth = float(np.clip(now.spread / 4, SOFT_MINIMUM, 0.15))
@@ -166,17 +174,17 @@ def _calibrate(now: Evaluation, cap: float | None, money: float) -> Smoothing:
 
 
 @eqx.filter_jit
-def _forward(outcome: Outcome, policy: Any, sample: Any) -> tuple[Array, Array]:
-    return outcome(policy, sample)
+def _forward(outcome: Objective[Sample], policy: np.ndarray, sample: Sample) -> tuple[Array, Array]:
+    return outcome(jnp.asarray(policy), sample)
 
 
 @jax.jit
-def _smooth_risk(margins: Any, smoothing: Smoothing) -> Array:
+def _smooth_risk(margins: Array, smoothing: Smoothing) -> Array:
     return jnp.mean(jax.nn.sigmoid(-soft_minimum(margins) / smoothing.margin_bandwidth))
 
 
 @jax.jit
-def _slack(margins: Any, smoothing: Smoothing) -> Array:
+def _slack(margins: Array, smoothing: Smoothing) -> Array:
     """As one constraint in one lane."""
     quantile = smooth_quantile(soft_minimum(margins), smoothing.level, smoothing.margin_bandwidth)
     return jnp.reshape(quantile + smoothing.offset, (1, 1))
@@ -184,7 +192,12 @@ def _slack(margins: Any, smoothing: Smoothing) -> Array:
 
 @eqx.filter_jit
 def _merit(
-    outcome: Outcome, tail: float, sample: Any, smoothing: Smoothing, lagrangian: Any, policy: Any
+    outcome: Objective[Sample],
+    tail: float,
+    sample: Sample,
+    smoothing: Smoothing,
+    lagrangian: AugmentedLagrangian | None,
+    policy: Array,
 ) -> tuple[Array, Array]:
     """The augmented Lagrangian and its gradient."""
 

@@ -1,40 +1,50 @@
 """Bounded ascent on a compiled merit, by SciPy's L-BFGS-B."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.optimize
+from jaxtyping import Array, ArrayLike
 
 # The gain that the gradient may still offer, for a merit of order one. Sampling error dwarfs it.
 TOLERANCE = 1e-4
 _MOST_ITERATIONS = 600
 
 
+class Box(NamedTuple):
+    """The bounds of a policy, and each control's usual size, which a wide bound does not tell."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    size: np.ndarray
+
+
 def maximise(
-    merit: Callable[[np.ndarray], Any],
+    merit: Callable[[np.ndarray], tuple[Array, Array]],
     start: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    weight: Any,
-    report: Callable[[], Any],
+    box: Box,
+    weight: ArrayLike,
+    report: Callable[[], object],
 ) -> tuple[np.ndarray, float, int]:
     """L-BFGS-B, in variables scaled by the curvature: the policy, residual and iterations.
 
     `merit` maps a policy to its value and gradient.
     """
+    lower, upper, width = box.lower, box.upper, np.where(box.size > 0, box.size, 1) + 0 * start
 
     def slope(policy: np.ndarray) -> np.ndarray:
         return np.asarray(merit(policy)[1], float)
 
     def frank_wolfe_gap(policy: np.ndarray, gradient: np.ndarray) -> float:
-        return float(np.sum(gradient * (np.where(gradient > 0, upper, lower) - policy)))
+        """The gain from moving each control toward its better bound, by at most its size."""
+        room = np.where(gradient > 0, upper, lower) - policy
+        return float(np.sum(gradient * np.clip(room, -width, width)))
 
     gradient = slope(start)
     if not (residual := frank_wolfe_gap(start, gradient)) > TOLERANCE:
         return start, residual, 0
-    width = np.where(upper > lower, upper - lower, 1)
     inward = 1e-6 * np.where(2 * start < lower + upper, width, -width)
     curvature = sum(
         column * np.abs((slope(start + column * inward) - gradient) / inward)

@@ -9,25 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control.constraints import floor_levels, floor_scale
-from jaxfish.control.starts import START_SHARES
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, progress_bar
+from jaxfish.integration.advance import Stepping
 from jaxfish.integration.integrators import Integrator, as_integrator
-from jaxfish.integration.run import Plan, integrate_lanes
-from jaxfish.models.problem import Problem, is_valid, require_problem, with_settings
-from jaxfish.policies.capped import maximise_capped
+from jaxfish.integration.roll_out import schedule
+from jaxfish.integration.steps import ACCURATE, Attempt, first_substeps, refine
+from jaxfish.models.contract import is_noisy
+from jaxfish.models.problem import Problem, require_problem, with_settings
+from jaxfish.policies.capped import Capped, maximise_capped
+from jaxfish.policies.evaluation import Evaluator, Futures, has_floor
 from jaxfish.policies.risk import standard_error, tail_mean, tuning_cap
-from jaxfish.studies.design import Factors, Members, in_lanes, take
+from jaxfish.policies.samples import split_for_judging, valid_members
+from jaxfish.policies.starts import control_range
+from jaxfish.studies.design import Vary, take
 from jaxfish.studies.result import Ensemble, worst_status
 from jaxfish.studies.run import ensemble
 
-_LARGER = 16  # how many times the sample the cap is set on, and the policy judged on
-_SUBSTEPS = (1, 4, 16, 64)
-_LEAST_ROWS = 40
-_INTEGRATION_TOLERANCE = 1e-4  # as fine as the optimiser's own
+_LARGER = 16  # The cap is set, and the policy judged, on samples this many times as large.
+_START_SHARES = (0.001, 0.02, 0.1, 0.3, 0.6)
+_INTEGRATION_TOLERANCE = 1e-4  # As fine as the optimiser's own tolerance.
 
 
 class RobustSolution(Result):
@@ -82,46 +85,33 @@ class RobustSolution(Result):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Outcome:
-    integrator: Integrator | None
-    substeps: int
+class _OfSchedule:
+    """The evaluator, as the function of a schedule that `maximise_capped` takes."""
 
-    def __call__(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, Array]:
-        profit, margin, _ = self.with_roughness(policy, sample)
-        return profit, margin
+    evaluator: Evaluator
 
-    def with_roughness(self, policy: Array, sample: tuple[Problem, Members]) -> tuple[Array, ...]:
-        problem, members = sample
-        lanes = in_lanes(problem, members)
-        lanes = eqx.tree_at(lambda each: each.control, lanes, policy[..., None])
-        path = integrate_lanes(problem, lanes, Plan(self.integrator, self.substeps))
-        level, is_coarse = floor_levels(lanes), path.status != 0
-        if lanes.floor is None and lanes.final_floor is None:
-            return path.objective, jnp.ones((1, 1)), is_coarse
-        has_floor = jnp.isfinite(level)
-        margin = (path.state[1:] - jnp.where(has_floor, level, 0)) / floor_scale(lanes, level)
-        margin = jnp.where(has_floor, margin, 1e3).reshape(-1, margin.shape[-1])
-        if lanes.floor is not None:
-            margin = jnp.where(jnp.any(lanes.initial < lanes.floor, axis=0), -1, margin)
-        return path.objective, margin, is_coarse
+    def __call__(self, controls: Array, futures: Futures) -> tuple[Array, Array]:
+        found = self.evaluator(schedule(controls[..., None]), futures)
+        return found.value, found.margins.reshape(-1, self.evaluator.size)
 
 
 def optimize_robust(
     problem: Problem,
-    vary: Any,
+    vary: Vary | None,
     *,
     tail: float = 1.0,
     risk: float = 0.05,
     size: int = 256,
     seed: int = 0,
     progress: bool = True,
-    integrator: Any = None,
+    integrator: Integrator | str | None = None,
 ) -> RobustSolution:
     """Find the one policy that does best over an ensemble, and judge it on fresh draws.
 
     Args:
-        problem: What the members vary from.
+        problem: What the members vary from. Each member meets its own path of any noise.
         vary: As for `ensemble`. Half of a table's rows are held back as the fresh draws.
+            A model with noise needs none.
         tail: Maximise the mean profit of this worst share of members (CVaR); 1 is the mean.
         risk: The cap on the share of members that fall below the problem's floors, if it has any.
         size: The members that the policy is tuned on. It is judged on 16 times as many.
@@ -136,38 +126,42 @@ def optimize_robust(
     size = whole_number("size", size, 8, 100_000)
     if problem.constraints:
         raise InputError("a robust policy can hold floors, by its cap on risk, but not constraints")
-    cap = None if problem.floor is None and problem.final_floor is None else float(risk)
-    factors = Factors(problem, vary)
-    tuning, judging = split_for_judging(factors, seed)
-    independent = min(_LARGER * size, factors.rows // 2) if factors.columns else _LARGER * size
-    drawn = Factors(problem, tuning).sample("sobol", _LARGER * size, seed)
-    if any("floor" in name for name in drawn):
-        raise InputError("a robust policy needs a floor that does not vary")
-    require_valid(problem, drawn)
-    samples = [(problem, take(drawn, slice(i * size, (i + 1) * size))) for i in range(_LARGER)]
+    cap, solver = float(risk) if has_floor(problem) else None, as_integrator(integrator)
+    halves = split_for_judging(problem, vary, seed)
+    if not halves.tuning and not is_noisy(problem.model):
+        raise InputError("vary must map at least one parameter to a distribution or to values")
+    independent = min(_LARGER * size, halves.independent)
+    members = valid_members(problem, halves.tuning, _LARGER * size, seed)
+    samples = [
+        Futures(problem, take(members, slice(index * size, (index + 1) * size)), key)
+        for index, key in enumerate(jax.random.split(jax.random.key(seed % 2**32), _LARGER))
+    ]
 
-    shape = (problem.intervals, problem.lower.size)
-    lower, upper = (np.broadcast_to(bound, shape) for bound in (problem.lower, problem.upper))
-    starts = [lower + share * (upper - lower) for share in START_SHARES]
+    within, ones = control_range(problem), np.ones((problem.intervals, 1))
+    width = within.upper - within.lower
+    starts = [ones * (within.lower + share * width) for share in _START_SHARES]
     times = np.linspace(0, problem.horizon, problem.intervals, endpoint=False)[:, None]
     weight = np.maximum(np.exp(-problem.discount * times), 1e-8)
+
+    def attempt(substeps: int) -> Attempt[tuple[Capped, bool]]:
+        evaluator = Evaluator(size, Stepping(solver, substeps))
+        found = maximise_capped(
+            _OfSchedule(evaluator), samples, starts, (problem.lower, problem.upper),
+            tail=float(tail), cap=cap and tuning_cap(cap, independent), weight=weight, size=width,
+            report=bar.update,
+        )  # fmt: skip
+        starts.append(found.policy)
+        error = float(_integration_error(evaluator, found.policy, samples[0]._replace(key=None)))
+        return Attempt((found, error > _INTEGRATION_TOLERANCE), error / _INTEGRATION_TOLERANCE)
+
+    first = first_substeps(problem, solver, ACCURATE) if is_noisy(problem.model) else 1
     with progress_bar(0, "robust", " iterations", progress) as bar:
-        for substeps in _SUBSTEPS:
-            outcome = _Outcome(as_integrator(integrator), substeps)
-            found = maximise_capped(
-                outcome, samples, starts, (lower, upper),
-                tail=float(tail), cap=cap and tuning_cap(cap, independent),
-                weight=weight, report=bar.update,
-            )  # fmt: skip
-            is_coarse = bool(_is_coarse(outcome, found.policy, samples[0]))
-            if not is_coarse:
-                break
-            starts = [*starts, found.policy]
+        found, is_coarse = refine(attempt, first, solver)[0]
 
     fresh = ensemble(
-        with_settings(problem, control=found.policy), judging,
+        with_settings(problem, control=found.policy), halves.judging,
         size=_LARGER * size, seed=seed + 1, design="random", progress=progress,
-        integrator=integrator, noise=False,
+        integrator=integrator,
     )  # fmt: skip
     share = fresh.risk.get("any", np.nan)
     breaks_cap = cap is not None and share > cap + 3 * standard_error(cap, independent)
@@ -193,36 +187,16 @@ def optimize_robust(
     )
 
 
-def split_for_judging(factors: Factors, seed: int) -> list[dict[str, Any]]:
-    """What to tune on and what to judge on, sharing no row of a table."""
-    if not factors.columns:
-        return [factors.distributions] * 2
-    if factors.rows < _LEAST_ROWS:
-        raise InputError(f"tuning and judging need a table of at least {_LEAST_ROWS} draws")
-    order = np.random.default_rng(whole_number("seed", seed, 0, 2**63)).permutation(factors.rows)
-    return [
-        factors.distributions | take(factors.columns, rows) for rows in np.array_split(order, 2)
-    ]
-
-
-def require_valid(problem: Problem, members: Members) -> None:
-    if invalid := int(np.sum(~_are_valid(problem, members))):
-        raise InputError(
-            f"{invalid} draws have a parameter outside its range: narrow the distributions"
-        )
-
-
 @eqx.filter_jit
-def _are_valid(problem: Problem, members: Members) -> Array:
-    return jax.vmap(lambda values: is_valid(problem.set(**values)))(members)
-
-
-@eqx.filter_jit
-def _is_coarse(outcome: _Outcome, policy: Any, sample: tuple[Problem, Members]) -> Array:
-    """Whether halving the step moves the profits, or the margins that count toward the risk."""
-    profit, margin, is_rough = outcome.with_roughness(policy, sample)
-    fine_profit, fine_margin = _Outcome(outcome.integrator, 2 * outcome.substeps)(policy, sample)
-    money = jnp.mean(jnp.abs(fine_profit))
-    error = jnp.mean(jnp.abs(profit - fine_profit)) / jnp.where(money == 0, 1, money)
-    slip = jnp.mean(jnp.abs(jnp.min(margin, axis=0) - jnp.min(fine_margin, axis=0)))
-    return jnp.any(is_rough) | ~(jnp.maximum(error, slip / 10) <= _INTEGRATION_TOLERANCE)
+def _integration_error(evaluator: Evaluator, controls: np.ndarray, futures: Futures) -> Array:
+    """How far halving the step moves the profits, or the margins that count toward the risk."""
+    halved = evaluator.stepping._replace(substeps=2 * (evaluator.stepping.substeps or 1))
+    coarse, fine = (
+        each(schedule(jnp.asarray(controls)[..., None]), futures)
+        for each in (evaluator, dataclasses.replace(evaluator, stepping=halved))
+    )
+    money = jnp.mean(jnp.abs(fine.value))
+    error = jnp.mean(jnp.abs(coarse.value - fine.value)) / jnp.where(money == 0, 1, money)
+    slip = jnp.mean(jnp.abs(coarse.margins.min(axis=(0, 1)) - fine.margins.min(axis=(0, 1))))
+    error = jnp.maximum(error, slip / 10)
+    return jnp.where(coarse.path.status.any() | jnp.isnan(error), jnp.inf, error)

@@ -1,13 +1,12 @@
 """Rules from state to control: three that a manager can read, and a small neural network."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from jaxfish.core.status import is_traced
 from jaxfish.core.text import rounded
 
 SIMPLE_KINDS = ("constant", "escapement", "hockey-stick")
@@ -29,11 +28,11 @@ class Simple(eqx.Module):
         is_reversed: Whether more of it spares the stock, as more of a tax does.
     """
 
-    weights: Array
-    kind: Any
-    stock: Any
-    is_catch: Any
-    is_reversed: Any
+    weights: Array | np.ndarray
+    kind: np.ndarray
+    stock: np.ndarray
+    is_catch: np.ndarray
+    is_reversed: np.ndarray
 
     @property
     def settings(self) -> tuple[Array, Array, Array]:
@@ -59,7 +58,7 @@ class Network(eqx.Module):
     weights: eqx.nn.MLP
 
     @classmethod
-    def around(cls, shares: Any, inputs: int, key: Array) -> "Network":
+    def around(cls, shares: np.ndarray, inputs: int, key: Array) -> "Network":
         """One that starts near these constant shares."""
         mlp = eqx.nn.MLP(inputs, len(shares), WIDTH, DEPTH, jax.nn.soft_sign, key=key)
         last = (0.1 * mlp.layers[-1].weight, jnp.asarray(np.log(shares / (1 - shares))))
@@ -82,12 +81,12 @@ class Rule(eqx.Module):
     """
 
     _shape: Simple | Network
-    _lower: Any
-    _upper: Any
-    _size: Any  # of each state: typical, and the spread about that
-    _spread: Any
-    _horizon: Any  # None, for a rule that ignores it
-    _cycles: Any  # the periods of any seasons
+    _lower: np.ndarray
+    _upper: np.ndarray
+    _size: np.ndarray  # Each state's typical size.
+    _spread: np.ndarray  # Its spread about that size, as a share of it.
+    _horizon: np.ndarray | None  # None, for a rule that ignores the horizon.
+    _cycles: np.ndarray  # The periods of any seasons.
     states: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)
     holds: bool = eqx.field(static=True)
@@ -98,13 +97,13 @@ class Rule(eqx.Module):
         """ "constant", "escapement", "hockey-stick" or "network"."""
         return "network" if isinstance(self._shape, Network) else KINDS[int(self._shape.kind)]
 
-    def __call__(self, t: Any, state: Any) -> Array:
+    def __call__(self, t: ArrayLike, state: ArrayLike) -> Array:
         relative = jnp.reshape(jnp.asarray(state, float), -1) / self._size
         share = self._shape(relative, features(self, t, relative))
         return self._lower + share * (self._upper - self._lower)
 
     def __repr__(self) -> str:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+        if is_traced(self):
             return eqx.tree_pformat(self)
         if isinstance(self._shape, Network):
             timed = " and the time" * (self._horizon is not None or len(self._cycles) > 0)
@@ -112,7 +111,7 @@ class Rule(eqx.Module):
         return " ".join(_sentence(self, self._shape, j) for j in range(len(self.controls)))
 
 
-def features(rule: Rule, t: Any, relative: Array) -> Array:
+def features(rule: Rule, t: ArrayLike, relative: Array) -> Array:
     parts = [jnp.arcsinh((relative - 1) / rule._spread)]
     if len(rule._cycles):
         phase = 2 * np.pi * t / rule._cycles

@@ -5,78 +5,57 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, is_traced
 from jaxfish.core.text import progress_bar
-from jaxfish.integration.integrators import as_integrator
-from jaxfish.integration.run import MAX_SUBSTEPS
-from jaxfish.integration.stochastic import substeps_for
+from jaxfish.integration.advance import Stepping
+from jaxfish.integration.integrators import Integrator, as_integrator
+from jaxfish.integration.steps import (
+    ACCURATE,
+    CONTINUOUS_FEEDBACK,
+    MAX_SUBSTEPS,
+    Attempt,
+    excess_of,
+    first_substeps,
+    refine,
+)
 from jaxfish.models.contract import is_pulsed
 from jaxfish.models.expressions import check
 from jaxfish.models.problem import Problem, require_problem
-from jaxfish.models.syntax import parse
-from jaxfish.policies.futures import Futures, Projector
+from jaxfish.models.syntax import Expression, parse
+from jaxfish.policies.evaluation import Evaluator, Futures, has_floor
 from jaxfish.policies.result import LEVELS, Candidate, Feedback
 from jaxfish.policies.risk import standard_error, tuning_cap
-from jaxfish.policies.robust import require_valid, split_for_judging
 from jaxfish.policies.rules import KINDS, SIMPLE_KINDS, Rule
-from jaxfish.policies.starts import starting_rules
-from jaxfish.policies.training import STEPS_A_ROUND, Judge, Trainer, drawn
-from jaxfish.studies.design import Factors
+from jaxfish.policies.samples import split_for_judging, valid_members
+from jaxfish.policies.scores import Score, score
+from jaxfish.policies.starts import control_range, starting_rules
+from jaxfish.policies.training import STEPS_A_ROUND, Trainer
+from jaxfish.studies.design import Vary
 
-_CHUNK, _VALIDATION, _DRAWS, _MOST_FANNED = 500, 2000, 16_384, 4_000_000
-# Training stops its paths where discounting leaves this share, and takes about so many steps of
-# the solver for each gradient.
-_NEGLIGIBLE, _STEPS_IN_A_BATCH = 2e-3, 80_000
-_MOST_BOUTS, _ENOUGH_GAIN, _MOST_FAILED = 4, 1e-3, 0.01
+_CHUNK, _VALIDATION, _DRAWS = 500, 2000, 16_384
+_NEGLIGIBLE = 2e-3  # Training stops its paths where discounting leaves this share.
+_STEPS_IN_A_BATCH = 80_000  # About so many integration steps go into each gradient.
+_MOST_EXTENSIONS, _ENOUGH_GAIN = 3, 1e-3
 _MOST_STEPS_A_PATH = 200_000
 
 
-class Score(NamedTuple):
-    """A rule on some futures: each one's value, whether it fell, and its status; and some paths."""
+class _Trained(NamedTuple):
+    """A rule, its score on the futures that choose among the rules, and how its training ended."""
 
-    value: np.ndarray
-    fell: np.ndarray
-    status: np.ndarray
-    state: np.ndarray
-    control: np.ndarray
-    cap: float | None
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """Holding the cap comes before profit."""
-        excess = 0.0 if self.cap is None else max(self.fell.mean() - self.cap, 0)
-        return (-excess, self.value.mean()) if np.isfinite(self.value).all() else (-np.inf, 0)
-
-    @property
-    def early_state(self) -> np.ndarray:
-        return self.state[:3].mean(axis=(0, 2))
-
-    @property
-    def mean_state(self) -> np.ndarray:
-        return self.state.mean(axis=(0, 2))
-
-    @property
-    def state_spread(self) -> np.ndarray:
-        return self.state.std(axis=(0, 2))
-
-    @property
-    def failure(self) -> Status:
-        if not np.isfinite(self.value).all():
-            return Status.NON_FINITE
-        failed = self.status[self.status != 0]
-        return Status(int(failed[0]) if failed.size > _MOST_FAILED * self.status.size else 0)
+    rule: Rule
+    validated: Score
+    status: Status
 
 
 def optimize_feedback(
     problem: Problem,
-    vary: Any = None,
+    vary: Vary | None = None,
     *,
     rules: str | Sequence[str] = KINDS,
     risk: float | None = None,
@@ -88,7 +67,7 @@ def optimize_feedback(
     paths: int = 10_000,
     seed: int = 0,
     substeps: int | None = None,
-    integrator: Any = None,
+    integrator: Integrator | str | None = None,
     progress: bool = True,
 ) -> Feedback:
     """Train rules from state to control for the most expected discounted profit, and compare them.
@@ -104,8 +83,9 @@ def optimize_feedback(
         hold: Whether a decision stands for a whole interval. Default: only with pulses or
             observation error; otherwise the rule acts continuously.
         stationary: Keep the time from the network, which otherwise sees seasons and the horizon.
-        steps: Of Adam, in the network's first bout. Simple rules take half as many.
-        paths: The fresh futures on which the figures are measured.
+        steps: The number of Adam steps in the first round of training the network. Simple rules
+            take half as many.
+        paths: The number of fresh futures on which the figures are measured.
         seed: The same seed gives the same rule.
         substeps: Steps in each interval. Default: from the model's fastest rate.
         integrator: A Diffrax solver or its name, for the drift. Default: RK4.
@@ -123,61 +103,65 @@ def optimize_feedback(
     rounds = -(-whole_number("steps", steps, 1, 10**6) // STEPS_A_ROUND)
     paths = _CHUNK * -(-whole_number("paths", paths, 2, 10**7) // _CHUNK)
     holds = bool(is_pulsed(problem.model) or observation_error if hold is None else hold)
-    integrator, seed = as_integrator(integrator), whole_number("seed", seed, 0, 2**32 - 1)
-    training, validation, fresh, independent = _futures(problem, vary, observation_error, seed)
+    solver, seed = as_integrator(integrator), whole_number("seed", seed, 0, 2**32 - 1)
+    halves = split_for_judging(problem, vary, seed)
+    tuning = valid_members(problem, halves.tuning, _DRAWS, seed)
+    judging = valid_members(problem, halves.judging, _DRAWS, seed + 1)
+    key, errors = (
+        jax.random.key(seed),
+        np.array([observation_error, 0.0]) if observation_error else None,
+    )
+    training, validation, fresh = (
+        Futures(problem, members, own, errors)
+        for members, own in zip((tuning, tuning, judging), jax.random.split(key, 3), strict=True)
+    )
+    within = control_range(problem)
 
-    may_refine, key = substeps is None, jax.random.key(seed)
-    substeps = substeps or substeps_for(problem, integrator, not holds)
-    for attempt in range(3):
-        substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
+    def attempt(substeps: int) -> Attempt[tuple[Evaluator, dict[str, Rule], Score]]:
         if substeps * problem.intervals > _MOST_STEPS_A_PATH:
             raise InputError(
                 f"{substeps * problem.intervals:,} steps a path pass the limit of "
                 f"{_MOST_STEPS_A_PATH:,} for training; shorten the horizon, or lower substeps"
             )
-        judge = Judge(Projector(_CHUNK, substeps, holds, integrator), ending)
-        score = functools.partial(_score, judge, cap)
+        evaluator = Evaluator(_CHUNK, Stepping(solver, substeps), collapse=ending)
         step = float(problem.horizon) / problem.intervals / substeps
-        first = functools.partial(score, futures=validation, size=_CHUNK)
-        starts = starting_rules(problem, holds, step, stationary, key, first)
-        opening = first(starts["constant"])
-        if not (may_refine and opening.failure and attempt < 2):
-            break
-        substeps *= 4
+        tried = functools.partial(score, evaluator, cap, futures=validation, size=_CHUNK)
+        starts = starting_rules(problem, within, holds, step, stationary, key, tried)
+        opening = tried(starts["constant"])
+        return Attempt((evaluator, starts, opening), excess_of(opening.failure))
+
+    if substeps is None:
+        first = first_substeps(problem, solver, ACCURATE if holds else CONTINUOUS_FEEDBACK, within)
+        evaluator, starts, opening = refine(attempt, first, solver, most=16 * first)[0]
+    else:
+        evaluator, starts, opening = attempt(
+            whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
+        ).answer
 
     size = _VALIDATION if cap is None else _CHUNK * int(np.clip(400 / cap / _CHUNK, 4, 40))
-    target = cap and tuning_cap(cap, min(size, independent))
-    money = float(np.nan_to_num(np.abs(opening.value).mean())) or 1.0
-    validate = functools.partial(score, futures=validation, size=size)
-    trainer = functools.partial(
-        Trainer, _for_training(judge, problem), futures=training, money=money, cap=target
-    )
+    target = cap and tuning_cap(cap, min(size, halves.independent))
+    money = float(np.nan_to_num(np.abs(opening.value).mean(), posinf=0)) or 1.0
+    validate = functools.partial(score, evaluator, cap, futures=validation, size=size)
 
     with progress_bar(0, "Training", " steps", progress) as bar:
 
-        def finished(group: list[str]) -> dict[str, Any]:
-            found = {}
-            for kind in group:
-                length = rounds if kind == "network" else -(-rounds // 2)
-                report = functools.partial(bar.update, STEPS_A_ROUND)
-                rule, rank, status = _train(trainer(starts[kind]), length, validate, money, report)
-                found[kind] = (rule, rank, status, score(rule, fresh, paths))
-            return found
+        def finished(kind: str) -> tuple[_Trained, Score]:
+            trainer = Trainer(
+                _for_training(evaluator, problem), starts[kind], training, money, target
+            )
+            length = rounds if kind == "network" else -(-rounds // 2)
+            trained = _train(trainer, length, validate, lambda: bar.update(STEPS_A_ROUND))
+            return trained, score(evaluator, cap, trained.rule, fresh, paths)
 
         # The simple rules share one program and the network has another: they run side by side.
-        groups = [
-            [k for k in kinds if (k in SIMPLE_KINDS) == is_simple] for is_simple in (True, False)
-        ]
+        groups = (
+            [k for k in kinds if k in SIMPLE_KINDS],
+            [k for k in kinds if k not in SIMPLE_KINDS],
+        )
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
-            trained = {k: v for part in pool.map(finished, groups) for k, v in part.items()}
-    chosen = max(trained, key=lambda kind: trained[kind][1])
-    return _result(
-        problem,
-        trained,
-        chosen,
-        min(paths, independent),
-        bool(training.members or observation_error),
-    )
+            simple, network = pool.map(lambda group: {k: finished(k) for k in group}, groups)
+    is_uncertain = bool(tuning or observation_error)
+    return _result(problem, simple | network, min(paths, halves.independent), is_uncertain)
 
 
 def _kinds(rules: str | Sequence[str]) -> list[str]:
@@ -189,10 +173,11 @@ def _kinds(rules: str | Sequence[str]) -> list[str]:
     return [kind for kind in KINDS if kind in kinds]
 
 
-def _terms(problem: Problem, risk: Any, collapse: Any, error: Any) -> tuple[float | None, Any]:
+def _terms(
+    problem: Problem, risk: float | None, collapse: float | str | None, error: float
+) -> tuple[float | None, Expression | None]:
     """The cap on risk, and the cost of a collapse."""
-    has_floor = problem.floor is not None or problem.final_floor is not None
-    if (risk is not None or collapse is not None) and not has_floor:
+    if (risk is not None or collapse is not None) and not has_floor(problem):
         raise InputError("risk and collapse are about a floor, and the problem has none; set one")
     if risk is not None and not (isinstance(risk, numbers.Real) and 0 < float(risk) < 1):
         raise InputError(f"risk must be a share between 0 and 1, not {risk!r}")
@@ -201,109 +186,69 @@ def _terms(problem: Problem, risk: Any, collapse: Any, error: Any) -> tuple[floa
     ending = None if collapse is None else parse("collapse", str(collapse))
     if ending is not None:
         check(ending, {"t"})
-    return (0.05 if has_floor and ending is None else None) if risk is None else float(risk), ending
+    return (0.05 if has_floor(problem) and ending is None else None) if risk is None else float(
+        risk
+    ), ending
 
 
-def _futures(
-    problem: Problem, vary: Any, error: float, seed: int
-) -> tuple[Futures, Futures, Futures, Any]:
-    """To train on, to choose on and to judge on; and how many of the last are independent."""
-    tuning, judging, independent = {}, {}, np.inf
-    if vary is not None and len(vary):
-        factors = Factors(problem, vary)
-        halves = enumerate(split_for_judging(factors, seed))
-        tuning, judging = (
-            Factors(problem, half).sample("sobol", _DRAWS, seed + k) for k, half in halves
-        )
-        if fixed := {"horizon", "T", "lower", "upper"} & {n.rstrip("0123456789") for n in tuning}:
-            raise InputError(f"a feedback rule needs a {min(fixed)} that does not vary")
-        require_valid(problem, tuning)
-        require_valid(problem, judging)
-        independent = factors.rows // 2 if factors.columns else np.inf
-    keys, errors = (
-        jax.random.split(jax.random.key(seed), 3),
-        np.array([error, 0.0]) if error else None,
-    )
-    training, validation, fresh = (
-        Futures(problem, members, key, errors)
-        for members, key in zip((tuning, tuning, judging), keys, strict=True)
-    )
-    return training, validation, fresh, independent
-
-
-def _for_training(judge: Judge, problem: Problem) -> Judge:
-    """Fewer and shorter paths. A floor matters however late it is broken."""
+def _for_training(evaluator: Evaluator, problem: Problem) -> Evaluator:
+    """One with fewer and shorter paths, though a floor matters however late it is broken."""
     intervals, decay = problem.intervals, float(problem.discount * problem.horizon)
-    if problem.floor is None and problem.final_floor is None and decay > 0:
+    if not has_floor(problem) and decay > 0:
         intervals = min(intervals, int(np.ceil(-intervals * np.log(_NEGLIGIBLE) / decay)))
-    size = 2 ** int(
-        np.clip(np.log2(_STEPS_IN_A_BATCH / (intervals * judge.projector.substeps)), 5, 8)
-    )
-    size *= 1 if problem.floor is None and problem.final_floor is None else 1 + (size < 128)
-    return dataclasses.replace(
-        judge, projector=dataclasses.replace(judge.projector, size=size, intervals=intervals)
-    )
-
-
-@eqx.filter_jit
-def _judge_chunk(judge: Judge, rule: Rule, futures: Futures, index: Any) -> tuple[Any, ...]:
-    value, margins, paths = judge(
-        rule, drawn(futures, jax.random.fold_in(futures.key, index), _CHUNK)
-    )
-    fell = ~(margins.min(axis=0) >= 0)
-    # What happens after a collapse is no part of the run.
-    status = paths.status * (judge.collapse is None or ~fell)
-    return value, fell, status, paths.state, paths.control
-
-
-def _score(judge: Judge, cap: float | None, rule: Rule, futures: Futures, size: int) -> Score:
-    numbers, paths = [], []
-    for index in range(size // _CHUNK):
-        found = jax.device_get(_judge_chunk(judge, rule, futures, np.asarray(index)))
-        numbers.append(found[:3])
-        paths += [found[3:]] * (index * found[3].size < _MOST_FANNED)
-    columns = (*zip(*numbers, strict=True), *zip(*paths, strict=True))
-    value, fell, status, state, control = (np.concatenate(each, axis=-1) for each in columns)
-    return Score(value, fell, status, state, control, cap)
+    steps = intervals * (evaluator.stepping.substeps or 1)
+    size = 2 ** int(np.clip(np.log2(_STEPS_IN_A_BATCH / steps), 5, 8))
+    # Few futures come near a floor, so a small batch would seldom feel it.
+    size *= 2 if has_floor(problem) and size < 128 else 1
+    return dataclasses.replace(evaluator, size=size, intervals=intervals)
 
 
 def _train(
-    trainer: Trainer, rounds: int, validate: Callable[[Rule], Score], money: float, report: Any
-) -> tuple[Rule, tuple[float, float], Status]:
-    """Bouts of training, until one gains nothing on futures kept for that check."""
-    rule = trainer.train(rounds, 1.0, report)
+    trainer: Trainer, rounds: int, validate: Callable[[Rule], Score], report: Callable[[], object]
+) -> _Trained:
+    """Train, and extend the training until that gains nothing on futures kept for this check."""
+    rule, money = trainer.train(rounds, 1.0, report), trainer.money
     best, status = validate(rule), Status.NOT_CONVERGED
-    for _ in range(_MOST_BOUTS - 1):
-        if best.rank[0] < 0:  # Its own futures flatter it, so aim lower.
+    for _ in range(_MOST_EXTENSIONS):
+        if trainer.cap is not None and 0 < best.excess_risk < np.inf:
+            # The futures that it was trained on flatter it, so aim lower.
             trainer.cap *= max(trainer.cap / best.fell.mean(), 0.7)
         challenger = trainer.train(-(-rounds // 3), 0.4, report)
         new = validate(challenger)
-        # What only more risk has bought is no gain.
-        gains = new.value - best.value - money * trainer.price * (1.0 * new.fell - best.fell)
-        enough = max(_ENOUGH_GAIN * max(money, abs(best.value.mean())), 2 * _error(gains))
-        is_done = max(best.rank, new.rank)[0] == 0 and not gains.mean() > enough
+        is_done = min(best.excess_risk, new.excess_risk) == 0
+        if is_done and max(best.excess_risk, new.excess_risk) < np.inf:
+            # What only more risk has bought is no gain.
+            gains = new.value - best.value - money * trainer.price * (1.0 * new.fell - best.fell)
+            enough = max(_ENOUGH_GAIN * max(money, abs(best.value.mean())), 2 * _error(gains))
+            is_done = gains.mean() <= enough
         if new.rank > best.rank:
             rule, best = challenger, new
         if is_done:
             status = Status.CONVERGED
             break
-    return rule, best.rank, best.failure or (Status.INFEASIBLE if best.rank[0] < 0 else status)
+    return _Trained(rule, best, best.failure or (Status.INFEASIBLE if best.excess_risk else status))
 
 
-def _error(values: np.ndarray, independent: Any = np.inf) -> float:
+def _error(values: np.ndarray, independent: float = np.inf) -> float:
+    """The standard error of their mean."""
     return float(values.std(ddof=1) / np.sqrt(min(values.size, independent)))
 
 
+@np.errstate(invalid="ignore")  # A rule that failed has profits that are not finite.
 def _result(
-    problem: Problem, trained: dict[str, Any], chosen: str, independent: int, is_uncertain: bool
+    problem: Problem,
+    found: dict[str, tuple[_Trained, Score]],
+    independent: float,
+    is_uncertain: bool,
 ) -> Feedback:
-    best, has_floor = (
-        trained[chosen][3],
-        problem.floor is not None or problem.final_floor is not None,
-    )
-    rules = {}
-    for kind, (rule, _, status, own) in trained.items():
-        risk, lost = float(own.fell.mean()) if has_floor else np.nan, best.value - own.value
+    """`found` has each kind of rule, with its score on fresh futures."""
+    chosen = max(found, key=lambda kind: found[kind][0].validated.rank)
+    best, rules = found[chosen][1], {}
+    for kind, ((rule, _, status), own) in found.items():
+        risk, lost = (
+            float(own.fell.mean()) if has_floor(problem) else np.nan,
+            best.value - own.value,
+        )
         if own.cap is not None and risk > own.cap + 3 * standard_error(own.cap, independent):
             status = status or Status.INFEASIBLE
         rules[kind] = Candidate(

@@ -1,5 +1,6 @@
 """Lake Albert under constant yield and constant effort: Tables 3.2 and 4.2."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from jaxfish.analysis.steady_state import steady_state
 from jaxfish.control.run import optimize
 from jaxfish.core.text import number
 from jaxfish.integration.fields import Field
-from jaxfish.integration.march import march
+from jaxfish.integration.roll_out import System, states_along
 from jaxfish.integration.run import simulate
 from jaxfish.io.scenario import load_scenario
+from jaxfish.kernels.lanes import per_lane
 from jaxfish.models.problem import Problem
 from jaxfish.reproduce.entries import Cause, Comparison, Figures, compare, listed, trusted
 
@@ -43,12 +45,14 @@ def plain_sweep(problem: Problem) -> tuple[Array, Array]:
     def along(rate: Any, start: Array, inputs: Array, span: Array) -> Array:
         """With the inputs interpolated linearly, on a clock that counts the steps."""
 
-        def field(t: Array, value: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-            index, first, last = step
-            return span * rate(value, first + (t - index) * (last - first)), jnp.zeros(())
+        def field(t: Array, value: Array, ends: Array) -> tuple[Array, None]:
+            return span * rate(value, ends[0] + t % 1 * (ends[1] - ends[0])), None
 
-        clock = jnp.arange(float(len(inputs)))
-        return march(Field(field), start, clock, (clock[:-1], inputs[:-1], inputs[1:]))[0]
+        system, clock = (
+            System(Field(functools.partial(per_lane, field))),
+            np.arange(len(inputs) + 0.0),
+        )
+        return states_along(system, clock, start, jnp.stack([inputs[:-1], inputs[1:]], axis=1))
 
     def best_control(state: Array, costate: Array) -> Array:
         # The Hamiltonian is a parabola in each control.

@@ -7,9 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfish.core.arrays import as_floats
-from jaxfish.core.distributions import as_distribution
+from jaxfish.core.distributions import Distribution, as_distribution
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.kernels.lanes import add_lane
 from jaxfish.models.parameters import Slot, element_names
@@ -21,6 +22,8 @@ DEFAULT_SIZE = 1024
 _GRID_POINTS = 21
 # Each name's value for every member. The members are the first axis.
 Members = dict[str, np.ndarray]
+# What is uncertain: a distribution or a column of values for each name. A data frame also serves.
+Vary = Mapping[str, Distribution | ArrayLike]
 
 
 class Factors:
@@ -130,7 +133,7 @@ def in_lanes(problem: Problem, members: Members) -> Problem:
         return [Slot(path, None, "").find(problem) for path in paths]
 
     values = jax.vmap(lambda one: varied(problem.set(**one)), out_axes=-1)(members)
-    return eqx.tree_at(varied, add_lane(problem), values)
+    return eqx.tree_at(varied, add_lane(problem), values, is_leaf=lambda node: node is None)
 
 
 def _column(name: str, source: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.control.run import optimize
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
+from jaxfish.integration.run import simulate
+from jaxfish.integration.switches import may_switch, require_no_moving_switch
 from jaxfish.models.problem import Problem, elements
-from jaxfish.studies.evaluator import with_enough_substeps
-from jaxfish.studies.tasks import Task, as_columns
+from jaxfish.studies.runner import with_enough_substeps
+from jaxfish.studies.tasks import Optimization, Simulation, Task, as_columns
 
 
 def elasticities(
@@ -28,6 +31,14 @@ def elasticities(
         raise InputError("elasticities need a parameter that is not zero")
     itself = {factors[0]: np.asarray(problem.get(factors[0]), float)[None]}
     task = with_enough_substeps(task, problem, itself)
+    if isinstance(task, Simulation) and may_switch(problem.model):
+        path = simulate(
+            problem, task.policy, substeps=task.substeps, integrator=task.integrator, noise=False
+        )
+        require_no_moving_switch(problem, path.state, path.control, factors)
+    if isinstance(task, Optimization) and may_switch(problem.model):
+        best = optimize(problem, **dict(task.options))
+        require_no_moving_switch(problem, best.state, best.control, factors)
     slopes, values = jax.device_get(_log_slopes(problem, task, factors))
     status = Status(int(values.pop("status")))
     order = task.outputs or values

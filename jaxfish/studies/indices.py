@@ -17,7 +17,11 @@ def sobol_design(size: int, factors: int, seed: int) -> np.ndarray:
 
 
 def sobol_indices(values: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """Saltelli's first-order and Jansen's total estimators, from [group, member] outputs."""
+    """Saltelli's first-order and Jansen's total estimators, from [group, member] outputs.
+
+    SciPy's `sobol_indices` has the same estimators, but needs a power of two of groups. Here the
+    user chooses their number, and those with a failed member are left out.
+    """
     values = values - values.mean()
     a, mixed, b = values[:, :1], values[:, 1:-1], values[:, -1:]
     terms = np.hstack([(a + b) / 2, (a**2 + b**2) / 2, b * (mixed - a), (mixed - a) ** 2 / 2])

@@ -10,8 +10,9 @@ from jaxfish.core.text import table
 from jaxfish.integration.trajectory import step_notes
 from jaxfish.models.contract import noise_notes
 from jaxfish.models.parameters import element_names
-from jaxfish.models.problem import Problem
+from jaxfish.models.problem import Problem, position
 from jaxfish.studies.bands import Band
+from jaxfish.studies.design import in_lanes
 from jaxfish.studies.tasks import as_columns
 
 if TYPE_CHECKING:
@@ -110,22 +111,33 @@ def worst_status(result: Ensemble) -> Status:
 
 def falls(result: Ensemble) -> dict[str, np.ndarray]:
     """For each stock with a floor, and for "any", whether each member fell below it."""
-    problem = result.problem
     fell: dict[str, np.ndarray] = {}
     for setting, output in (("floor", "lowest_state"), ("final_floor", "final_state")):
-        floor = getattr(problem, setting)
-        if floor is None:
+        if (floor := _floors(result, setting)) is None:
             continue
-        if output not in result.outputs or any(setting in name for name in result.parameters):
+        if output not in result.outputs:
             return {}
         # The solvers hold a floor to this share of it.
-        level = np.asarray(floor) - (1e-6 * np.abs(floor) if result.task == "optimize" else 0)
+        level = floor - (1e-6 * np.abs(floor) if result.task == "optimize" else 0)
         for name, least, values in zip(
-            problem.model.states, level, result.outputs[output].T, strict=True
+            result.problem.model.states, level, result.outputs[output].T, strict=True
         ):
-            if np.isfinite(least):
+            if np.isfinite(least).any():
                 fell[name] = fell.get(name, False) | ~(values >= least)
     return fell | ({"any": np.any(list(fell.values()), axis=0)} if fell else {})
+
+
+def _floors(result: Ensemble, setting: str) -> np.ndarray | None:
+    """[state, member]: the floors or the final floors, which may be among what varies."""
+    problem = result.problem
+    varied = {
+        name: values
+        for name, values in result.parameters.items()
+        if position(problem, name)[0] == (setting,)
+    }
+    own = in_lanes(problem, varied) if varied else problem
+    floor = getattr(own, setting)
+    return None if floor is None else np.reshape(floor, (problem.initial.size, -1))
 
 
 def statistics(result: Ensemble) -> tuple[list[str], list[list[Any]]]:

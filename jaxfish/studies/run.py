@@ -1,24 +1,24 @@
 """`ensemble`: one task over many parameter sets, on every device and host."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.core.errors import InputError, whole_number
-from jaxfish.core.names import require_storable_names
 from jaxfish.core.status import is_traced
 from jaxfish.core.text import progress_bar
-from jaxfish.models.problem import Problem, named_values, position, require_problem
+from jaxfish.models.problem import Problem, position, require_problem
 from jaxfish.studies.bands import Bins, Tally, exact_band, tally
-from jaxfish.studies.checkpoint import Arrays, Checkpoint, digest
-from jaxfish.studies.design import DEFAULT_SIZE, MAX_MEMBERS, Factors, Members, count, take
-from jaxfish.studies.evaluator import Evaluator, pilot
+from jaxfish.studies.checkpoint import Arrays, Checkpoint, require_storable_names
+from jaxfish.studies.design import DEFAULT_SIZE, MAX_MEMBERS, Factors, Vary, count, take
+from jaxfish.studies.fingerprints import fingerprints, identity
 from jaxfish.studies.hosts import exchange
 from jaxfish.studies.result import Ensemble
+from jaxfish.studies.runner import Runner, pilot
 from jaxfish.studies.tasks import SEED, make_task, member_seeds
 
 _MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
@@ -28,7 +28,7 @@ _BIN_PILOT = 1024
 
 def ensemble(
     problem: Problem,
-    vary: Any,
+    vary: Vary | None,
     task: str | Callable[..., Any] = "simulate",
     *,
     size: int | None = None,
@@ -83,9 +83,12 @@ def ensemble(
             else whole_number("size", size or DEFAULT_SIZE, 1, MAX_MEMBERS)
         )
         members = members | {SEED: member_seeds(seed, size)}
-    if any(position(problem, name)[0] == ("horizon",) for name in {"T", "horizon"} & set(members)):
+    if any(position(problem, name)[0] == ("horizon",) for name in parameters):
         chosen = chosen.without_paths(outputs)
-    evaluate = Evaluator(chosen, problem, members, chunk, budget)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if store is not None:
+        chosen = dataclasses.replace(chosen, has_nested_noise=store.has_nested_noise)
+    evaluate = Runner(chosen, problem, members, chunk, budget, store.substeps if store else None)
 
     total, shapes = count(members), evaluate.program.shapes
     most = max(_MOST_KEPT, problem.initial.size, problem.lower.size)
@@ -107,10 +110,10 @@ def ensemble(
     batch = min(
         -(-total // jax.process_count()), *(int(each["capacity"][0]) for each in capacities)
     )
-    store = None
-    if checkpoint is not None:
-        store = _open_checkpoint(checkpoint, problem, members, evaluate, batch)
-        batch = store.batch
+    if store is not None:
+        require_storable_names(shapes)
+        known_by = identity(problem, members, evaluate), fingerprints(problem, members, evaluate)
+        batch = store.begin(*known_by, batch)
     kept: Arrays = {}
     tallies: dict[str, Tally] = {}
     with progress_bar(total, chosen.name, "member", progress and not jax.process_index()) as bar:
@@ -167,34 +170,3 @@ def _batches(
                 store.save(index, found)
         shares = exchange(found)
         yield from zip(spans[first : first + processes], shares, strict=False)
-
-
-def _open_checkpoint(
-    folder: Any, problem: Problem, members: Members, evaluate: Evaluator, batch: int
-) -> Checkpoint:
-    require_storable_names(evaluate.program.shapes)
-    task = evaluate.task
-    texts = {f"constraint {index}: {each}": 0 for index, each in enumerate(problem.constraints)}
-    identity = {
-        "scenario": digest(named_values(problem) | {"intervals": problem.intervals} | texts),
-        "members": digest(members),
-        "task": task.name,
-        "outputs": sorted(evaluate.program.shapes),
-        "options": {name: _described(value) for name, value in task.options},
-        "substeps": task.substeps,
-        "precision": str(jnp.result_type(float)),
-    }
-    found = evaluate(pilot(members, 4))
-    probe = [
-        values.reshape(len(values), -1)[:, -8:]
-        for name, values in sorted(found.items())
-        if name != "iterations"
-    ]
-    return Checkpoint(folder, identity, np.nan_to_num(np.hstack(probe), posinf=0, neginf=0), batch)
-
-
-def _described(option: Any) -> str:
-    """Text that is the same in every process, which the address in an object's repr is not."""
-    if hasattr(option, "_digest"):
-        return f"rule {option._digest}"
-    return repr(option) if isinstance(option, str | int | float | None) else type(option).__name__

@@ -5,19 +5,21 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import is_noisy
-from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.problem import Problem, require_problem, state_scale
+from jaxfish.models.scales import control_scale
 from jaxfish.studies import indices
 from jaxfish.studies.design import MAX_MEMBERS, Factors
 from jaxfish.studies.elasticity import elasticities
 from jaxfish.studies.result import Ensemble, falls, worst_status
 from jaxfish.studies.run import ensemble
-from jaxfish.studies.tasks import as_columns, make_task
+from jaxfish.studies.tasks import as_columns, component_names, make_task
 
 if TYPE_CHECKING:
     import pandas
@@ -172,12 +174,16 @@ def sensitivity(
     if task == "simulate" and (fell := falls(found)):
         columns["falls below floor"] = fell["any"].astype(float)
 
+    tolerance, sizes = make_task(task, None, {}).tolerance, _usual_sizes(found)
     rows, dropped = [], []
-    for values in columns.values():
+    for name, values in columns.items():
         groups = values.reshape(size, -1).astype(float)
         is_whole = np.isfinite(groups).all(axis=1)
         dropped.append(size - is_whole.sum())
-        if is_whole.sum() >= _LEAST_GROUPS and not _is_constant(groups[is_whole], values.dtype):
+        # The solver's own error would otherwise be shared among the factors as if it were real.
+        share = max(tolerance, 1000 * np.finfo(values.dtype).eps)
+        noise = share * max(np.abs(groups[is_whole]).max(initial=0), sizes.get(name, 0))
+        if is_whole.sum() >= _LEAST_GROUPS and np.ptp(groups[is_whole]) > noise:
             groups, paths = groups[is_whole], design[is_whole]
         else:
             groups, paths = np.full_like(groups[:2], np.nan), design[:2]
@@ -194,6 +200,15 @@ def sensitivity(
     )  # fmt: skip
 
 
-def _is_constant(values: np.ndarray, dtype: Any) -> bool:
-    """Rounding noise would otherwise be shared out among the factors as if it were real."""
-    return bool(np.ptp(values) <= 1000 * np.finfo(dtype).eps * np.abs(values).max())
+def _usual_sizes(found: Ensemble) -> dict[str, float]:
+    """A size for each column of states or controls, since a solver leaves noise about zero too."""
+    problem, sizes = found.problem, {}
+    for name, values in found.outputs.items():
+        names = component_names(problem, name, values.shape[1:])
+        if name.endswith("state") and names is not None:
+            sizes[name] = state_scale(problem.initial)[None]
+        elif name.endswith("control") and names is not None:
+            sizes[name] = eqx.filter_jit(control_scale)(problem).size[None]
+    return {
+        name: float(size[0]) for name, size in as_columns(problem, jax.device_get(sizes)).items()
+    }

@@ -9,19 +9,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxfish.control.run import lanes_for, optimize
 from jaxfish.control.search import SUBSTEPS
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result, Status, first_status
+from jaxfish.integration.advance import Stepping
 from jaxfish.integration.integrators import Integrator, as_integrator
-from jaxfish.integration.run import MAX_SUBSTEPS, Plan, integrate, random_path
+from jaxfish.integration.member import Plan, member_path
+from jaxfish.integration.paths import Keep
+from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.models.contract import is_noisy
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem, is_valid
 from jaxfish.studies.checkpoint import digest
 
+Outputs = dict[str, Array]
 SEED = "random seed"  # the members' column of `member_seeds`
 _MAX_BAND_TIMES = 500
 _OPTIONS_OF_SIMULATE = ("substeps", "integrator", "noise", "policy")
@@ -49,12 +53,15 @@ class Task(abc.ABC):
     outputs: tuple[str, ...] | None = None
     options: tuple[tuple[str, Any], ...] = ()
     substeps: int | None = None
+    has_nested_noise: bool = True  # A checkpoint of format 1 was made without.
 
     name: ClassVar[str]
     offers: ClassVar[tuple[str, ...]] = ()
     studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
     chunk: ClassVar[int] = 128
     batch: ClassVar[int] = 1024  # members on a CPU core between reports of progress
+    # Differences between members below this share of an output's size may be the solver's error.
+    tolerance: ClassVar[float] = 0.0
 
     def __call__(self, problem: Problem, seed: Any = None) -> dict[str, Array]:
         """The chosen outputs, and "status". `seed` is the member's row of `member_seeds`."""
@@ -68,9 +75,9 @@ class Task(abc.ABC):
         return chosen | {"status": status}
 
     @abc.abstractmethod
-    def compute(self, problem: Problem) -> dict[str, Any]: ...
+    def compute(self, problem: Problem) -> Outputs: ...
 
-    def draw(self, problem: Problem, key: Array) -> dict[str, Any]:
+    def draw(self, problem: Problem, key: Array) -> Outputs:
         """As `compute`, with the model's noise."""
         return self.compute(problem)
 
@@ -151,23 +158,25 @@ class Simulation(Task):
     name = "simulate"
     offers = ("objective", "final_state", "lowest_state", "extinction_time", "state")
     studied = ("objective", "final_state")
-    batch = 32_768
+    batch, tolerance = 32_768, 1e-8
 
-    def compute(self, problem: Problem) -> dict[str, Any]:
-        if self.policy is not None:
-            return self.draw(problem, None)
-        keep_state = self.wants("lowest_state", "state")
-        plan = Plan(self.integrator, self.substeps or 1, None, keep_state, self.wants("objective"))
-        path = integrate(problem, plan)
-        return path._asdict() | (_from_path(problem, path.state) if keep_state else {})
+    def compute(self, problem: Problem, key: PRNGKeyArray | None = None) -> Outputs:
+        keep = Keep(
+            profit=self.wants("objective"),
+            states=self.wants("lowest_state", "state"),
+            intervals=self.wants("mean_control", "control"),
+        )
+        plan = Plan(Stepping(self.integrator, self.substeps or 1), keep, self.has_nested_noise)
+        path = member_path(problem, plan, key, self.policy)
+        names = ("objective", "final_state", "extinction_time", "status")
+        found = {name: getattr(path, name) for name in names}
+        if keep.intervals:
+            found["mean_control"] = path.control.mean(axis=0)
+            found["control"] = _thinned(problem, "control", path.control)
+        return found | (_from_path(problem, path.state) if keep.states else {})
 
-    def draw(self, problem: Problem, key: Any) -> dict[str, Any]:
-        path, control = random_path(problem, Plan(self.integrator, self.substeps), key, self.policy)
-        applied = {
-            "mean_control": control.mean(0),
-            "control": _thinned(problem, "control", control),
-        }
-        return path._asdict() | _from_path(problem, path.state) | applied
+    def draw(self, problem: Problem, key: PRNGKeyArray) -> Outputs:
+        return self.compute(problem, key)
 
     def is_random(self, problem: Problem) -> bool:
         return is_noisy(problem.model) and dict(self.options).get("noise", True)
@@ -184,13 +193,12 @@ class Optimization(Task):
         *("iterations", "state", "control"),
     )
     studied = ("objective", "mean_control", "final_state")
-
-    batch = 512
+    batch, tolerance = 512, 1e-5
 
     def lanes(self, problem: Problem) -> int:
         return lanes_for(problem)
 
-    def compute(self, problem: Problem) -> dict[str, Any]:
+    def compute(self, problem: Problem) -> Outputs:
         if "price" in (self.outputs or ()) and not problem.constraints:
             raise InputError("the output price needs a problem with constraints")
         best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
@@ -213,9 +221,9 @@ class Equilibrium(Task):
     name = "equilibria"
     offers = ("count", "stable_count", "stable_state")
     studied = ("stable_state",)
-    chunk, batch = 16, 256
+    chunk, batch, tolerance = 16, 256, 1e-8
 
-    def compute(self, problem: Problem) -> dict[str, Any]:
+    def compute(self, problem: Problem) -> Outputs:
         from jaxfish.analysis.equilibria import equilibria
 
         found = equilibria(problem, **dict(self.options))
@@ -233,9 +241,9 @@ class Steady(Task):
     name = "steady-state"
     offers = ("state", "control", "costate", "profit", "tax")
     studied = ("profit", "state", "control")
-    chunk, batch = 16, 256
+    chunk, batch, tolerance = 16, 256, 1e-8
 
-    def compute(self, problem: Problem) -> dict[str, Any]:
+    def compute(self, problem: Problem) -> Outputs:
         from jaxfish.analysis.steady_state import steady_state
 
         found = steady_state(problem, **dict(self.options))
@@ -248,7 +256,7 @@ class Own(Task):
     name = "function"
     batch = 8192
 
-    def compute(self, problem: Problem) -> dict[str, Any]:
+    def compute(self, problem: Problem) -> Outputs:
         found = self.function(problem, **dict(self.options))
         if isinstance(found, Result):
             found = {

@@ -1,0 +1,215 @@
+"""The one loop over time: any system, under any policy, on any grid. Lane-wise.
+
+An interval is crossed in steps, and ends with the pulse if one is due. With noise, each step is
+Strang's splitting of the Ito equation: half a step of the drift, the diffusion, and the other half.
+Nothing here has a custom derivative, so a roll-out can be differentiated in either mode, and twice.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxfish.integration.advance import Carry, Stepping, advance
+from jaxfish.integration.extinction import Exhaustion, advance_to_extinction, exhaustion_of
+from jaxfish.integration.fields import Field, diffusion, discounted_field, pulse_when_due
+from jaxfish.integration.integrators import Integrator
+from jaxfish.integration.noise import Draws, diffuse
+from jaxfish.kernels.kernel import Kernel
+from jaxfish.kernels.lanes import add_lane, drop_lane, widen
+from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.signs import behaviour_at_zero
+
+NO_DRAWS = Draws()
+
+
+class System(NamedTuple):
+    """The equations that a roll-out follows.
+
+    Attributes:
+        field: The drift, and whatever is integrated beside it.
+        is_signed: Whether each state may be negative.
+        error_scale: The size below which each state's error is measured absolutely, or None.
+        pulse, diffusion: From `fields`, or None.
+        exhaustion: For states that can be driven to zero, or None if there are none.
+    """
+
+    field: Field
+    is_signed: Bool[np.ndarray, "#states 1"] = np.ones((1, 1), bool)
+    error_scale: Float[Array, "states lanes"] | None = None
+    pulse: Kernel | None = None
+    diffusion: Kernel | None = None
+    exhaustion: Exhaustion | None = None
+
+
+def system_of(
+    problem: Problem,
+    draws: Draws = NO_DRAWS,
+    *,
+    keeps_profit: bool = True,
+    is_constant: bool = False,
+) -> System:
+    """A problem's equations, with noise and shocks if there are `draws` for them.
+
+    `is_constant` promises that the policy is the problem's own constant control, which is faster.
+    """
+    at_zero = behaviour_at_zero(drop_lane(problem.model))
+    is_exhaustible = any(at_zero.is_exhaustible)
+    field = discounted_field(
+        problem, keeps_profit=keeps_profit, is_constant=is_constant and not is_exhaustible
+    )
+    # A state that cannot reach zero matters however small it is, since it may recover.
+    reaches_zero = ~np.array(at_zero.is_multiplicative)[:, None]
+    return System(
+        field=field,
+        is_signed=signed_mask(problem.model)[:, None],
+        error_scale=reaches_zero * state_scale(problem.initial) if reaches_zero.any() else None,
+        pulse=pulse_when_due(problem, has_shocks=draws.shocks is not None),
+        diffusion=None if draws.noise is None else diffusion(problem),
+        exhaustion=exhaustion_of(problem, field, keeps_profit) if is_exhaustible else None,
+    )
+
+
+class Policy(NamedTuple):
+    """How the control is chosen. The default keeps the control with which the roll-out starts.
+
+    Attributes:
+        decide: Maps (the interval's row, t, state, the last control) to the control.
+        rows: A pytree whose arrays have a row for each interval, such as a schedule.
+        holds: Whether a decision stands for a whole interval. If not, one is taken at each step.
+    """
+
+    decide: Callable[[PyTree, Array, Array, Array], Array] | None = None
+    rows: PyTree[Array] = None
+    holds: bool = True
+
+
+def schedule(controls: Float[Array, "intervals controls lanes"]) -> Policy:
+    """A schedule is a rule that ignores the state."""
+    return Policy(lambda row, *_: row, controls)
+
+
+class Interval(NamedTuple):
+    """One interval's share of a roll-out's inputs."""
+
+    start: Array
+    end: Array
+    row: PyTree[Array]
+    draws: Draws
+
+
+def start_from(system: System, state: Array, control: Array) -> Carry:
+    """The carry at the beginning of a roll-out. `state` must have every lane."""
+    lanes = state.shape[-1]
+    integrands = jax.eval_shape(system.field, jnp.zeros(1), state, control)[1]
+    integrals = jax.tree.map(lambda like: jnp.zeros((*like.shape[:-1], lanes)), integrands)
+    no = jnp.zeros(lanes, bool)
+    return Carry(state, widen(control, lanes), integrals, jnp.full_like(state, jnp.inf), no, no, no)
+
+
+def roll_out(
+    system: System,
+    times: Float[Array, "times lanes"],
+    policy: Policy,
+    carry: Carry,
+    *,
+    stepping: Stepping,
+    draws: Draws = NO_DRAWS,
+    save: Callable[[Carry], PyTree] = lambda carry: None,
+) -> tuple[Carry, PyTree]:
+    """The carry at the last of `times`, and what `save` takes from it at each one after the first.
+
+    The times may be unequal, and may differ by lane. They must include those of the pulses.
+    """
+
+    def interval(carry: Carry, interval: Interval) -> tuple[Carry, PyTree]:
+        carry = cross(system, stepping, policy, carry, interval)
+        return carry, save(carry)
+
+    return jax.lax.scan(interval, carry, Interval(times[:-1], times[1:], policy.rows, draws))
+
+
+def states_along(
+    system: System,
+    times: np.ndarray,
+    initial: Array,
+    controls: Array,
+    integrator: Integrator | None = None,
+) -> Float[Array, "times states"]:
+    """One member's state at each of `times`, by one step under one row of `controls` for each
+    gap."""
+    grid, state, rows = add_lane((jnp.asarray(times), initial, controls))
+    start, stepping = start_from(system, state, rows[0]), Stepping(integrator, 1)
+    later = roll_out(
+        system, grid, schedule(rows), start, stepping=stepping, save=lambda carry: carry.state
+    )[1]
+    return drop_lane(jnp.concatenate([state[None], later]))
+
+
+def cross(
+    system: System, stepping: Stepping, policy: Policy, carry: Carry, interval: Interval
+) -> Carry:
+    """One interval: its steps, with their noise and extinctions, and then the pulse."""
+    substeps = stepping.substeps or 1
+    span = (interval.end - interval.start) / substeps
+
+    def decided(t: Array, carry: Carry) -> Carry:
+        if policy.decide is None:
+            return carry
+        control = policy.decide(interval.row, t, carry.state, carry.control)
+        return carry._replace(control=widen(control, carry.state.shape[-1]))
+
+    # Reverse mode takes a step again from its start, which is cheaper than storing its stages.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def substep(carry: Carry, inputs: tuple[Array, Array | None]) -> tuple[Carry, Array | None]:
+        index, normal = inputs
+        t = interval.start + index * span
+        carry = step(
+            system, stepping, t, span, carry if policy.holds else decided(t, carry), normal
+        )
+        return carry, None if policy.holds else carry.control
+
+    carry = decided(interval.start, carry) if policy.holds else carry
+    inputs = jnp.arange(float(substeps)), interval.draws.noise
+    carry, controls = jax.lax.scan(substep, carry, inputs)
+    carry = _pulsed(system, interval, carry)
+    return carry if controls is None else carry._replace(control=controls.mean(axis=0))
+
+
+def step(
+    system: System, stepping: Stepping, t: Array, span: Array, carry: Carry, normal: Array | None
+) -> Carry:
+    """One step under the carry's control. `normal` drives the diffusion, if there is one."""
+    checked = functools.partial(advance, stepping, system.error_scale)
+
+    def drift(t: Array, span: Array, carry: Carry) -> Carry:
+        if system.exhaustion is None:
+            return checked(system.field, t, span, carry)
+        return advance_to_extinction(checked, system.exhaustion, t, span, carry)
+
+    if system.diffusion is None or normal is None:
+        return drift(t, span, carry)
+    middle, carry = t + span / 2, drift(t, span / 2, carry)
+    coefficient = system.diffusion(middle, carry.state, carry.control)
+    state = diffuse(coefficient, carry.state, system.is_signed, span, normal)
+    return drift(middle, span / 2, carry._replace(state=state))
+
+
+def _pulsed(system: System, interval: Interval, carry: Carry) -> Carry:
+    """A pulse that takes all of a stock empties it. Taking more than that is a fault in the model,
+    unless a shock did it, since a normal shock has no bound."""
+    if system.pulse is None:
+        return carry
+    shocks = [] if interval.draws.shocks is None else [interval.draws.shocks.astype(float)]
+    state = system.pulse(interval.end, carry.state, carry.control, *shocks)
+    is_negative = (state < 0) & ~system.is_signed
+    is_emptied = (state <= 0) & (carry.state > 0) & ~system.is_signed
+    return carry._replace(
+        state=jnp.where(is_negative, 0, state),
+        extinction_time=jnp.where(is_emptied, interval.end, carry.extinction_time),
+        has_fallen=carry.has_fallen | (jnp.any(is_negative, axis=0) & (not shocks)),
+    )

@@ -1,0 +1,121 @@
+"""A task's outputs for any members, with as many integration steps as they need."""
+
+import functools
+
+import numpy as np
+
+from jaxfish.control.run import optimize
+from jaxfish.control.search import SUBSTEPS, may_be_too_coarse
+from jaxfish.core.errors import InputError
+from jaxfish.core.precision import epsilon
+from jaxfish.integration.integrators import is_implicit, name_of, order_of
+from jaxfish.integration.run import random_path_substeps
+from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, Attempt, refine, stable_substeps
+from jaxfish.integration.trajectory import MANY_STATES
+from jaxfish.models.problem import Problem
+from jaxfish.studies.design import Members, count, take
+from jaxfish.studies.devices import Program
+from jaxfish.studies.tasks import SEED, Optimization, Simulation, Task
+
+_TOLERANCE = 1e-6
+_PILOT_SIZE = 128
+# Below this error the steps are short enough for the integrator's order to predict the rest.
+_PREDICTABLE_ERROR = 1e-2
+_MOST_REFINEMENT = 16
+
+
+def pilot(members: Members, size: int) -> Members:
+    """Members from all over the table, which may be sorted. The same ones every time."""
+    total = count(members)
+    golden = np.arange(size) * (5**0.5 - 1) / 2 % 1
+    return members if total <= size else take(members, (golden * total).astype(int))
+
+
+class Runner:
+    """Unless the user fixed the steps, a pilot picks them and doubtful members are run again.
+
+    `chosen_before` is the number of substeps that an interrupted run had picked, if there was one.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        problem: Problem,
+        members: Members,
+        chunk: int | None = None,
+        budget: float = 2**29,
+        chosen_before: int | None = None,
+    ) -> None:
+        self._compile = lambda task: Program(task, problem, members, chunk, budget)
+        self._problem, self.task = problem, task
+        self._may_refine = isinstance(task, Simulation | Optimization) and task.substeps is None
+        if self._may_refine:
+            self.task = task.with_substeps(chosen_before or self._first_substeps(members))
+        self.program = self._compile(self.task)
+
+    def __call__(self, members: Members) -> Members:
+        outputs, first = self.program(members), self.task.substeps or 1
+
+        def attempt(substeps: int) -> Attempt[None]:
+            if substeps > first:
+                again = np.flatnonzero(may_be_too_coarse(outputs["status"]))
+                for name, values in self._run(substeps, take(members, again)).items():
+                    outputs[name][again] = values
+            return Attempt(None, np.inf if may_be_too_coarse(outputs["status"]).any() else 0)
+
+        if not outputs["status"].any():
+            return outputs
+        if self._may_refine and self._stable_substeps <= MOST_EXPLICIT_SUBSTEPS:
+            refine(attempt, first, most=_MOST_REFINEMENT * first)
+        for name in outputs.keys() - {"status"}:
+            outputs[name][outputs["status"] != 0] = np.nan
+        return outputs
+
+    def _run(self, substeps: int, members: Members) -> Members:
+        return self._compile(self.task.with_substeps(substeps))(members)
+
+    @functools.cached_property
+    def _stable_substeps(self) -> int:
+        return 1 if is_implicit(self.task.integrator) else stable_substeps(self._problem)
+
+    def _first_substeps(self, members: Members) -> int:
+        task, integrator = self.task, self.task.integrator
+        if not isinstance(task, Simulation):
+            # A large optimum is too dear to solve again for the sake of its steps.
+            stable = self._stable_substeps if self._problem.initial.size > MANY_STATES else 1
+            return max(SUBSTEPS, stable if stable <= MOST_EXPLICIT_SUBSTEPS else 1)
+        if SEED in members or task.policy:
+            return random_path_substeps(self._problem, integrator, task.policy)
+        if integrator is not None and order_of(integrator) < 3:
+            raise InputError(f"an ensemble needs substeps to go with {name_of(integrator)}")
+        sample = pilot(members, _PILOT_SIZE)
+        tolerance = max(_TOLERANCE, 200 * epsilon())
+
+        def attempt(substeps: int) -> Attempt[None]:
+            error = _typical_error(self._run(substeps, sample), self._run(2 * substeps, sample))
+            if error < _PREDICTABLE_ERROR:
+                return Attempt(None, error / tolerance)
+            return Attempt(None, np.inf, self._stable_substeps)
+
+        return refine(attempt, 1, integrator, trusted_excess=_PREDICTABLE_ERROR / tolerance)[1]
+
+
+def with_enough_substeps(task: Task, problem: Problem, members: Members) -> Task:
+    """The task with enough substeps for these members, where it takes substeps at all."""
+    if task.substeps is not None or not isinstance(task, Simulation | Optimization):
+        return task
+    if isinstance(task, Optimization):
+        return task.with_substeps(optimize(problem, **dict(task.options)).substeps)
+    return Runner(task, problem, members).task
+
+
+def _typical_error(coarse: Members, fine: Members) -> float:
+    """What nearly all members stay within. A few sit on a tipping point, where no step will do."""
+    errors = np.where(may_be_too_coarse(coarse["status"]), 1.0, 0.0)
+    is_ok = (coarse["status"] == 0) & (fine["status"] == 0)
+    for name in coarse.keys() - {"status"} if is_ok.any() else ():
+        rough, exact = (np.nan_to_num(each[name][is_ok], posinf=0) for each in (coarse, fine))
+        size = np.abs(exact) + np.mean(np.abs(exact), axis=0) + np.finfo(exact.dtype).tiny
+        worst = (np.abs(rough - exact) / size).reshape(len(exact), -1).max(axis=1)
+        errors[is_ok] = np.maximum(errors[is_ok], worst)
+    return float(np.quantile(errors, 0.95))
