@@ -75,7 +75,7 @@ def advance(
         is_inaccurate = jnp.zeros_like(carry.is_inaccurate)
         if error is not None and not is_difference_scheme(integrator, stepping.substeps):
             size = state if error_scale is None else jnp.abs(state) + error_scale
-            is_inaccurate = _in_any_state(jnp.abs(error) > step_error_limit(integrator) * size)
+            is_inaccurate = in_any_state(jnp.abs(error) > step_error_limit(integrator) * size)
     return carry._replace(
         state=end,
         integrals=jax.tree.map(jnp.add, carry.integrals, integrals),
@@ -83,7 +83,7 @@ def advance(
     )
 
 
-def _in_any_state(holds: Bool[Array, "states lanes"]) -> Bool[Array, " lanes"]:
+def in_any_state(holds: Bool[Array, "states ..."]) -> Bool[Array, "..."]:
     if len(holds) > _FEW_STATES:
         return holds.any(axis=0)
     return functools.reduce(jnp.logical_or, jnp.unstack(holds))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxfish.core.precision import epsilon
-from jaxfish.integration.advance import Carry
+from jaxfish.integration.advance import Carry, in_any_state
 from jaxfish.integration.depletion import (
     depletion,
     draining_parameters,
@@ -166,11 +166,13 @@ def _surviving(exhaustion: Exhaustion, carry: Carry, drains: Array) -> tuple[Fie
     """The field that holds the empty states at zero, and the drains that are left running."""
     is_empty = jnp.isfinite(carry.extinction_time)
     takes_nothing = exhaustion.drained_by & is_empty[:, None]
-    is_needed = jnp.any(exhaustion.needed_by & ~is_empty[:, None], axis=0)
-    # A fleet whose capital or fuel has run out stops, though the fish that it takes are alive.
-    has_no_means = jnp.any(takes_nothing & ~exhaustion.is_stock[:, None], axis=0)
-    is_stopped = (jnp.any(takes_nothing, axis=0) & ~is_needed) | has_no_means
-    is_closed = jnp.any(takes_nothing, axis=1)
+    is_stopped = in_any_state(takes_nothing) & ~in_any_state(
+        exhaustion.needed_by & ~is_empty[:, None]
+    )
+    if not exhaustion.is_stock.all():
+        # A fleet whose capital or fuel has run out stops, though the fish that it takes are alive.
+        is_stopped |= in_any_state(takes_nothing & ~exhaustion.is_stock[:, None])
+    is_closed = is_empty & jnp.any(exhaustion.drained_by, axis=1)
     masks = jnp.asarray(exhaustion.may_cross), is_empty, is_closed, is_empty & exhaustion.is_stock
     return Field(_held_at_zero, exhaustion.field, masks), jnp.where(is_stopped, 0, drains)
 
@@ -184,7 +186,7 @@ def _held_at_zero(
     # Below zero the path continues in a straight line, which Newton's method retraces exactly.
     change, integrands = field(t, jnp.where(may_cross & (state <= 0), 0, state), drains)
     is_earning = sum(jnp.abs(each) for each in jax.tree.leaves(integrands)) != 0
-    is_in_doubt = jnp.any(is_extinct & (change < 0), axis=0) & is_earning
+    is_in_doubt = in_any_state(is_extinct & (change < 0)) & is_earning
     is_held = is_closed | (is_empty & (state <= 0) & (change < 0))
     return jnp.where(is_held, 0, change), (integrands, is_in_doubt.astype(change.dtype))
 

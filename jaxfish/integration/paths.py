@@ -27,11 +27,14 @@ class Keep(NamedTuple):
         profit: The objective.
         states: The state at every grid time.
         intervals: Each interval's control and profit.
+        extinctions: Whether to follow a stock through its extinction. If not, the path only gets
+            the status of a negative stock, and must be followed again.
     """
 
     profit: bool = True
     states: bool = True
     intervals: bool = False
+    extinctions: bool = True
 
 
 class Path(NamedTuple):
@@ -63,7 +66,13 @@ def follow(
     With fewer `intervals` than the problem's, the path stops early and has no terminal value.
     """
     is_constant = policy is None and problem.control.ndim == 2
-    system = system_of(problem, draws, keeps_profit=keep.profit, is_constant=is_constant)
+    system = system_of(
+        problem,
+        draws,
+        keeps_profit=keep.profit,
+        is_constant=is_constant,
+        follows_extinction=keep.extinctions,
+    )
     policy = policy or (Policy() if is_constant else schedule(problem.control))
     initial, count = widen(problem.initial, lane_count(problem)), intervals or problem.intervals
     start = start_from(system, initial, problem.control[0 if problem.control.ndim == 3 else ...])

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfish.integration.advance import Carry, Stepping, advance
+from jaxfish.integration.advance import Carry, Stepping, advance, in_any_state
 from jaxfish.integration.extinction import Exhaustion, advance_to_extinction, exhaustion_of
 from jaxfish.integration.fields import Field, diffusion, discounted_field, pulse_when_due
 from jaxfish.integration.integrators import Integrator
@@ -36,6 +36,7 @@ class System(NamedTuple):
         error_scale: The size below which each state's error is measured absolutely, or None.
         pulse, diffusion: From `fields`, or None.
         exhaustion: For states that can be driven to zero, or None if there are none.
+        flags_zero: In place of that, merely flag a lane in which a stock goes below zero.
     """
 
     field: Field
@@ -44,6 +45,7 @@ class System(NamedTuple):
     pulse: Kernel | None = None
     diffusion: Kernel | None = None
     exhaustion: Exhaustion | None = None
+    flags_zero: bool = False
 
 
 def system_of(
@@ -52,13 +54,15 @@ def system_of(
     *,
     keeps_profit: bool = True,
     is_constant: bool = False,
+    follows_extinction: bool = True,
 ) -> System:
     """A problem's equations, with noise and shocks if there are `draws` for them.
 
     `is_constant` promises that the policy is the problem's own constant control, which is faster.
     """
     at_zero = behaviour_at_zero(drop_lane(problem.model))
-    is_exhaustible = any(at_zero.is_exhaustible)
+    may_cross = any(at_zero.is_exhaustible)
+    is_exhaustible = may_cross and follows_extinction
     field = discounted_field(
         problem, keeps_profit=keeps_profit, is_constant=is_constant and not is_exhaustible
     )
@@ -71,6 +75,7 @@ def system_of(
         pulse=pulse_when_due(problem, has_shocks=draws.shocks is not None),
         diffusion=None if draws.noise is None else diffusion(problem),
         exhaustion=exhaustion_of(problem, field, keeps_profit) if is_exhaustible else None,
+        flags_zero=may_cross and not follows_extinction,
     )
 
 
@@ -187,9 +192,13 @@ def step(
     checked = functools.partial(advance, stepping, system.error_scale)
 
     def drift(t: Array, span: Array, carry: Carry) -> Carry:
-        if system.exhaustion is None:
-            return checked(system.field, t, span, carry)
-        return advance_to_extinction(checked, system.exhaustion, t, span, carry)
+        if system.exhaustion is not None:
+            return advance_to_extinction(checked, system.exhaustion, t, span, carry)
+        carry = checked(system.field, t, span, carry)
+        if not system.flags_zero:
+            return carry
+        is_negative = in_any_state((carry.state < 0) & ~system.is_signed)
+        return carry._replace(has_fallen=carry.has_fallen | is_negative)
 
     if system.diffusion is None or normal is None:
         return drift(t, span, carry)

@@ -1,5 +1,6 @@
 """A task's outputs for any members, with as many integration steps as they need."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -8,11 +9,13 @@ from jaxfish.control.run import optimize
 from jaxfish.control.search import SUBSTEPS, may_be_too_coarse
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
+from jaxfish.core.status import Status
 from jaxfish.integration.integrators import is_implicit, name_of, order_of
 from jaxfish.integration.run import random_path_substeps
 from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, Attempt, refine, stable_substeps
 from jaxfish.integration.trajectory import MANY_STATES
 from jaxfish.models.problem import Problem
+from jaxfish.models.signs import behaviour_at_zero
 from jaxfish.studies.design import Members, count, take
 from jaxfish.studies.devices import Program
 from jaxfish.studies.tasks import SEED, Optimization, Simulation, Task
@@ -46,21 +49,26 @@ class Runner:
         budget: float = 2**29,
         chosen_before: int | None = None,
     ) -> None:
-        self._compile = lambda task: Program(task, problem, members, chunk, budget)
+        self._compile = functools.cache(lambda task: Program(task, problem, members, chunk, budget))
         self._problem, self.task = problem, task
         self._may_refine = isinstance(task, Simulation | Optimization) and task.substeps is None
+        # Following extinctions costs ten times a plain pass, so it is kept for the members that
+        # turn out to need it, unless most do.
+        self._tries_plainly = isinstance(task, Simulation) and any(
+            behaviour_at_zero(problem.model).is_exhaustible
+        )
         if self._may_refine:
             self.task = task.with_substeps(chosen_before or self._first_substeps(members))
-        self.program = self._compile(self.task)
+        self.program = self._program(self.task.substeps, self._tries_plainly)
 
     def __call__(self, members: Members) -> Members:
-        outputs, first = self.program(members), self.task.substeps or 1
+        first = self.task.substeps or 1
+        outputs = self._run(self.task.substeps, members)
 
         def attempt(substeps: int) -> Attempt[None]:
             if substeps > first:
-                again = np.flatnonzero(may_be_too_coarse(outputs["status"]))
-                for name, values in self._run(substeps, take(members, again)).items():
-                    outputs[name][again] = values
+                again = may_be_too_coarse(outputs["status"])
+                _run_again(self._program(substeps), members, outputs, again)
             return Attempt(None, np.inf if may_be_too_coarse(outputs["status"]).any() else 0)
 
         if not outputs["status"].any():
@@ -71,8 +79,23 @@ class Runner:
             outputs[name][outputs["status"] != 0] = np.nan
         return outputs
 
-    def _run(self, substeps: int, members: Members) -> Members:
-        return self._compile(self.task.with_substeps(substeps))(members)
+    def _program(self, substeps: int | None, is_plain: bool = False) -> Program:
+        return self._compile(
+            dataclasses.replace(self.task, substeps=substeps, follows_extinction=not is_plain)
+        )
+
+    def _run(self, substeps: int | None, members: Members, is_pilot: bool = False) -> Members:
+        outputs = self._program(substeps, self._tries_plainly)(members)
+        if not self._tries_plainly or not outputs["status"].any():
+            return outputs
+        has_crossed = np.isin(outputs["status"], (Status.NEGATIVE_STOCK, Status.NON_FINITE))
+        self._tries_plainly = has_crossed.mean() <= 0.5
+        if is_pilot and self._tries_plainly:
+            # The other members are enough to choose the steps by.
+            outputs["status"][has_crossed] = Status.NOT_FOUND
+        elif has_crossed.any():
+            _run_again(self._program(substeps), members, outputs, has_crossed)
+        return outputs
 
     @functools.cached_property
     def _stable_substeps(self) -> int:
@@ -92,12 +115,19 @@ class Runner:
         tolerance = max(_TOLERANCE, 200 * epsilon())
 
         def attempt(substeps: int) -> Attempt[None]:
-            error = _typical_error(self._run(substeps, sample), self._run(2 * substeps, sample))
+            error = _typical_error(
+                *(self._run(n * substeps, sample, is_pilot=True) for n in (1, 2))
+            )
             if error < _PREDICTABLE_ERROR:
                 return Attempt(None, error / tolerance)
             return Attempt(None, np.inf, self._stable_substeps)
 
         return refine(attempt, 1, integrator, trusted_excess=_PREDICTABLE_ERROR / tolerance)[1]
+
+
+def _run_again(program: Program, members: Members, outputs: Members, is_chosen: np.ndarray) -> None:
+    for name, values in program(take(members, is_chosen)).items():
+        outputs[name][is_chosen] = values
 
 
 def with_enough_substeps(task: Task, problem: Problem, members: Members) -> Task:

@@ -54,6 +54,7 @@ class Task(abc.ABC):
     options: tuple[tuple[str, Any], ...] = ()
     substeps: int | None = None
     has_nested_noise: bool = True  # A checkpoint of format 1 was made without.
+    follows_extinction: bool = True
 
     name: ClassVar[str]
     offers: ClassVar[tuple[str, ...]] = ()
@@ -165,6 +166,7 @@ class Simulation(Task):
             profit=self.wants("objective"),
             states=self.wants("lowest_state", "state"),
             intervals=self.wants("mean_control", "control"),
+            extinctions=self.follows_extinction,
         )
         plan = Plan(Stepping(self.integrator, self.substeps or 1), keep, self.has_nested_noise)
         path = member_path(problem, plan, key, self.policy)
