@@ -1,5 +1,6 @@
 """Without a GPU, check that the programs lower for CUDA and never call back to the host."""
 
+import functools
 import importlib
 import re
 
@@ -10,7 +11,8 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxfish
-from jaxfish.studies.devices import kernel
+from jaxfish.kernels.flat import Flat
+from jaxfish.studies.devices import on_devices
 from jaxfish.studies.tasks import make_task
 
 # A fixed catch brings in the handling of extinction and of floors.
@@ -55,9 +57,9 @@ def test_batched_programs_stay_on_the_device(program):
 
 
 def test_the_ensemble_kernel_stays_on_the_device():
-    arrays, static = eqx.partition(PROBLEM, eqx.is_array)
-    program = kernel(make_task("simulate", None, {}), static, Mesh(jax.devices(), ("devices",)))
-    assert callbacks(program, arrays, {"r": np.ones((jax.device_count(), 2, 8))}, 2) == []
+    mesh, members = Mesh(jax.devices(), ("devices",)), {"r": np.ones((jax.device_count(), 2, 8))}
+    program = functools.partial(on_devices, make_task("simulate", None, {}), mesh)
+    assert callbacks(program, Flat.of(PROBLEM), members, 2) == []
 
 
 class FirstCall(Exception):

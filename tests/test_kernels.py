@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfish
 from jaxfish.integration.advance import Stepping
 from jaxfish.integration.paths import Keep, follow
+from jaxfish.kernels import jaxprs
+from jaxfish.kernels.graph import Graph
 from jaxfish.kernels.kernel import kernel
 from jaxfish.kernels.lanes import over_lanes
 from jaxfish.studies.design import in_lanes
@@ -304,3 +306,13 @@ def test_an_unstable_equilibrium_stays_exact_in_an_ensemble():
         problem, {"a": starts, "initial": starts}, outputs=["final_state"], substeps=1
     )
     assert np.array_equal(found.outputs["final_state"][:, 0], starts)
+
+
+def test_a_jax_whose_internals_have_changed_costs_only_speed(monkeypatch):
+    def changed(*_):
+        raise AttributeError("no longer there")
+
+    monkeypatch.setattr(Graph, "_expand", changed)
+    monkeypatch.setattr(jaxprs, "applied", changed)
+    function, a, x = SCALAR["products"], jnp.ones((3, 3, 2)), np.arange(6.0).reshape(3, 2)
+    assert_allclose(kernel(function, a, (3,), lanes=2)(x), jax.vmap(function, -1, -1)(a, x))

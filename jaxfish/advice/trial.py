@@ -17,6 +17,7 @@ from jaxfish.fitting.state_space.forecast import forecast
 from jaxfish.fitting.state_space.result import StateSpaceFit
 from jaxfish.integration import roll_out
 from jaxfish.integration.advance import Stepping
+from jaxfish.integration.steps import substeps_for_rate
 from jaxfish.models.problem import Problem
 from jaxfish.policies.evaluation import FAR_ABOVE, Evaluator, Futures
 from jaxfish.policies.risk import tuning_cap
@@ -167,7 +168,7 @@ def make_trial(fit: Fit, draws: Members | None, terms: Terms, sets: int = _SETS)
     # Each substep is two of RK4: accurate for a typical draw, and stable for the fastest.
     rates = np.atleast_1d(point["r"] if draws is None else draws["r"])
     fastest = min(np.quantile(rates, 0.995), FASTEST_GROWTH) + ceiling
-    substeps = int(np.clip(np.ceil(max(np.median(rates) + 2 * fmsy, fastest / 4)), 1, 32))
+    substeps = substeps_for_rate(max(np.median(rates) + 2 * fmsy, fastest / 4), 1, most=32)
 
     rng, keys = (
         np.random.default_rng([terms.seed, 1]),

@@ -2,13 +2,12 @@
 
 import abc
 import enum
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, PyTree
 
 
 class Status(enum.IntEnum):
@@ -68,7 +67,7 @@ _MESSAGES = {
 }
 
 
-def first_status(*cases: tuple[Any, Any]) -> Array:
+def first_status(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
     """The status of the first (condition, status) pair that holds, or else CONVERGED."""
     status = jnp.int32(Status.CONVERGED)
     for condition, code in reversed(cases):
@@ -76,7 +75,7 @@ def first_status(*cases: tuple[Any, Any]) -> Array:
     return status
 
 
-def count_statuses(status: Any) -> dict[str, int]:
+def count_statuses(status: ArrayLike) -> dict[str, int]:
     """How many members ended in each way."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     return {Status(int(code)).label: int(count) for code, count in zip(codes, counts, strict=True)}
@@ -89,7 +88,7 @@ def abridged(notes: list[str]) -> list[str]:
     return [*notes[: _MOST_NOTES - 1], f"And {len(notes) - _MOST_NOTES + 1} more notes like these."]
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether `tree` is inside jit, vmap or grad, where its values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -6,6 +6,7 @@ callbacks that also keep a program out of the compilation cache.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -13,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.core.precision import epsilon
 from jaxfish.integration.fields import Field, time_within
 from jaxfish.integration.integrators import Integrator
+from jaxfish.integration.rk4 import Time
 from jaxfish.kernels.lanes import add_lane, frozen, per_lane, unit_directions
 from jaxfish.models.problem import state_scale
 
@@ -38,7 +40,7 @@ def butcher_tableau(solver: Integrator) -> tuple[np.ndarray, np.ndarray] | None:
     return matrix, tableau.b_sol
 
 
-def terms_for(solver: Integrator, term: diffrax.ODETerm) -> Any:
+def terms_for(solver: Integrator, term: diffrax.ODETerm) -> diffrax.AbstractTerm:
     """A solver that splits its equations into an explicit and a stiff part takes all as stiff."""
     if not hasattr(getattr(solver, "tableau", None), "tableaus"):
         return term
@@ -55,7 +57,7 @@ def with_newton(solver: Any, tolerance: float) -> Integrator:
 
 
 def implicit_step(
-    solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: Any
+    solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: PyTree
 ) -> tuple[Array, Array, Array]:
     """The new state, the integrals and the error estimate; NaN where a stage has no solution."""
     tableau = butcher_tableau(solver)
@@ -64,14 +66,14 @@ def implicit_step(
     scale = state_scale(state)
     found, error = per_lane(_stages, solver, *frozen((field, t, span, state, control, scale)))
 
-    def stage(increments: Array, inputs: Any) -> tuple[Array, Array]:
+    def stage(increments: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, row, guess = inputs
         base = state + jnp.tensordot(row, increments, 1)
 
         def rates(increment: Array) -> tuple[Array, Array]:
             return field(time_within(t, span, row.sum()), base + row[index] * increment, control)
 
-        def polish(residual: Any, guess: Array) -> Array:
+        def polish(residual: Callable[[Array], Array], guess: Array) -> Array:
             # One more Newton step makes the result smooth to rounding, as a line search needs.
             value, linear = jax.linearize(residual, guess)
             change = _solve(linear, value)
@@ -91,7 +93,7 @@ def implicit_step(
     return state + change, integrals, error
 
 
-def _solve(linear: Any, target: Array) -> Array:
+def _solve(linear: Callable[[Array], Array], target: Array) -> Array:
     """Invert a lane-wise linear map, whose lanes are independent."""
     columns = jax.vmap(linear)(unit_directions(target))
     return per_lane(lambda columns, target: jnp.linalg.solve(columns.T, target), columns, target)
@@ -103,13 +105,13 @@ def _stages(
     t: Array,
     span: Array,
     state: Array,
-    control: Any,
+    control: PyTree,
     scale: Array,
 ) -> tuple[Array, Array]:
     """One member's stage increments and error estimate. The step is taken in units of the state
     and of the span, so that one tolerance suits every model."""
 
-    def rates(share: Any, y: Array, args: None) -> Array:
+    def rates(share: Time, y: Array, args: None) -> Array:
         now, y, taken = add_lane((time_within(t, span, share), scale * y, control))
         return span / scale * add_lane(field)(now, y, taken)[0][:, 0]
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import typing
-from typing import Any
 
 import diffrax
 import numpy as np
@@ -48,7 +47,7 @@ def unwrapped(integrator: Integrator) -> Integrator:
     )
 
 
-def as_integrator(choice: Any) -> Integrator | None:
+def as_integrator(choice: Integrator | str | None) -> Integrator | None:
     """A Diffrax solver from itself or its name, ready for derivatives of either mode."""
     if isinstance(choice, str):
         if (name := choice.strip().lower()) not in _by_name():
@@ -65,7 +64,7 @@ def as_integrator(choice: Any) -> Integrator | None:
     return _differentiable(choice)
 
 
-def _differentiable(solver: Any) -> Integrator:
+def _differentiable(solver: Integrator) -> Integrator:
     if isinstance(solver, diffrax.HalfSolver):
         return diffrax.HalfSolver(_differentiable(solver.solver))
     if isinstance(solver, diffrax.AbstractRungeKutta):

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.advance import Stepping
 from jaxfish.integration.noise import draw
-from jaxfish.integration.paths import Feedback, Keep, Path, feedback_policy, follow
+from jaxfish.integration.paths import Keep, Path, RuleFunction, feedback_policy, follow
 from jaxfish.integration.roll_out import NO_DRAWS
 from jaxfish.kernels.failures import isolating_failure
 from jaxfish.kernels.lanes import add_lane, drop_lane, frozen, lane_count, over_lanes, widen
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 
 def member_path(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None = None, rule: Feedback | None = None
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None = None, rule: RuleFunction | None = None
 ) -> Path:
     """The checked path: with the model's noise if there is a `key`, and under `rule` if given."""
     if key is not None or rule is not None:
@@ -43,7 +43,7 @@ def member_path(
 
 
 def _in_one_lane(
-    problem: Problem, plan: Plan, key: PRNGKeyArray | None = None, rule: Feedback | None = None
+    problem: Problem, plan: Plan, key: PRNGKeyArray | None = None, rule: RuleFunction | None = None
 ) -> Path:
     model, draws = problem.model, NO_DRAWS
     if key is not None:

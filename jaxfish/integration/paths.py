@@ -17,7 +17,7 @@ from jaxfish.models.contract import Model, is_pulsed
 from jaxfish.models.problem import Problem
 
 # A rule from time and state to control, written for one member.
-Feedback = Callable[[Array, Array], ArrayLike]
+RuleFunction = Callable[[Array, Array], ArrayLike]
 
 
 class Keep(NamedTuple):
@@ -100,12 +100,12 @@ def follow(
     )
 
 
-def holds(rule: Feedback, model: Model) -> bool:
+def holds(rule: RuleFunction, model: Model) -> bool:
     """Whether a rule decides once an interval. A plain function does so only with pulses."""
     return getattr(rule, "holds", is_pulsed(model))
 
 
-def feedback_policy(rule: Feedback, model: Model) -> Policy:
+def feedback_policy(rule: RuleFunction, model: Model) -> Policy:
     """A `Rule`, or any function of time and state, as the policy of a roll-out."""
     for kind in ("states", "controls"):
         if (own := getattr(rule, kind, getattr(model, kind))) != getattr(model, kind):

@@ -1,13 +1,17 @@
 """The classical Runge-Kutta method as a Diffrax solver.
 
 Diffrax has no RK4, and its general Runge-Kutta step loops over stages through a buffer. This one
-is written out, so that it compiles to straight code: see docs/benchmarks.md for what that gains.
+is written out, so that it compiles to straight code.
 """
 
 from typing import Any, ClassVar
 
 import diffrax
 import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+Time = int | float | Array | np.ndarray
 
 
 class RK4(diffrax.AbstractAdaptiveSolver):
@@ -20,27 +24,36 @@ class RK4(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar[Any] = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: diffrax.AbstractTerm) -> int:
         return 3
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Time, t1: Time, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Time, y0: PyTree, args: PyTree) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: Time,
+        t1: Time,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: ArrayLike,
     ) -> Any:
         dt = terms.contr(t0, t1)
 
-        def over(share: float, slope: Any) -> Any:
+        def over(share: float, slope: PyTree) -> Any:
             return terms.prod(slope, jax.tree.map(lambda whole: share * whole, dt))
 
-        def ahead(share: float, slope: Any) -> Any:
+        def ahead(share: float, slope: PyTree) -> Any:
             return jax.tree.map(lambda y, change: y + change, y0, over(share, slope))
 
         f1 = terms.vf(t0, y0, args)

@@ -15,7 +15,7 @@ from jaxfish.core.status import Status, is_traced
 from jaxfish.integration.advance import Stepping
 from jaxfish.integration.integrators import Integrator, as_integrator
 from jaxfish.integration.member import Plan, member_path
-from jaxfish.integration.paths import Feedback, Keep, holds
+from jaxfish.integration.paths import Keep, RuleFunction, holds
 from jaxfish.integration.steps import (
     ACCURATE,
     CONTINUOUS_FEEDBACK,
@@ -37,7 +37,7 @@ _LEAST_SUBSTEPS = 16
 
 def simulate(
     problem: Problem,
-    control: ArrayLike | Feedback | None = None,
+    control: ArrayLike | RuleFunction | None = None,
     *,
     substeps: int | None = None,
     rtol: float | None = None,
@@ -97,7 +97,7 @@ def simulate(
 
 
 def random_path_substeps(
-    problem: Problem, integrator: Integrator | None, rule: Feedback | None, least: int = 1
+    problem: Problem, integrator: Integrator | None, rule: RuleFunction | None, least: int = 1
 ) -> int:
     """A first number of substeps for paths with noise, or under a rule."""
     if is_traced(problem):
@@ -126,7 +126,7 @@ def _as_key(seed: ArrayLike) -> PRNGKeyArray:
 
 @eqx.filter_jit
 def _simulate(
-    problem: Problem, stepping: Stepping, key: PRNGKeyArray | None, rule: Feedback | None
+    problem: Problem, stepping: Stepping, key: PRNGKeyArray | None, rule: RuleFunction | None
 ) -> Trajectory:
     path = member_path(problem, Plan(stepping, Keep(intervals=rule is not None)), key, rule)
     asked = jnp.broadcast_to(problem.control, (problem.intervals, problem.lower.size))

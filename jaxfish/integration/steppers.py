@@ -25,7 +25,7 @@ from jaxfish.integration.implicit import (
     with_newton,
 )
 from jaxfish.integration.integrators import Integrator, is_implicit, order_of, unwrapped
-from jaxfish.integration.rk4 import RK4
+from jaxfish.integration.rk4 import RK4, Time
 from jaxfish.kernels.lanes import add_lane, drop_lane, per_lane
 
 _MAX_ADAPTIVE_STEPS = 4096
@@ -36,13 +36,11 @@ class _SpanTerm(diffrax.ODETerm):
 
     span: Array
 
-    def contr(
-        self, t0: float | Array | np.ndarray, t1: float | Array | np.ndarray, **options: object
-    ) -> Array:
+    def contr(self, t0: Time, t1: Time, **options: object) -> Array:
         return self.span * (t1 - t0)
 
 
-class Step(NamedTuple):
+class Stepped(NamedTuple):
     """The new state, the integrals over the step, and the error estimate if the solver has one."""
 
     state: Array
@@ -57,7 +55,7 @@ def fixed_step(
     span: Array,
     state: Array,
     control: PyTree,
-) -> Step:
+) -> Stepped:
     """One step, by default of RK4.
 
     This uses Diffrax's stepping interface: `diffeqsolve` has one clock, and lanes need their own.
@@ -71,14 +69,14 @@ def fixed_step(
     if not is_implicit(solver):
         return _step(solver, *step)
     if butcher_tableau(solver) is not None:
-        return Step(*implicit_step(solver, *step))
+        return Stepped(*implicit_step(solver, *step))
     solver = with_newton(solver, epsilon() ** 0.6)
     return per_lane(lambda *one: drop_lane(_step(solver, *add_lane(one))), *step)
 
 
 def _step(
     solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: PyTree
-) -> Step:
+) -> Stepped:
     def rates(share: ArrayLike, y: tuple[Array, PyTree], control: PyTree) -> tuple[Array, PyTree]:
         return field(time_within(t, span, share), y[0], control)
 
@@ -88,7 +86,7 @@ def _step(
     (state, integrals), error, _, _, result = solver.step(*step, solver.init(*step), False)
     if is_implicit(solver):
         state = jnp.where(result == diffrax.RESULTS.successful, state, jnp.nan)
-    return Step(state, integrals, None if error is None else error[0])
+    return Stepped(state, integrals, None if error is None else error[0])
 
 
 def default_tolerance(integrator: Integrator | None) -> float:

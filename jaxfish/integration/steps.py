@@ -98,15 +98,20 @@ def first_substeps(
     if is_traced(problem):
         return 1
     if step is not None:
-        return int(np.ceil(float(problem.horizon) / problem.intervals / step - 1e-9))
+        return substeps_for_rate(float(problem.horizon) / problem.intervals, step, MAX_SUBSTEPS)
     rows = np.atleast_2d(np.asarray(problem.control if controls is None else controls))
     ends = np.stack([rows.min(axis=0), rows.max(axis=0)] * 2)
     states = np.outer([1, 1, 0.3, 0.3], problem.initial)
     with jax.ensure_compile_time_eval():
         rate, variance = map(float, _rates(problem, np.zeros(4), states, ends))
     most = _MOST_IMPLICIT_SUBSTEPS if is_implicit(integrator) else MOST_EXPLICIT_SUBSTEPS
-    needed = max(min(rate / longest, most), variance / _MOST_VARIANCE - 1e-9)
-    return int(np.clip(np.ceil(needed), 1, MOST_EXPLICIT_SUBSTEPS))
+    return max(substeps_for_rate(rate, longest, most), substeps_for_rate(variance, _MOST_VARIANCE))
+
+
+def substeps_for_rate(rate: float, longest: float, most: int = MOST_EXPLICIT_SUBSTEPS) -> int:
+    """For a caller that knows its rate, in units of one interval: enough that no step times the
+    rate exceeds `longest`."""
+    return int(np.clip(np.ceil(rate / longest - 1e-9), 1, most))
 
 
 def stable_substeps(problem: Problem, path: ArrayLike | None = None) -> int:
@@ -125,7 +130,7 @@ def stable_substeps(problem: Problem, path: ArrayLike | None = None) -> int:
         np.stack([own[0], own[-1], *[problem.lower] * 2]),
     )
     rate = float(_rates(problem, np.array([0, t] * 2), states, controls)[0])
-    return int(np.clip(np.ceil(rate / STABLE), 1, 1e9))
+    return substeps_for_rate(rate, STABLE, 10**9)
 
 
 def stiffness_notes(problem: Problem, path: ArrayLike | None = None) -> list[str]:

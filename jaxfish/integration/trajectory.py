@@ -1,10 +1,9 @@
 """The result of a simulation."""
 
-from typing import Any
-
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jaxfish.core.status import Result, Status, abridged
 from jaxfish.core.text import number, table
@@ -96,8 +95,8 @@ def step_notes(
     problem: Problem,
     integrator: Integrator | None,
     substeps: int | None,
-    status: Any,
-    path: Any = None,
+    status: Array | Status,
+    path: ArrayLike | None = None,
 ) -> list[str]:
     """What to say of the integration: that the model is stiff, or that its error is unchecked."""
     if integrator is not None and is_difference_scheme(integrator, substeps):
@@ -117,7 +116,7 @@ def needs_totals(model: Model) -> bool:
     return len(model.states) > MANY_STATES
 
 
-def state_table(model: Model, state: Any) -> str:
+def state_table(model: Model, state: ArrayLike) -> str:
     """For a large model, by species if it has zones, and else for its first states."""
     state, heading = np.asarray(state), "state"
     if needs_totals(model) and (zones := zones_of(model)) is not None:

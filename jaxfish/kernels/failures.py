@@ -5,13 +5,16 @@ gradient of a sum from which it has been masked out. Here it does so only if it 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+Tangents = TypeVar("Tangents")
+Changes = TypeVar("Changes")
 
 
 def _nan_unless_zero(change: Array, has_failed: Array) -> Array:
@@ -29,21 +32,22 @@ def _nan_unless_zero(change: Array, has_failed: Array) -> Array:
     return overflowed() - overflowed()
 
 
-def isolating_failure(push: Callable[[Any], Any], tangents: Any, has_failed: Array) -> Any:
+def isolating_failure(
+    push: Callable[[Tangents], Changes], tangents: Tangents, has_failed: Array
+) -> Changes:
     """`push(tangents)`, a linear map, with a failed member's NaN kept to that member."""
 
-    def is_real(leaf: Any) -> bool:
-        return bool(eqx.is_inexact_array(leaf))
-
-    def on_reals(function: Callable[[Array], Array], tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: function(leaf) if is_real(leaf) else leaf, tree)
+    def on_reals(function: Callable[[Array], Array], tree: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: function(leaf) if eqx.is_inexact_array(leaf) else leaf, tree
+        )
 
     def spoiled(change: Array) -> Array:
         everywhere = jnp.broadcast_to(whole.astype(change.dtype), change.shape)
         return _nan_unless_zero(everywhere, has_failed)
 
     # Unequal weights, so that changes in two inputs do not cancel.
-    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tangents) if is_real(leaf)]
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tangents) if eqx.is_inexact_array(leaf)]
     joined = jnp.concatenate(leaves)
     whole = jnp.sum(joined * np.log(np.arange(2.0, joined.size + 2)))
     changes = push(on_reals(lambda leaf: jnp.where(has_failed, 0, leaf), tangents))

@@ -5,14 +5,17 @@ members of a batch, and `models.signs` proves facts about it.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxfish.kernels.jaxprs import exact_quotient
+from jaxfish.kernels.jaxprs import CHANGED_INTERNALS, exact_quotient
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": jax.lax.add,
@@ -98,22 +101,22 @@ class Graph:
         self._limit = limit
         self._known: dict[Any, int] = {}
 
-    def input(self, shape: tuple[int, ...], dtype: Any, *, varying: bool) -> np.ndarray:
+    def input(self, shape: tuple[int, ...], dtype: DTypeLike, *, varying: bool) -> np.ndarray:
         """New inputs. Those that are not `varying` are known before the time loop starts."""
         first = len(self.nodes)
         self.runnable &= _is_plain(dtype)
         self.nodes += [Node("input", (), dtype, varying)] * int(np.prod(shape))
         return np.arange(first, len(self.nodes)).reshape(shape)
 
-    def constant(self, value: Any, dtype: Any) -> int:
+    def constant(self, value: ArrayLike, dtype: DTypeLike) -> int:
         value = np.asarray(value, dtype)
         node = Node("constant", (), value.dtype, False, value[()])
         return self._shared((value.dtype, value.tobytes()), node)
 
-    def operation(self, op: str, *operands: int, equation: Any = None) -> int:
+    def operation(self, op: str, *operands: int, equation: JaxprEqn | None = None) -> int:
         """The node for an operation, which is made only once. Arithmetic needs no `equation`."""
         taken = [self.nodes[operand] for operand in operands]
-        dtype = taken[0].dtype if equation is None else equation.outvars[0].aval.dtype
+        dtype = taken[0].dtype if equation is None else _shaped(equation.outvars[0]).dtype
         if op == "convert_element_type" and taken[0].op == "constant":
             return self.constant(taken[0].detail, dtype)
         node = Node(op, operands, dtype, any(each.varying for each in taken), equation)
@@ -149,7 +152,7 @@ class Graph:
                     operands = jnp.broadcast_arrays(*operands)
                     values[index] = node.detail.primitive.bind(*operands, **node.detail.params)
 
-    def trace(self, closed_jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def trace(self, closed_jaxpr: ClosedJaxpr, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Add the operations of a jaxpr, and return the nodes of its outputs."""
         jaxpr = getattr(closed_jaxpr, "jaxpr", closed_jaxpr)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -158,27 +161,31 @@ class Graph:
         ):
             values[variable] = self.constants(value, variable.aval)
 
-        def read(atom: Any) -> np.ndarray:
-            return self.constants(atom.val, atom.aval) if hasattr(atom, "val") else values[atom]
+        def read(atom: Var | Literal) -> np.ndarray:
+            return (
+                self.constants(atom.val, _shaped(atom))
+                if isinstance(atom, Literal)
+                else values[atom]
+            )
 
         for equation in jaxpr.eqns:
             arrays = [read(atom) for atom in equation.invars]
             try:
                 results = self._expand(equation, arrays)
-            except _NoScalarFormError:
+            except (_NoScalarFormError, *CHANGED_INTERNALS):
                 avals = [variable.aval for variable in equation.outvars]
                 results = self._opaque(equation.primitive.name, arrays, avals)
             for variable, result in zip(equation.outvars, results, strict=True):
                 values[variable] = np.asarray(result).reshape(variable.aval.shape)
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _shared(self, key: Any, node: Node) -> int:
+    def _shared(self, key: Hashable, node: Node) -> int:
         if key not in self._known:
             self._known[key] = len(self.nodes)
             self.nodes.append(node)
         return self._known[key]
 
-    def constants(self, value: Any, aval: Any) -> np.ndarray:
+    def constants(self, value: ArrayLike, aval: ShapedArray) -> np.ndarray:
         if isinstance(value, jax.core.Tracer) or not _is_plain(aval.dtype):
             return self._opaque("a value from outside the model", [], [aval])[0]
         distinct, where = np.unique(np.asarray(value, aval.dtype), return_inverse=True)
@@ -192,7 +199,7 @@ class Graph:
         self.nodes.append(Node("opaque", operands, None, varying, name))
         return [np.full(getattr(aval, "shape", ()), len(self.nodes) - 1) for aval in avals]
 
-    def _map(self, op: str, *arrays: np.ndarray, equation: Any = None) -> np.ndarray:
+    def _map(self, op: str, *arrays: np.ndarray, equation: JaxprEqn | None = None) -> np.ndarray:
         arrays = tuple(np.broadcast_arrays(*arrays))
         if len(self.nodes) + arrays[0].size > self._limit:
             raise _NoScalarFormError
@@ -205,8 +212,10 @@ class Graph:
         rows = moved.reshape(-1, *moved.shape[len(axes) :])
         return functools.reduce(functools.partial(self._map, op), rows)
 
-    def _dot(self, left: np.ndarray, right: np.ndarray, dimensions: Any) -> np.ndarray:
-        def grouped(array: np.ndarray, summed: Any, batch: Any) -> np.ndarray:
+    def _dot(
+        self, left: np.ndarray, right: np.ndarray, dimensions: jax.lax.DotDimensionNumbers
+    ) -> np.ndarray:
+        def grouped(array: np.ndarray, summed: Sequence[int], batch: Sequence[int]) -> np.ndarray:
             moved = np.moveaxis(array, [*summed, *batch], range(len(summed) + len(batch)))
             sizes = [int(np.prod([array.shape[axis] for axis in axes])) for axes in (summed, batch)]
             return moved.reshape(*sizes, -1)
@@ -219,26 +228,26 @@ class Graph:
         )
         return self._reduce("add", products, [0])
 
-    def _converted(self, array: np.ndarray, source: Any, dtype: Any) -> np.ndarray:
+    def _converted(self, array: np.ndarray, source: DTypeLike, dtype: DTypeLike) -> np.ndarray:
         if source == dtype:
             return array
         cast = jax.make_jaxpr(lambda x: x.astype(dtype))(jax.ShapeDtypeStruct(array.shape, source))
         return self.trace(cast, [array])[0]
 
-    def _expand(self, equation: Any, arrays: list[np.ndarray]) -> Sequence[np.ndarray]:
+    def _expand(self, equation: JaxprEqn, arrays: list[np.ndarray]) -> Sequence[np.ndarray]:
         name, params = equation.primitive.name.replace("add_any", "add"), equation.params
         if name in ("jit", "pjit"):
             return self.trace(params["jaxpr"], arrays)
         if name in _CALLS and _CALLS[name] in params:
             self.runnable = False
             return self.trace(params[_CALLS[name]], arrays)
-        avals = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+        avals = [_shaped(atom) for atom in (*equation.invars, *equation.outvars)]
         if not equation.outvars or not all(_is_plain(aval.dtype) for aval in avals):
             raise _NoScalarFormError
         given = {key for key, value in params.items() if _is_set(key, value)}
         if not given <= _UNDERSTOOD.get(name, set()):
             raise _NoScalarFormError
-        if not any(variable.aval.size for variable in equation.outvars):
+        if not any(_shaped(variable).size for variable in equation.outvars):
             return [np.zeros(0, int)] * len(equation.outvars)
         if not all(aval.size for aval in avals):
             return _rearrange(name, params, arrays)
@@ -269,7 +278,7 @@ class Graph:
             rows[index] = self._map(op, rows[index - 1], rows[index])
         return np.moveaxis(np.array(rows)[direction], 0, params["axis"])
 
-    def _index(self, equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
+    def _index(self, equation: JaxprEqn, arrays: list[np.ndarray]) -> np.ndarray:
         """Indexing by constants: JAX applies the operation itself to the node numbers."""
         name, params = equation.primitive.name, equation.params
         moved = 2 if name == "dynamic_update_slice" else 1
@@ -304,13 +313,17 @@ class Graph:
         return np.array([values[node] for node in array.flat]).reshape(array.shape)
 
 
+def _shaped(atom: Var | Literal) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
+
+
 def _is_set(parameter: str, value: object) -> bool:
     """Whether a primitive's parameter may bear on its value. Where an array is stored does not."""
     is_blank = value is None or (isinstance(value, tuple) and not value)
     return not is_blank and "sharding" not in parameter
 
 
-def _is_plain(dtype: Any) -> bool:
+def _is_plain(dtype: DTypeLike) -> bool:
     """Real numbers, whole numbers and booleans, as against random keys and complex numbers."""
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 

@@ -6,9 +6,12 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
-from jaxtyping import Array, ArrayLike
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike, PyTree
 
+# What reading a jaxpr raises if a later JAX has changed its form. Each fast path catches these and
+# falls back on the plain one, so that such a release costs only speed.
+CHANGED_INTERNALS = (AttributeError, KeyError, TypeError)
 # Operations that are smooth everywhere, and those that only move values about.
 SMOOTH = {
     *("add", "sub", "mul", "neg", "square", "copy", "stop_gradient", "atan", "cos", "cosh", "erf"),
@@ -18,7 +21,7 @@ SMOOTH = {
 }
 
 
-def equations_in(jaxpr: Any) -> Iterator[Any]:
+def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation of a jaxpr, and of the jaxprs inside it."""
     for equation in jaxpr.eqns:
         yield equation
@@ -26,7 +29,7 @@ def equations_in(jaxpr: Any) -> Iterator[Any]:
             yield from equations_in(inner)
 
 
-def uses_last_argument(jaxpr: Any) -> bool:
+def uses_last_argument(jaxpr: Jaxpr) -> bool:
     """Whether the results may depend on it."""
     needed = set(map(id, jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
@@ -44,12 +47,12 @@ def exact_quotient(top: Array, bottom: Array) -> Array:
     return top / jnp.where(jnp.isnan(top), top, bottom)
 
 
-def run_with_exact_quotients(closed_jaxpr: Any, arguments: Sequence[Any]) -> list[Any]:
+def run_with_exact_quotients(closed_jaxpr: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
     """Evaluate a jaxpr. Quotients that feed anything but smooth operations are made exact."""
     return _run(closed_jaxpr, arguments, feeds_a_jump=False)
 
 
-def _run(closed_jaxpr: Any, arguments: Sequence[Any], feeds_a_jump: bool) -> list[Any]:
+def _run(closed_jaxpr: ClosedJaxpr, arguments: Sequence[Any], feeds_a_jump: bool) -> list[Any]:
     jaxpr = closed_jaxpr.jaxpr
     exact = {id(atom) for atom in jaxpr.outvars} if feeds_a_jump else set()
     for equation in reversed(jaxpr.eqns):
@@ -58,8 +61,8 @@ def _run(closed_jaxpr: Any, arguments: Sequence[Any], feeds_a_jump: bool) -> lis
     values = dict(zip(jaxpr.constvars, closed_jaxpr.consts, strict=True))
     values |= zip(jaxpr.invars, arguments, strict=True)
 
-    def read(atom: Any) -> Any:
-        return atom.val if hasattr(atom, "val") else values[atom]
+    def read(atom: Var | Literal) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
@@ -81,16 +84,16 @@ def applied(equation: JaxprEqn, operands: Sequence[ArrayLike]) -> list[Array]:
     return results if primitive.multiple_results else [results]
 
 
-def _inner(equation: Any) -> list[Any]:
+def _inner(equation: JaxprEqn) -> list[Any]:
     jaxprs = jax.extend.core.jaxprs_in_params(equation.params)
     return [each for jaxpr in jaxprs for each in equations_in(jaxpr)]
 
 
-def _feeds(equation: Any, variables: set[int]) -> bool:
+def _feeds(equation: JaxprEqn, variables: set[int]) -> bool:
     return any(id(variable) in variables for variable in equation.outvars)
 
 
-def _is_smooth(equation: Any) -> bool:
+def _is_smooth(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name == "convert_element_type":
         return bool(jnp.issubdtype(equation.params["new_dtype"], jnp.floating))
@@ -105,13 +108,13 @@ def by_jacobian(function: Callable[..., Any], jacobian: Callable[..., Any]) -> C
     """
 
     @jax.custom_jvp
-    def wrapped(reals: list[Array], others: Any) -> Any:
+    def wrapped(reals: list[Array], others: PyTree) -> Any:
         # Under vmap, JAX needs the value to be batched wherever its derivative is.
         batched = sum(map(jnp.sum, reals))
         return jax.tree.map(lambda x: jnp.where(False, batched, x), function(reals, others))
 
     @wrapped.defjvp
-    def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def differentiate(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         value, slopes = wrapped(*primals), by_jacobian(jacobian(function), jacobian)(*primals)
 
         def change(_: Array, blocks: list[Array]) -> Any:

@@ -5,29 +5,30 @@ product inside the time loop. Expanded into scalars, every operation is elementw
 members, which is what vector units want. Any other model runs as the arrays it is.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.kernels.graph import Graph
-from jaxfish.kernels.jaxprs import run_with_exact_quotients
+from jaxfish.kernels.jaxprs import CHANGED_INTERNALS, run_with_exact_quotients
 from jaxfish.kernels.lanes import lane_count, per_lane
 from jaxfish.kernels.simplify import simplify
 
-# Measured: the graphs past which scalars cost more to compile than they save in running, for one
-# member and for a batch.
+# Past these numbers of operations, scalars were measured to cost more in compiling than they save
+# in running: for one member, and for a batch.
 _MOST_NODES_ALONE, _MOST_NODES_IN_A_BATCH = 250, 1500
 Kernel = jax.tree_util.Partial
 
 
 def kernel(
-    function: Callable[..., Any], parameters: Any, *shapes: tuple[int, ...], lanes: int = 1
+    function: Callable[..., Any], parameters: PyTree, *shapes: tuple[int, ...], lanes: int = 1
 ) -> Kernel:
     """The lane-wise form of `function(parameters, *arguments)`, with the parameters bound.
 
@@ -50,18 +51,25 @@ def kernel(
         graph.input(aval.shape, aval.dtype, varying=place >= len(leaves))
         for place, aval in enumerate(traced.in_avals)
     ]
-    outputs = graph.trace(traced, inputs)
-    if graph.runnable:
-        return _scalar_kernel(graph, inputs, outputs, leaves, pack)
-    return Kernel(jax.jit(functools.partial(_run_arrays, traced, pack)), leaves)
+    with contextlib.suppress(*CHANGED_INTERNALS):
+        outputs = graph.trace(traced, inputs)
+        if graph.runnable:
+            return _scalar_kernel(graph, inputs, outputs, leaves, pack)
 
+    def as_arrays(leaves: list[Array], *arguments: Array) -> PyTree:
+        with contextlib.suppress(*CHANGED_INTERNALS):
+            return pack(run_with_exact_quotients(traced, [*leaves, *arguments]))
+        return of_leaves(leaves, *arguments)
 
-def _run_arrays(traced: Any, pack: Any, leaves: list[Array], *arguments: Array) -> Any:
-    return pack(per_lane(lambda *each: run_with_exact_quotients(traced, each), *leaves, *arguments))
+    return Kernel(jax.jit(functools.partial(per_lane, as_arrays)), leaves)
 
 
 def _scalar_kernel(
-    graph: Graph, inputs: list[np.ndarray], outputs: list[np.ndarray], leaves: Any, pack: Any
+    graph: Graph,
+    inputs: list[np.ndarray],
+    outputs: list[np.ndarray],
+    leaves: list[Array],
+    pack: Callable[[Iterable[Array]], PyTree],
 ) -> Kernel:
     """What depends on the parameters alone is computed here, once, and not at each call."""
     targets = simplify(graph, [int(node) for output in outputs for node in output.flat])
@@ -89,7 +97,7 @@ def _scalar_kernel(
     return Kernel(run, hoisted)
 
 
-def _bind(inputs: Sequence[np.ndarray], arrays: Any) -> dict[int, Any]:
+def _bind(inputs: Sequence[np.ndarray], arrays: Sequence[Array]) -> dict[int, Any]:
     return {
         int(node): row
         for nodes, array in zip(inputs, arrays, strict=True)

@@ -6,23 +6,23 @@ and `kernels.kernel` hides it from models.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 Tree = TypeVar("Tree")
 
 
-def _map_arrays(function: Callable[[Any], Any], tree: Tree) -> Tree:
+def _map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: function(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def lane_count(tree: Any) -> int:
+def lane_count(tree: PyTree) -> int:
     return max(leaf.shape[-1] for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
 
 
@@ -69,7 +69,7 @@ def all_members(holds: Array) -> Array:
     return ~any_member(~holds)
 
 
-def per_lane(function: Callable[..., Tree], *arguments: Any) -> Tree:
+def per_lane(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """Apply a function written for one member to every lane, by plain vmap."""
     own, shared = eqx.partition(arguments, lambda leaf: eqx.is_array(leaf) and leaf.shape[-1] > 1)
     shared = drop_lane(shared)
@@ -84,24 +84,26 @@ def unit_directions(vector: Array) -> Array:
     return jnp.broadcast_to(jnp.eye(size)[..., None], (size, size, lanes))
 
 
-def over_lanes(function: Callable[..., Tree], *arguments: Any, chunk: int) -> Tree:
+def over_lanes(function: Callable[..., Tree], *arguments: PyTree, chunk: int) -> Tree:
     """Call a lane-wise function on one member, such that `vmap` fills its lanes.
 
     On a CPU the lanes run `chunk` at a time, to stay in cache. Not differentiable.
     """
     arrays, static = eqx.partition(add_lane(arguments), eqx.is_array)
 
-    def run(arrays: Any) -> Tree:
+    def run(arrays: PyTree) -> Tree:
         return widen(function(*eqx.combine(arrays, static)), lane_count(arrays))
 
     @custom_vmap
-    def batchable(arrays: Any) -> Tree:
+    def batchable(arrays: PyTree) -> Tree:
         if lane_count(arrays) > chunk and jax.default_backend() == "cpu":
             return _in_chunks(run, arrays, chunk)
         return run(arrays)
 
     @batchable.def_vmap
-    def fill_lanes(size: int, batched: list[Any], arrays: Any) -> tuple[Tree, Any]:
+    def fill_lanes(
+        size: int, batched: list[PyTree[bool]], arrays: PyTree
+    ) -> tuple[Tree, PyTree[bool]]:
         lanes = lane_count(arrays)
 
         def merge(leaf: Array, is_batched: bool) -> Array:
@@ -120,7 +122,7 @@ def over_lanes(function: Callable[..., Tree], *arguments: Any, chunk: int) -> Tr
     return drop_lane(batchable(arrays))
 
 
-def _in_chunks(run: Callable[[Any], Tree], arrays: Any, chunk: int) -> Tree:
+def _in_chunks(run: Callable[[PyTree], Tree], arrays: PyTree, chunk: int) -> Tree:
     lanes = lane_count(arrays)
     count = -(-lanes // chunk)
     own, shared = eqx.partition(arrays, lambda leaf: leaf.shape[-1] > 1)

@@ -7,13 +7,13 @@ slices that are too small for JAX to split. The devices keep the cores busy in a
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 # JAX splits a batch from this many floating-point operations. It counts none of its routines as
 # costing more than the second figure times the cube of the matrix's size.
@@ -22,6 +22,20 @@ _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal"),
 }
+
+
+def traced_for_a_mesh(
+    function: Callable[..., PyTree], *arguments: PyTree
+) -> tuple[Callable[..., PyTree], PyTree]:
+    """`function` for arguments of these shapes, safe to call under `shard_map`; and its result's
+    shape.
+
+    It is traced here, outside the mesh, because Lineax's checks of shape fail under one.
+    """
+    plain = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*plain)
+    run, structure = for_a_mesh(traced), jax.tree.structure(shapes)
+    return lambda *own: jax.tree.unflatten(structure, run(*jax.tree.leaves(own))), shapes
 
 
 def for_a_mesh(traced: ClosedJaxpr) -> Callable[..., list[Array]]:
@@ -43,7 +57,7 @@ def _rewritten(part: Any) -> Any:
     return part
 
 
-def _are_same(new: Any, old: Any) -> bool:
+def _are_same(new: Iterable[object], old: Iterable[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 

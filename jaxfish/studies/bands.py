@@ -52,10 +52,12 @@ class Bins(NamedTuple):
 
 
 class Tally(NamedTuple):
-    counts: np.ndarray
-    total: np.ndarray
-    lowest: np.ndarray
-    highest: np.ndarray
+    """For each point of a path, over some members: a histogram, the sum and the extremes."""
+
+    counts: Any
+    total: Any
+    lowest: Any
+    highest: Any
 
     def merged(self, other: "Tally") -> "Tally":
         return Tally(
@@ -94,16 +96,16 @@ def _tally(bins: Bins, paths: jax.Array, is_ok: jax.Array) -> tuple[jax.Array, .
     shape, bins = paths.shape[1:], jax.tree.map(jnp.ravel, bins)
     points = np.arange(bins.centre.size, dtype=np.int32) * _BINS
 
-    def add(sums: Any, block: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
-        (counts, total, lowest, highest), (values, is_ok) = sums, block
+    def add(sums: Tally, block: tuple[jax.Array, jax.Array]) -> tuple[Tally, None]:
+        values, is_ok = block
         distance = jnp.where(is_ok, values - bins.centre, 0)
         place = (distance / (bins.spread + jnp.abs(distance)) - bins.first) / bins.width + 1
         index = points + jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
-        return (
-            counts.at[index].add(is_ok.astype(jnp.int32), mode="promise_in_bounds"),
-            total + jnp.sum(values, axis=0, where=is_ok),
-            jnp.minimum(lowest, jnp.min(values, axis=0, where=is_ok, initial=jnp.inf)),
-            jnp.maximum(highest, jnp.max(values, axis=0, where=is_ok, initial=-jnp.inf)),
+        return Tally(
+            sums.counts.at[index].add(is_ok.astype(jnp.int32), mode="promise_in_bounds"),
+            sums.total + jnp.sum(values, axis=0, where=is_ok),
+            jnp.minimum(sums.lowest, jnp.min(values, axis=0, where=is_ok, initial=jnp.inf)),
+            jnp.maximum(sums.highest, jnp.max(values, axis=0, where=is_ok, initial=-jnp.inf)),
         ), None
 
     # A CPU is fastest on one member at a time, which stays in its cache for all four sums.
@@ -111,7 +113,7 @@ def _tally(bins: Bins, paths: jax.Array, is_ok: jax.Array) -> tuple[jax.Array, .
     zero = jnp.zeros(points.size, paths.dtype)
     (counts, *rest), _ = jax.lax.scan(
         add,
-        (jnp.zeros(points.size * _BINS, jnp.int32), zero, zero + jnp.inf, zero - jnp.inf),
+        Tally(jnp.zeros(points.size * _BINS, jnp.int32), zero, zero + jnp.inf, zero - jnp.inf),
         (paths.reshape(-1, block, points.size), is_ok.reshape(-1, block, 1)),
     )
     return counts.reshape(*shape, _BINS), *(each.reshape(shape) for each in rest)

@@ -33,8 +33,8 @@ class Factors:
     they are one factor, which picks a row.
     """
 
-    def __init__(self, problem: Problem, vary: Any) -> None:
-        if not hasattr(vary, "items") or not len(vary.keys()):
+    def __init__(self, problem: Problem, vary: Vary | None) -> None:
+        if vary is None or not hasattr(vary, "items") or not len(vary.keys()):
             raise InputError("vary must map at least one parameter to a distribution or to values")
         self.distributions: dict[str, Any] = {}
         self.columns: Members = {}
@@ -121,7 +121,7 @@ def count(members: Mapping[str, np.ndarray]) -> int:
     return len(next(iter(members.values())))
 
 
-def take(members: Mapping[str, np.ndarray], rows: Any) -> Members:
+def take(members: Mapping[str, np.ndarray], rows: slice | np.ndarray | jax.Array) -> Members:
     return {name: values[rows] for name, values in members.items()}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.core.precision import epsilon
-from jaxfish.integration.paths import Feedback
+from jaxfish.integration.paths import RuleFunction
 from jaxfish.models.contract import is_pulsed, pulse_of, shock_count, terminal_value_at
 from jaxfish.models.problem import Problem, named_values, signed_mask, state_scale
 from jaxfish.studies.checkpoint import Fingerprint, digest
@@ -72,7 +72,9 @@ def _results(task: Task, found: Members) -> Fingerprint:
 
 
 @eqx.filter_jit
-def _equation_sums(problem: Problem, rule: Feedback | None, members: Members, size: int) -> Array:
+def _equation_sums(
+    problem: Problem, rule: RuleFunction | None, members: Members, size: int
+) -> Array:
     """For each equation, a weighted sum over members, times, states and controls of all sizes."""
     model, random = problem.model, np.random.RandomState(0)  # NumPy keeps this stream for good.
     states = 10 ** random.uniform(-3, 1, (size, problem.initial.size))

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfish.core.status import Result, Status, count_statuses
 from jaxfish.core.text import table
+from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.trajectory import step_notes
 from jaxfish.models.contract import noise_notes
 from jaxfish.models.parameters import element_names
@@ -47,7 +48,7 @@ class Ensemble(Result):
     seed: int = eqx.field(static=True)
     distributions: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     substeps: int | None = eqx.field(static=True)
-    _integrator: Any = eqx.field(static=True, default=None)
+    _integrator: Integrator | None = eqx.field(static=True, default=None)
     _has_noise: bool = eqx.field(static=True, default=False)
 
     @property

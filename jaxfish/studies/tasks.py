@@ -18,7 +18,7 @@ from jaxfish.core.status import Result, Status, first_status
 from jaxfish.integration.advance import Stepping
 from jaxfish.integration.integrators import Integrator, as_integrator
 from jaxfish.integration.member import Plan, member_path
-from jaxfish.integration.paths import Keep
+from jaxfish.integration.paths import Keep, RuleFunction
 from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.models.contract import is_noisy
 from jaxfish.models.parameters import element_names
@@ -26,7 +26,7 @@ from jaxfish.models.problem import Problem, is_valid
 from jaxfish.studies.checkpoint import digest
 
 Outputs = dict[str, Array]
-SEED = "random seed"  # the members' column of `member_seeds`
+SEED = "random seed"  # The name of the members' column that holds their `member_seeds`.
 _MAX_BAND_TIMES = 500
 _OPTIONS_OF_SIMULATE = ("substeps", "integrator", "noise", "policy")
 # "solver" stands for `method`, a name that `sensitivity` has for its own.
@@ -58,15 +58,15 @@ class Task(abc.ABC):
 
     name: ClassVar[str]
     offers: ClassVar[tuple[str, ...]] = ()
-    studied: ClassVar[tuple[str, ...] | None] = None  # the default outputs of a sensitivity study
+    studied: ClassVar[tuple[str, ...] | None] = None  # A sensitivity study's default outputs.
     chunk: ClassVar[int] = 128
-    batch: ClassVar[int] = 1024  # members on a CPU core between reports of progress
+    batch: ClassVar[int] = 1024  # Members on each CPU core between reports of progress.
     # Differences between members below this share of an output's size may be the solver's error.
     tolerance: ClassVar[float] = 0.0
 
-    def __call__(self, problem: Problem, seed: Any = None) -> dict[str, Array]:
+    def __call__(self, problem: Problem, seed: Array | None = None) -> dict[str, Array]:
         """The chosen outputs, and "status". `seed` is the member's row of `member_seeds`."""
-        found = self.compute(problem) if seed is None else self.draw(problem, _key_of(seed))
+        found = self.compute(problem, None if seed is None else _key_of(seed))
         status = found.pop("status", jnp.int32(Status.CONVERGED))
         for name in self.outputs or ():
             if name not in found:
@@ -76,11 +76,8 @@ class Task(abc.ABC):
         return chosen | {"status": status}
 
     @abc.abstractmethod
-    def compute(self, problem: Problem) -> Outputs: ...
-
-    def draw(self, problem: Problem, key: Array) -> Outputs:
-        """As `compute`, with the model's noise."""
-        return self.compute(problem)
+    def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
+        """There is a `key` only if the task `is_random`."""
 
     def is_random(self, problem: Problem) -> bool:
         return False
@@ -121,7 +118,7 @@ def _key_of(seed: Array) -> Array:
 class _Policy:
     """A rule as a task's option. Equal rules share a program, and name a checkpoint alike."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: RuleFunction) -> None:
         arrays, self._rest = eqx.partition(function, eqx.is_array)
         self.function = function
         self._digest = digest({str(k): x for k, x in enumerate(jax.tree.leaves(arrays))})
@@ -129,9 +126,10 @@ class _Policy:
     def __hash__(self) -> int:
         return hash(self._digest)
 
-    def __eq__(self, other: Any) -> bool:
-        is_alike = isinstance(other, _Policy) and self._digest == other._digest
-        return is_alike and bool(eqx.tree_equal(self._rest, other._rest))
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Policy) or self._digest != other._digest:
+            return False
+        return bool(eqx.tree_equal(self._rest, other._rest))
 
 
 def _band_rows(problem: Problem, name: str) -> np.ndarray:
@@ -161,7 +159,7 @@ class Simulation(Task):
     studied = ("objective", "final_state")
     batch, tolerance = 32_768, 1e-8
 
-    def compute(self, problem: Problem, key: PRNGKeyArray | None = None) -> Outputs:
+    def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         keep = Keep(
             profit=self.wants("objective"),
             states=self.wants("lowest_state", "state"),
@@ -177,14 +175,11 @@ class Simulation(Task):
             found["control"] = _thinned(problem, "control", path.control)
         return found | (_from_path(problem, path.state) if keep.states else {})
 
-    def draw(self, problem: Problem, key: PRNGKeyArray) -> Outputs:
-        return self.compute(problem, key)
-
     def is_random(self, problem: Problem) -> bool:
         return is_noisy(problem.model) and dict(self.options).get("noise", True)
 
     @property
-    def policy(self) -> Any:
+    def policy(self) -> RuleFunction | None:
         return getattr(dict(self.options).get("policy"), "function", None)
 
 
@@ -200,7 +195,7 @@ class Optimization(Task):
     def lanes(self, problem: Problem) -> int:
         return lanes_for(problem)
 
-    def compute(self, problem: Problem) -> Outputs:
+    def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         if "price" in (self.outputs or ()) and not problem.constraints:
             raise InputError("the output price needs a problem with constraints")
         best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
@@ -225,7 +220,7 @@ class Equilibrium(Task):
     studied = ("stable_state",)
     chunk, batch, tolerance = 16, 256, 1e-8
 
-    def compute(self, problem: Problem) -> Outputs:
+    def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         from jaxfish.analysis.equilibria import equilibria
 
         found = equilibria(problem, **dict(self.options))
@@ -245,7 +240,7 @@ class Steady(Task):
     studied = ("profit", "state", "control")
     chunk, batch, tolerance = 16, 256, 1e-8
 
-    def compute(self, problem: Problem) -> Outputs:
+    def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         from jaxfish.analysis.steady_state import steady_state
 
         found = steady_state(problem, **dict(self.options))
@@ -258,7 +253,7 @@ class Own(Task):
     name = "function"
     batch = 8192
 
-    def compute(self, problem: Problem) -> Outputs:
+    def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         found = self.function(problem, **dict(self.options))
         if isinstance(found, Result):
             found = {
@@ -279,7 +274,9 @@ _TASKS: dict[str, Any] = {
 }
 
 
-def make_task(task: Any, outputs: str | Sequence[str] | None, options: dict[str, Any]) -> Task:
+def make_task(
+    task: str | Callable[..., Any], outputs: str | Sequence[str] | None, options: dict[str, Any]
+) -> Task:
     """The task that a name or a user's function stands for, with the verb's own `options`."""
     chosen = (outputs,) if isinstance(outputs, str) else tuple(outputs or ()) or None
     if task == "simulate" and options.get("policy") is not None:
