@@ -9,7 +9,7 @@ import pytest
 import jaxfish
 from jaxfish.fitting.production import SurplusProduction
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def test_it_writes_tables_figures_and_a_scenario_that_starts_today(cli, tmp_path):

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 import jaxfish
 from jaxfish import InputError, models
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 ESTIMATE = ["r", "A[1,2]", "A[2,1]", "initial"]
 TIMES = np.arange(21.0)
@@ -107,6 +107,58 @@ def test_steps_that_are_too_long_are_shortened_and_an_index_gets_its_own_catchab
     best = optimize.minimize_scalar(lambda r: np.log(index / logistic(r)).std(), (1, 1.5)).x
     assert fit.ok and fit.parameters["r"] == pytest.approx(best, rel=5e-5)
     assert fit.parameters["observation_q"] == pytest.approx(300, rel=0.05)
+
+
+def logistic_counts(r, sd, seed):
+    times = np.arange(12.0)
+    exact = 100 / (1 + (100 / 60 - 1) * np.exp(-r * times))
+    return {"year": 1990 + times, "x": exact * np.random.default_rng(seed).lognormal(0, sd, 12)}
+
+
+def typed(rate, **parameters):
+    model = models.Equations(rates={"x": rate}, controls=["E"], profit="E*x", parameters=parameters)
+    return jaxfish.Problem(model, initial=60, horizon=10)
+
+
+def test_positive_parameters_stay_positive_and_the_output_says_what_is_assumed(cli, tmp_path):
+    pd.DataFrame(logistic_counts(0.08, 0.15, 1)).to_csv(tmp_path / "x.csv", index=False)
+    problem = typed("r*x*(1 - x/K) - E*x", r=0.3, K=120)
+    jaxfish.save_scenario(jaxfish.Scenario(problem), tmp_path / "typed.toml")
+    flags = ("--estimate", "r,K", "--starts", 4, "--peels", 0, "--bootstrap", 128)
+    run = cli(
+        "fit", tmp_path / "x.csv", "--scenario", tmp_path / "typed.toml", *flags,
+        "--out", tmp_path / "out",
+    )  # fmt: skip
+    saved = jaxfish.load_scenario(tmp_path / "out/scenario.toml")
+    assert run.status == 0 and len(saved.draws["r"]) > 120
+    assert min(saved.draws["r"].min(), saved.draws["K"].min()) > 0
+    assert pd.read_csv(tmp_path / "out/parameters.csv")["Hessian 2.5%"].min() >= 0
+    for text in (run.out, saved.description):
+        assert "assumes no fishing" in text and "starting at time 1990" in text
+    assert "first observation, 1990" in run.out
+
+
+def test_a_model_with_no_control_or_profit_matches_its_closed_form():
+    model = models.Equations(rates={"x": "r*x*(1 - x/K)"}, parameters={"r": 0.1, "K": 300})
+    problem = jaxfish.Problem(model, initial=60, horizon=10)
+    fit = jaxfish.fit(logistic_counts(0.4, 0, 0), problem, estimate=["r", "K"], starts=4)
+    assert fit.ok and not any("fishing" in text for text in fit.warnings)
+    np.testing.assert_allclose([fit.parameters["r"], fit.parameters["K"]], [0.4, 100], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_parameter_crosses_zero_only_if_the_data_insist():
+    times, problem = np.arange(12.0), typed("r*x - E*x", r=0.3).set(E=0.05)
+    counts = 60 * np.exp(-0.2 * times) * np.random.default_rng(0).lognormal(0, 0.05, 12)
+    slope = times @ np.log(counts / 60) / (times @ times)
+    free, bounded, held = (
+        jaxfish.fit({"t": times, "x": counts}, problem, estimate="r", starts=4, bounds=bounds)
+        for bounds in ({}, {"r": (-1, 1)}, {"r": (0, 1)})
+    )
+    for fit in (free, bounded):
+        assert fit.ok and fit.parameters["r"] == pytest.approx(slope + 0.05, rel=1e-5)
+    assert any("r is below zero" in text for text in free.warnings) and not bounded.warnings
+    assert held.parameters["r"] > 0
 
 
 @pytest.mark.parametrize(

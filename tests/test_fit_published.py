@@ -8,7 +8,7 @@ import pytest
 import jaxfish
 from jaxfish import LogNormal
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jaxfish.fitting.diagnostics import runs_test
 from jaxfish.fitting.production import SurplusProduction
 from jaxfish.models import PellaTomlinson
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 
 def surplus(b, r, capacity, shape):
@@ -174,7 +174,7 @@ def test_priors_match_scipy_and_keep_their_spread_in_the_bootstrap(data):
     assert np.log(fit.bootstrap(300).draws["r"]).std() == pytest.approx(0.002, rel=0.15)
 
 
-def test_the_log_density_is_a_pure_function_with_a_finite_gradient_past_a_crash(data, annual):
+def test_the_log_density_is_a_pure_function_with_a_finite_gradient_past_a_crash(data, annual, fit):
     both = jax.jit(jax.value_and_grad(annual.log_density))
 
     def at(r, capacity):
@@ -187,6 +187,8 @@ def test_the_log_density_is_a_pure_function_with_a_finite_gradient_past_a_crash(
     value, gradient = at(0.1, 2e4)
     assert np.isfinite(value) and gradient["log_K"] > 0
     assert at(50.0, 7e4)[0] == -np.inf
+    for each in (annual, fit, annual):
+        assert jax.jit(each.log_density)(each.position) == pytest.approx(-each.nll)
 
 
 @pytest.mark.parametrize("seed", range(8))

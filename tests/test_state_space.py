@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,13 +8,17 @@ import pandas as pd
 import pytest
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
+from scipy import stats
 from state_space import simulated_stock
 
 import jaxfish
 from jaxfish import CatchData, InputError, LogNormal
+from jaxfish.fitting.checklist import uncertainty
+from jaxfish.fitting.data import within
+from jaxfish.fitting.importance import effective_size, importance_sample
 from jaxfish.fitting.state_space.forecast import forecast, ices_share
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 slow = pytest.mark.slow
 DATA, TRUTH = simulated_stock(3, 30)
 
@@ -139,14 +144,88 @@ def test_the_truth_is_recovered_and_the_draws_have_plausible_shapes(fitted):
 
 
 def test_the_draws_match_the_intervals():
-    # With a shape that is well known, no draw is left out for an extreme one.
-    fitted = jaxfish.fit(DATA, "state-space", priors={"shape": jaxfish.LogNormal(2, 0.3)})
+    # These priors make the likelihood nearly normal, so that the draws need little correction.
+    priors = {"shape": LogNormal(2, 0.1), "r": LogNormal(0.35, 0.1), "sdb": LogNormal(0.1, 0.1)}
+    priors["K"] = LogNormal(1000, 0.1)
+    fitted = jaxfish.fit(DATA, "state-space", priors=priors)
     draws = fitted.bootstrap(4000)
     for name in TRUTH:
         assert_allclose(draws.interval(name), fitted.intervals()[name], rtol=0.06)
     assert_allclose(draws.band("biomass")[2:], fitted.band("biomass")[2:], rtol=0.1)
     assert np.median(draws.draws["initial"]) == pytest.approx(fitted.biomass[-1], rel=0.1)
     assert fitted.problem.set(**{name: x[0] for name, x in draws.draws.items()}).get("sigma") > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_importance_sampling_finds_a_skewed_and_curved_density(seed):
+    """exp(x) has a gamma distribution, and y is normal about x^2 / 4."""
+
+    def log_density(positions):
+        x, y = positions.T
+        return 0.8 * x - np.exp(x.clip(max=50)) - 2 * (y - x**2 / 4) ** 2
+
+    mode, levels = np.log(0.8), [0.025, 0.5, 0.975]
+    positions, weights = importance_sample(
+        log_density, np.array([mode, 0]), np.diag([1.25, 0.25]), np.random.default_rng(seed)
+    )
+    x, y = positions.T
+    assert effective_size(weights) > 1000
+    for values, exact in ((np.exp(x), stats.gamma(0.8)), (y - x**2 / 4, stats.norm(0, 0.5))):
+        assert_allclose([weights @ (values < q) for q in exact.ppf(levels)], levels, atol=0.025)
+
+
+def test_hakes_draws_and_intervals_are_ones_that_the_data_allow(reference_data):
+    fit = jaxfish.fit(jaxfish.read_catches(reference_data / "namibian_hake.csv"), "state-space")
+    assert fit._estimate.interval("sdb", 0.95)[1] > 20, "the normal approximation fails here"
+    assert_allclose(fit._interval("sdb"), [0.00115, 0.127], rtol=0.02)
+    draws = fit.bootstrap(2000)
+    # Long Metropolis chains give a median of 0.10, and 97.5% below 0.154.
+    assert 0.06 < np.median(draws.draws["sigma"]) < 0.12 and draws.draws["sigma"].max() < 0.3
+    assert draws.interval("sdb")[1] == pytest.approx(0.154, rel=0.12) and not draws.warnings
+
+
+@slow
+def test_the_draws_follow_the_posterior_by_quadrature(fitted):
+    free = ("sdb", "sdi")
+    held = {name[4:]: np.exp(x) for name, x in fitted.position.items() if name[4:] not in free}
+    fit = jaxfish.fit(DATA, "state-space", fixed=held)
+    density, draws = jax.jit(fit.log_density), fit.bootstrap(4000)
+    axes = [np.linspace(*np.log(fit.intervals(0.9999)[name]), 25) for name in free]
+    grid = np.exp([[density({"log_sdb": a, "log_sdi": b}) for b in axes[1]] for a in axes[0]])
+    for name, axis, mass in zip(free, axes, (grid.sum(1), grid.sum(0)), strict=True):
+        mean = np.average(axis, weights=mass)
+        sd = np.average((axis - mean) ** 2, weights=mass) ** 0.5
+        logs = np.log(draws.values[name])
+        assert_allclose([logs.mean(), logs.std()], [mean, sd], atol=0.1 * sd)
+
+
+def test_a_closure_is_hinted_at_and_then_gives_the_true_msy(cli):
+    table = Path(__file__).parent / "tables/closure.csv"
+    data = jaxfish.read_catches(table)
+    assert "--closed 2007-2009" in jaxfish.fit(data, "state-space")._doubts()[0]
+    flags = ("--closed", "2007-2009", "--starts", 1, "--peels", 1, "--hindcast", 0, "--json")
+    record = cli("fit", table, "--model", "state-space", *flags).json
+    assert record["msy"] == pytest.approx(100, rel=0.05) and not record["warnings"]
+    assert np.flatnonzero(np.array(record["paths"]["f_fmsy"]) == 0).tolist() == [12, 13, 14]
+    blank = dataclasses.replace(data, catch=np.where(data.catch > 0, data.catch, np.nan))
+    for stock, closed in ((data, "zeros"), (blank, range(2007, 2010))):
+        assert jaxfish.fit(stock, "state-space", closed=closed).msy == pytest.approx(record["msy"])
+
+
+def test_a_fishery_that_is_still_closed_has_no_fishing_and_advice_for_the_next_year():
+    data = within(jaxfish.read_catches(Path(__file__).parent / "tables/closure.csv"), 1995, 2009)
+    fit = jaxfish.fit(data, "state-space", closed="zeros", priors={"r": LogNormal(0.4, 0.3)})
+    assert fit.ok and fit.derived["f_fmsy"] == 0 and fit.band("biomass").time[-1] == 2010
+    assert np.all(np.diff(fit.biomass[-4:]) > 0) and not fit.series["catch"].fitted[-3:].any()
+    assert "on a bound" not in repr(fit) and forecast(fit._estimate, 0.1).catch > 0
+
+
+def test_check_6_states_the_intervals_that_it_passes(fitted, monkeypatch):
+    for ends, is_lenient in (((0.11, 9.9), True), ((0.5, 2), False)):
+        monkeypatch.setattr(type(fitted), "_interval", lambda self, name, ends=ends: ends)
+        check = uncertainty(fitted)
+        assert check.passed and f"from {ends[0]} to {ends[1]}" in check.finding
+        assert ("over tenfold" in check.finding) == is_lenient and "within" not in check.finding
 
 
 def test_units_change_nothing(fitted):
@@ -168,7 +247,7 @@ def test_fixing_a_parameter_at_its_estimate_changes_nothing_else(fitted, name):
 @slow
 def test_the_log_density_has_an_exact_gradient_and_the_profile_its_rise(fitted):
     moved = {name: x + 0.1 for name, x in fitted.position.items()}
-    density = jax.jit(lambda position: fitted.log_density(position))
+    density = jax.jit(fitted.log_density)
     up, down = (density(moved | {"log_sdb": moved["log_sdb"] + h}) for h in (1e-5, -1e-5))
     assert_allclose(jax.grad(density)(moved)["log_sdb"], (up - down) / 2e-5, rtol=1e-5)
     end = jaxfish.fit(DATA, "state-space", fixed={"K": fitted.profile("K").interval[0]})
@@ -184,6 +263,9 @@ def test_the_log_density_has_an_exact_gradient_and_the_profile_its_rise(fitted):
         ({"priors": {"K": None}}, "default prior"),
         ({"priors": {"b_bmsy": LogNormal(1, 1)}}, "quantity for a prior"),
         ({"depletion": -1}, "one positive number"),
+        ({"closed": "2001"}, "closed year's catch must be zero or blank"),
+        ({"closed": [1900]}, "within those of the data"),
+        ({"closed": "winter"}, "closed needs years"),
     ],
 )
 def test_bad_options_are_named(options, complaint):

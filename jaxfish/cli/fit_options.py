@@ -38,6 +38,10 @@ def production_options(command: Command) -> Command:
             "--timing", multiple=True, metavar="[INDEX=]WHEN",
             help="When in the year an index is taken, 0 to 1. Default: as read, or 0.",
         ),
+        click.option(
+            "--closed", metavar="YEARS|zeros",
+            help="Years with no fishing, such as 2007-2009,2015, or all whose catch is zero.",
+        ),
         click.option("--fix", multiple=True, metavar="NAME=VALUE", help="Hold a parameter."),
         click.option("--bound", multiple=True, metavar="NAME=LOW,HIGH", help="Bound a parameter."),
         click.option(
@@ -50,7 +54,7 @@ def production_options(command: Command) -> Command:
     )  # fmt: skip
     @functools.wraps(command)
     def with_settings(**options: Any) -> Any:
-        settings = {name: options.pop(name) for name in (*_CHOICES, "starts", "substeps")}
+        settings = {name: options.pop(name) for name in (*_CHOICES, "starts", "substeps", "closed")}
         settings["depletion"] = _depletion(options.pop("depletion"))
         settings["timing"] = _timing(options.pop("timing"))
         settings["fixed"] = _numbers_by_name("--fix", options.pop("fix"))

@@ -15,13 +15,15 @@ from jaxfish.fitting.search import copies
 
 MAX_REPLICATES = 100_000
 _BATCH = 1024
+_LEAST_EFFECTIVE_SIZE = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Bootstrap:
     """Refits to resampled data. Every column holds the converged replicates alone.
 
-    For a state-space fit they are draws of the parameters and states, and `nll` is NaN.
+    For a state-space fit they are draws from the posterior of the parameters and states, and `nll`
+    is NaN.
 
     Attributes:
         draws: The columns that `Fit.problem.set`, `Scenario.draws` and `ensemble` take.
@@ -30,6 +32,8 @@ class Bootstrap:
         nll: Each replicate's negative log-likelihood.
         status: How each replicate ended, the failed ones included.
         on_bound: How many converged replicates have a parameter on a bound.
+        effective_size: For a state-space fit, how many independent draws of the parameters would be
+            as informative as these.
     """
 
     draws: dict[str, np.ndarray]
@@ -39,6 +43,7 @@ class Bootstrap:
     status: np.ndarray
     on_bound: int
     _estimate: Any
+    effective_size: float | None = None
 
     @property
     def replicates(self) -> int:
@@ -65,6 +70,12 @@ class Bootstrap:
             found.append(
                 f"{self.on_bound:,} of {self.replicates:,} bootstrap replicates ended on a bound, "
                 "so the bounds shape the intervals."
+            )
+        if self.effective_size is not None and self.effective_size < _LEAST_EFFECTIVE_SIZE:
+            found.append(
+                "The likelihood is far from its normal approximation, and the draws of the "
+                f"parameters are worth only {self.effective_size:.0f} independent ones, so they "
+                "may understate the uncertainty. Fix the shape at 2, or give r a prior."
             )
         return tuple(found)
 

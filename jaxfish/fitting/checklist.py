@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from jaxfish.core.text import number, table
-from jaxfish.fitting.diagnostics import SAME_OPTIMUM
+from jaxfish.fitting.diagnostics import SAME_OPTIMUM, WIDE
 from jaxfish.fitting.search import FLAT
 
 _SIGNIFICANCE, _LAGS = 0.05, 4
@@ -106,7 +106,9 @@ def _residuals(tests: dict[str, dict[str, float]]) -> Check:
         for kind, p in own.items()
         if p <= _SIGNIFICANCE
     ]
-    finding = ", ".join(failed) or "no bias, autocorrelation or departure from normality"
+    finding = ", ".join(failed) or "no test finds bias, autocorrelation or non-normality"
+    if untested := [name for name, own in tests.items() if not own]:
+        finding += f"; too few residuals of {', '.join(untested)} to test"
     remedy = (
         "Look for outlying years, and check each index's timing. A slight failure may be borne."
     )
@@ -125,7 +127,8 @@ def _peels(fit: Any, peels: int) -> Check:
         return Check(name, False, f"{len(analysis.left_out)} of {peels} peels failed", remedy)
     for path, label in _RATIOS.items():
         band, full = fit.band(path), analysis.full[path]
-        low, high = (full * (end / band.value)[: len(full)] for end in (band.low, band.high))
+        with np.errstate(all="ignore"):  # A year without fishing has no interval to leave.
+            low, high = (full * (end / band.value)[: len(full)] for end in (band.low, band.high))
         peeled = [peel[path] for peel in analysis.peels.values()]
         strays += [label] * any(np.any((y < low[: len(y)]) | (y > high[: len(y)])) for y in peeled)
     rho = " and ".join(f"{analysis.rho[path]:.2f} for {label}" for path, label in _RATIOS.items())
@@ -145,12 +148,16 @@ def uncertainty(fit: Any) -> Check:
         for name, value in fit.parameters.items()
         if name.startswith(("sd", "sigma")) and value * _typical_weight(fit, name) > _LARGEST_SD
     ]
+    spans, is_wide = [], False
     for name, label in _RATIOS.items():
-        with np.errstate(all="ignore"):  # SPiCT's count of orders of magnitude
-            low, high = ends = fit.intervals()[name]
+        low, high = ends = fit._interval(name)
+        spans.append(f"{label} runs from {number(low, 2)} to {number(high, 2)}")
+        is_wide |= high > WIDE * low
+        with np.errstate(all="ignore"):  # SPiCT counts the powers of ten that lie between the ends.
             if not np.diff(np.floor(np.log10(ends)))[0] <= 1 and high > 0:
-                faults.append(f"{label} runs from {number(low, 2)} to {number(high, 2)}")
-    finding = ", ".join(faults) or "the status is known to within an order of magnitude"
+                faults.append(spans[-1])
+    leniency = "; that is over tenfold, but passes by SPiCT's count of powers of ten" * is_wide
+    finding = ", ".join(faults) or ", and ".join(spans) + leniency
     remedy = "Give r or the first depletion a prior, or add an index or earlier years."
     return Check("uncertainty", not faults, finding, remedy)
 

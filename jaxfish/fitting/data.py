@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,36 @@ def within(data: CatchData, first: float, last: float) -> CatchData:
         return value[kept] if isinstance(value, np.ndarray) else value
 
     return CatchData(**{field: cut(value) for field, value in vars(data).items()})
+
+
+def with_closures(data: CatchData, closed: str | Sequence[int]) -> tuple[CatchData, np.ndarray]:
+    """The data with a catch of zero in each closed year, and which years those are."""
+    if isinstance(closed, str) and closed.strip().lower() == "zeros":
+        return data, data.catch == 0
+    is_closed = np.zeros(len(data.years), bool)
+    for part in closed.split(",") if isinstance(closed, str) else np.ravel(closed):
+        if not (ends := re.fullmatch(r" *(\d+)(?:\.0)? *(?:- *(\d+) *)?", str(part))):
+            raise InputError(
+                f"closed needs years, such as 2007-2009,2015, or zeros, not {closed!r}"
+            )
+        first, last = int(ends[1]), int(ends[2] or ends[1])
+        if not data.years[0] <= first <= last <= data.years[-1]:
+            raise InputError(
+                f"closed names {ends[0].strip()}, but needs rising years within those of the data, "
+                f"{data.years[0]} to {data.years[-1]}"
+            )
+        is_closed |= (data.years >= first) & (data.years <= last)
+    rule = "a closed year's catch must be zero or blank"
+    _require(~(is_closed & (data.catch > 0)), rule, data.catch, data.years)
+    if is_closed.any():
+        data = dataclasses.replace(data, catch=np.where(is_closed, 0, data.catch))
+    return data, is_closed
+
+
+def year_ranges(years: np.ndarray) -> str:
+    """As `with_closures` reads them: "2007-2009,2015"."""
+    runs = [run for run in np.split(years, np.flatnonzero(np.diff(years) > 1) + 1) if run.size]
+    return ",".join(f"{run[0]}-{run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
 
 
 def usable_indices(data: CatchData) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from jaxfish.fitting.likelihood import LEAST_SIGMA_IF_SHORT
 SAME_OPTIMUM = 1e-3
 NOT_CONVERGED = "The fit did not converge, so none of its numbers can be trusted."
 # An optimum this close to the best is inside the best one's 95% likelihood region.
-_RIVAL = 1.92
+RIVAL = 1.92
 # An interval whose ends differ by this factor says little.
 WIDE = 10.0
 _SIGNIFICANCE = 0.05
@@ -89,7 +89,7 @@ def warnings(estimate: Estimate) -> tuple[str, ...]:
     if cannot_supply_catches(estimate.best):
         return ("No stock within the bounds and fixed values could have supplied these catches.",)
     if estimate.best.status != Status.CONVERGED:
-        return (NOT_CONVERGED, *_ill_conditioning(estimate))
+        return (NOT_CONVERGED, *_ill_conditioning(estimate), *estimate.study.notes)
     checks = (_identification, _ill_conditioning, rival_optima, _residuals)
     return tuple(text for check in checks for text in check(estimate)) + estimate.study.notes
 
@@ -130,7 +130,8 @@ def unidentified(estimate: Any, names: Iterable[str], remedy: str) -> Iterator[s
     if vague:
         yield (
             f"The data do not identify {', '.join(vague)}: very different values fit almost "
-            f"equally well. {remedy}"
+            "equally well. Intervals so wide can also hold values that the data rule out, which "
+            f"a profile would show. {remedy}"
         )
 
 
@@ -152,7 +153,7 @@ def rival_optima(estimate: Any) -> Iterator[str]:
     optima, space = estimate.optima, estimate.study.likelihood.space
     rise = optima.evaluation.terms.objective - estimate.terms.objective
     is_apart = np.abs(optima.position - estimate.best.position).max(axis=1) > 0.1
-    is_rival = optima.ok & is_apart & (np.abs(rise) > SAME_OPTIMUM) & (rise < _RIVAL)
+    is_rival = optima.ok & is_apart & (np.abs(rise) > SAME_OPTIMUM) & (rise < RIVAL)
     if is_rival.any():
         rival = np.flatnonzero(is_rival)[np.argmin(rise[is_rival])]
         position = optima.position[rival]

@@ -120,6 +120,12 @@ class Estimate:
     def interval(self, name: str, level: float) -> tuple[float, float]:
         reach = self.quantile(level) * self.standard_errors[name]
         low, high = _around(self.values[name], reach, self.study.is_positive(name))
+        if not self.study.is_positive(name):
+            space = self.study.likelihood.space
+            at = space.names.index(name)
+            low, high = np.clip(
+                [low, high], *(space.size[at] * np.array([space.lower[at], space.upper[at]]))
+            )
         return float(low), float(high)
 
     def band(self, name: str, level: float) -> Band:

@@ -42,6 +42,10 @@ class ObservationErrorFit(Fit):
         return diagnostics.warnings(self._estimate)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        return self._estimate.study.remarks
+
+    @property
     def checks(self) -> dict[str, diagnostics.ResidualCheck]:
         return diagnostics.residual_checks(self._estimate)
 

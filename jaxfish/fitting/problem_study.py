@@ -1,13 +1,15 @@
 """Setting up the fit of any problem's model to observations of its states."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxfish.core.distributions import LogNormal
+from jaxfish.core.distributions import LogNormal, Uniform
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.fitting.diagnostics import RIVAL
+from jaxfish.fitting.estimate import Estimate, find_estimate
 from jaxfish.fitting.likelihood import LANES, Likelihood
 from jaxfish.fitting.observations import observations
 from jaxfish.fitting.observed_model import ObservedModel
@@ -32,6 +34,19 @@ MAX_PARAMETERS = 30
 _MAX_GIGABYTES = 1
 # Without bounds, the search goes this many times above and below the guesses.
 _REACH = 1e6
+_VANISHING = 3.0
+_IDLE = (
+    "The scenario's control ({}) is zero throughout. If it stands for fishing, the fit assumes no "
+    "fishing: where there was some, set the scenario's control, or estimate it."
+)
+_NEGATIVE = (
+    "The estimate of {} is below zero, though the scenario starts it above: the data clearly fit "
+    "better so. If it cannot be negative, bound it at zero and check the model."
+)
+_START = (
+    "The fitted scenario starts from the state at the first observation, {:g}, which is its time "
+    "zero. It does not start from that at the last, {:g}."
+)
 
 
 def problem_study(
@@ -44,7 +59,9 @@ def problem_study(
     starts: int,
     seed: int,
     integrator: Integrator | None,
+    signed: Collection[str] = (),
 ) -> Study:
+    """`signed` names parameters that may go below zero, though they start above it."""
     model = problem.model
     times, series = observations(data, model)
     relative = [relative] if isinstance(relative, str) else relative
@@ -88,17 +105,78 @@ def problem_study(
     space = make_space(_ranges(problem, guess, {}, constraints), constraints)
     matched, sizes = match_slopes(process, space, guess, absolute)
 
+    ranges = _ranges(problem, guess, sizes, constraints)
+    presumed = [
+        name
+        for name in _presumed_positive(problem, guess, ranges, constraints)
+        if name not in signed
+    ]
+    for name in presumed:
+        # The slopes may know the parameter's size even where they mistake its sign.
+        matched[name] = abs(matched.get(name, 0)) or guess[name]
+        low, high = sorted([guess[name], matched[name]])
+        ranges[name] = Range(low / _REACH, high * _REACH)
     explicit = observation_ranges(own_names, observing)
-    ranges = _ranges(problem, guess, sizes, constraints) | explicit
+    ranges |= explicit
     constraints = Constraints(*({**a, **b} for a, b in zip(constraints, observing, strict=True)))
     guess |= dict.fromkeys(explicit, 0.2)
     is_concentrated = [bool(name) and name not in explicit for name in own_names[: len(series)]]
     likelihood = Likelihood(
         process, make_space(ranges, constraints), np.array(is_concentrated), None, own_names
     )
-    title = f"{type(model).__name__} model of {', '.join(series)}"
+    title = f"{type(model).__name__} model of {', '.join(series)}, starting at time {times[0]:g}"
     study = make_study(title, likelihood, times, series, constraints.priors, spread)
+    study = dataclasses.replace(
+        study,
+        notes=tuple(_idle_controls(problem, names)),
+        remarks=(_START.format(times[0], times[-1]),),
+        presumed_positive=tuple(presumed),
+    )
     return _with_starts(study, [guess | matched, guess], starts, seed)
+
+
+def estimate_problem(pose: Callable[..., Study]) -> Estimate:
+    """Keep positive parameters positive, unless the data clearly want one below zero.
+
+    `pose` makes the study, given the names that are `signed`.
+    """
+    kept = find_estimate(pose())
+    # On the log scale, a parameter that heads for zero is left with almost no curvature.
+    errors, values, space = kept.standard_errors, kept.values, kept.study.likelihood.space
+    bounded = np.array(space.names)[space.on_bound(kept.best.position)]
+    vanishing = [
+        name
+        for name in kept.study.presumed_positive
+        if name in bounded or not errors[name] < _VANISHING * values[name]
+    ]
+    if not vanishing:
+        return kept
+    freed = find_estimate(pose(signed=vanishing))
+    negative = [name for name in vanishing if freed.values[name] < 0]
+    if not (negative and freed.best.ok) or kept.terms.objective < freed.terms.objective + RIVAL:
+        return kept
+    if negative != vanishing:
+        freed = find_estimate(pose(signed=negative))
+    notes = (_NEGATIVE.format(", ".join(negative)), *freed.study.notes)
+    return dataclasses.replace(freed, study=dataclasses.replace(freed.study, notes=notes))
+
+
+def _presumed_positive(
+    problem: Problem, guess: dict[str, float], ranges: dict[str, Range], given: Constraints
+) -> Iterator[str]:
+    """The model's parameters that start above zero, and that nothing else says the sign of."""
+    for name, value in guess.items():
+        prior = given.priors.get(name)
+        low = prior.low if isinstance(prior, Uniform) else np.ravel(given.bounds.get(name, 0))[0]
+        is_undeclared = position(problem, name)[0][0] == "model" and ranges[name].size is not None
+        if is_undeclared and value > 0 and low >= 0:
+            yield name
+
+
+def _idle_controls(problem: Problem, estimated: dict[Any, str]) -> Iterator[str]:
+    is_estimated = any(path == ("control",) for path, _ in estimated)
+    if problem.control.size and not np.any(problem.control) and not is_estimated:
+        yield _IDLE.format(", ".join(problem.model.controls))
 
 
 def _require_room(process: ObservedModel) -> None:

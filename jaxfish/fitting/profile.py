@@ -17,6 +17,8 @@ _POINTS = 8  # on each side, in each round
 _ROUNDS = 12
 # The search gives up on an end beyond this: a factor of 1,000 for a positive quantity.
 _FARTHEST = np.log(1e3)
+# With this standard error on the log scale, a 95% interval spans a factor of over 350.
+_VAST = 1.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -44,6 +46,21 @@ class Profile:
             better = self.values[np.argmin(self.rise)]
             text += f"\nWarning: the fit is better at {better:.5g}; refit with more starts."
         return text
+
+
+def checked_interval(estimate: Any, name: str, level: float) -> tuple[float, float]:
+    """The Hessian's interval; but if that is vast, each end that the profile finds instead.
+
+    The curvature at the optimum says nothing about values a hundred times away. A deviation's
+    likelihood is often flat toward zero and steep above, so its upper end would be absurd.
+    """
+    ends, value = estimate.interval(name, level), estimate.values[name]
+    is_checked = estimate.best.ok and name in estimate.study.targets
+    if not (is_checked and estimate.standard_errors[name] > _VAST * value):
+        return ends
+    found = profile(estimate, name, level).interval
+    low, high = np.where(np.isnan(found), ends, found).tolist()
+    return low, high
 
 
 def profile(estimate: Any, name: str, level: float) -> Profile:

@@ -26,6 +26,9 @@ _REMEDIES = {
     Status.STALLED: "Not converged: the search stalled. Fix or bound a parameter, or add starts.",
     Status.INACCURATE: "The integration is too coarse to trust. Raise substeps.",
 }
+_PROFILED = (
+    "The normal approximation fails for {}: any end that the profile finds is shown instead."
+)
 
 
 class Series(NamedTuple):
@@ -49,6 +52,10 @@ class Fit(Result):
     data: Any
     _estimate: Any
     _kept: dict[Any, Any]  # analyses that have been run
+
+    # `jax.jit(fit.log_density)` hashes the fit, whose fields cannot be hashed.
+    def __hash__(self) -> int:
+        return id(self._estimate)
 
     @property
     def title(self) -> str:
@@ -142,8 +149,15 @@ class Fit(Result):
         return self.band("biomass").value
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """From the Hessian, for each estimated and derived quantity."""
-        return {name: self._estimate.interval(name, level) for name in self._estimated}
+        """For each estimated and derived quantity, from the Hessian.
+
+        Where a state-space fit's standard error exceeds 1.5 on the log scale, each end that the
+        profile likelihood finds takes the place of the Hessian's.
+        """
+        return {name: self._interval(name, level) for name in self._estimated}
+
+    def _interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        return self._estimate.interval(name, level)
 
     def band(self, name: str, level: float = 0.95) -> Band:
         """One of `paths` as (time, value, low, high), with intervals from the Hessian."""
@@ -187,7 +201,8 @@ class Fit(Result):
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, block: int = 1) -> Bootstrap:
         """Refit to resampled residuals. Blocks of several in a row keep their autocorrelation.
 
-        A state-space fit draws its parameters and states from their normal approximation instead.
+        A state-space fit draws its parameters and states from their posterior instead, by
+        importance resampling.
         """
 
     @abc.abstractmethod
@@ -235,7 +250,9 @@ class Fit(Result):
         space, position = self._estimate.study.likelihood.space, self._estimate.best.position
         intervals: dict[str, Any] = self.intervals()
         bounded = [space.names[index] for index in np.flatnonzero(space.on_bound(position))]
-        bounded += [name for name in intervals if self._estimate.values[name] == 0]
+        profiled = [n for n, ends in intervals.items() if ends != self._estimate.interval(n, 0.95)]
+        profiled = [name for name in profiled if self.ok and name not in bounded]
+        bounded += [name for name, x in self.parameters.items() if x == 0 and name in intervals]
         intervals |= dict.fromkeys(bounded, ("on a bound", ""))
         rows = [
             [name, value, *intervals.get(name, ("fixed", ""))]
@@ -249,6 +266,7 @@ class Fit(Result):
                 f"{agreeing} of {starts} starts agree.",
                 *(f"Warning: {text}" for text in self.warnings),
                 *self.notes,
+                *[_PROFILED.format(", ".join(profiled))] * bool(profiled),
                 "",
                 table(["", "estimate", "2.5%", "97.5%"], rows, digits=6),
             ]

@@ -1,6 +1,7 @@
 """`fit`: a model's parameters from data."""
 
 import contextvars
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 from jaxfish.core.distributions import Distribution
 from jaxfish.core.errors import InputError, default, whole_number
 from jaxfish.core.precision import require_precision
-from jaxfish.fitting.data import CatchData
+from jaxfish.fitting.data import CatchData, with_closures
 from jaxfish.fitting.estimate import find_estimate
 from jaxfish.fitting.observation_error import ObservationErrorFit
-from jaxfish.fitting.problem_study import problem_study
+from jaxfish.fitting.problem_study import estimate_problem, problem_study
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.search import TOLERANCE
 from jaxfish.fitting.space import Constraints
@@ -46,6 +47,7 @@ def fit(
     seed: int = 0,
     substeps: int = 8,
     integrator: Any = None,
+    closed: str | Sequence[int] = (),
 ) -> Fit:
     """Maximise the likelihood of log observed = log (q state) + normal error, times any priors.
 
@@ -71,6 +73,9 @@ def fit(
         seed: For the starts.
         substeps: Steps between observations. More are taken if these prove too few.
         integrator: For a `Problem`, a Diffrax solver or its name. Default: RK4.
+        closed: The years in which there was no fishing: a list, a text such as "2007-2009,2015",
+            or "zeros" for every year whose catch is zero. Without it the state-space model takes
+            a catch of zero as unknown.
     """
     require_precision("the fit's tolerance", TOLERANCE**2)
     count = whole_number("starts", starts, 1, 4096)
@@ -82,11 +87,14 @@ def fit(
     given = [name for name, value in options.items() if value != (fit.__kwdefaults__ or {})[name]]
     if not isinstance(model, str):
         require_problem(model)
+        given += ["closed"] * bool(np.size(closed))
         if given:
             raise InputError(f"{given[0]} is for surplus-production models, not for a Problem")
         search = (substeps, count, seed, as_integrator(integrator))
-        study = problem_study(data, model, estimate, relative, constraints, *search)
-        return _result(ObservationErrorFit, data, find_estimate(study))
+        pose = functools.partial(
+            problem_study, data, model, estimate, relative, constraints, *search
+        )
+        return _result(ObservationErrorFit, data, estimate_problem(pose))
 
     if not isinstance(data, CatchData):
         raise InputError(
@@ -98,6 +106,7 @@ def fit(
     if estimate or relative:
         raise InputError("estimate and relative are for a Problem; here, use fixed to hold some")
     model, options["timing"] = model.strip().lower(), None if timing is _AS_READ else timing
+    data, is_closed = with_closures(data, closed)
     if model != STATE_SPACE:
         options |= {"substeps": substeps, "should_pad": SHOULD_PAD.get()}
         study = with_stock_starts(stock_study(data, model, constraints, **options), count, seed)
@@ -109,7 +118,7 @@ def fit(
         raise InputError(f"depletion must be a positive number or 'free', not {depletion!r}")
     if depletion is not _UNFISHED and depletion != "free":
         constraints = constraints._replace(fixed={**constraints.fixed, "depletion": depletion})
-    posed = state_space_study(data, constraints, options["timing"])
+    posed = state_space_study(data, constraints, options["timing"], is_closed)
     found = state_space.find_estimate(posed, 1 if starts is _USUAL_STARTS else count, seed)
     return _result(StateSpaceFit, data, found)
 

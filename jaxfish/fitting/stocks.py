@@ -52,11 +52,10 @@ def _row(name: str, data: CatchData | InputError, options: dict[str, Any]) -> di
     row = {"stock": name, "status": Status(int(result.status)).label, "message": result.message}
     if not result.ok:
         return row
-    intervals = result.intervals()
     return row | {
         **result.derived,
         "nll": result.nll,
         "parameters": result.parameters,
-        "intervals": {key: intervals[key] for key in ESTIMATES},
+        "intervals": {key: result._interval(key) for key in ESTIMATES},
         "warnings": result._doubts(),
     }

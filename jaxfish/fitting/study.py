@@ -26,6 +26,8 @@ class Study:
         priors: By name.
         starts: Positions to search from, a row each.
         notes: What the model had to assume or leave out.
+        remarks: What else to know in reading the fit.
+        presumed_positive: The parameters that are kept positive only because they start so.
     """
 
     title: str
@@ -37,6 +39,8 @@ class Study:
     priors: Mapping[str, Distribution]
     starts: np.ndarray
     notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    presumed_positive: tuple[str, ...] = ()
 
     @property
     def targets(self) -> tuple[str, ...]:

@@ -44,12 +44,15 @@ class Design(NamedTuple):
         index_node: [index, year]: the node that each index reads.
         first_node: That of the earliest observation.
         depletion: The centre and standard deviation of the prior on the first log (B/K).
+        is_open: For each year, whether the fishery was open. In a closed year nothing is caught,
+            and f walks on unseen, as the rate at which the fleet would have fished.
     """
 
     weight: Any
     index_node: Any
     first_node: Any
     depletion: Any
+    is_open: Any
 
 
 class Observations(NamedTuple):
@@ -83,7 +86,8 @@ class Density(NamedTuple):
         depletion = x - jnp.log(p.K)
         growth = -p.r * depletion * exprel((p.shape - 1) * depletion)
         is_live = (node >= self.design.first_node) & (node < self.data.last_node)
-        return x + jnp.where(is_live, STEP * (growth - jnp.exp(f) - p.sdb**2 / 2), 0)
+        fishing = jnp.repeat(self.design.is_open, NODES_A_YEAR) * jnp.exp(f)
+        return x + jnp.where(is_live, STEP * (growth - fishing - p.sdb**2 / 2), 0)
 
     def expected(self, states: States) -> Array:
         """[series, year]: the logarithm of each observation, without its error."""

@@ -1,67 +1,73 @@
-"""Joint draws of the parameters and the states, from the normal approximation at the optimum."""
-
-from typing import Any
+"""Joint draws of the parameters and the states, weighed against the likelihood."""
 
 import numpy as np
 
 from jaxfish.core.errors import whole_number
 from jaxfish.fitting.bootstrap import MAX_REPLICATES, Bootstrap
-from jaxfish.fitting.state_space.estimate import Estimate, Linearised
-from jaxfish.fitting.state_space.laplace import deviations
-from jaxfish.models.ecology import exprel
+from jaxfish.fitting.importance import effective_size, importance_sample
+from jaxfish.fitting.search import copies
+from jaxfish.fitting.state_space.density import NODES_A_YEAR
+from jaxfish.fitting.state_space.estimate import POINTS, Estimate, reference_suffix
+from jaxfish.fitting.state_space.likelihood import drawn_states
 
-_BATCH = 512
-# Bmsy / K of 0.1 and 0.9. The normal approximation has tails past these, where no stock is.
+_BATCH = 256
+# The shapes at which Bmsy / K is 0.1 and 0.9. No real stock lies outside them.
 _SHAPES = (0.137, 35.0)
+# The likelihood often levels off toward a vast K, so a flat prior on all of log K would let the
+# search's arbitrary bounds shape the draws. The prior ends this many standard errors out instead.
+_REACH = 4
 
 
-def normal_draws(estimate: Estimate, count: int, seed: int) -> Bootstrap:
+def posterior_draws(estimate: Estimate, count: int, seed: int) -> Bootstrap:
     count = whole_number("replicates", count, 1, MAX_REPLICATES)
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
-    study, position, states = estimate.study, estimate.best.position, estimate.sample.start
-    density = study.likelihood.density(position, study.sample.data)
-    biomass = estimate.paths["biomass"]
-    assert biomass.state is not None
-    today = estimate.state("x", biomass.state[1][-1]).over(estimate.constant("K"))
-    groups, root = (
-        (estimate.quantities, estimate.paths, {"": today}),
-        np.linalg.cholesky(estimate.covariance),
+    study, centre, covariance = estimate.study, estimate.best.position, estimate.covariance
+    likelihood, space = study.likelihood, study.likelihood.space
+    evaluated: dict[bytes, tuple[np.ndarray, ...]] = {}
+    reach = _REACH * np.sqrt(np.diag(covariance))
+    lower, upper = np.maximum(centre - reach, space.lower), np.minimum(centre + reach, space.upper)
+    if "shape" in space.names and _SHAPES[0] < estimate.values["shape"] < _SHAPES[1]:
+        at = space.names.index("shape")
+        lower[at], upper[at] = np.clip(np.log(_SHAPES), lower[at], upper[at])
+    is_q = np.char.startswith(space.names, "q")
+
+    def log_density(positions: np.ndarray) -> np.ndarray:
+        is_inside = np.all((positions >= lower) & (positions <= upper), axis=1)
+        found, inside = np.full(len(positions), -np.inf), positions[is_inside]
+        if len(inside):
+            # The indices fix q B and the catches fix F B, so the mode moves with q.
+            shift = np.sum((inside - centre)[:, is_q], 1, keepdims=True) / max(is_q.sum(), 1)
+            samples = copies(estimate.sample, len(inside))
+            samples = samples._replace(start=(samples.start[0] - shift, samples.start[1] + shift))
+            terms = likelihood.at(inside, samples)[0]
+            found[is_inside] = np.where(np.isfinite(terms.objective), -terms.objective, -np.inf)
+            parts = terms.report.quantities, terms.report.paths["x"], terms.report.paths["f"]
+            evaluated.update(zip(map(bytes, inside), zip(*parts, strict=True), strict=True))
+        return found
+
+    positions, weights = importance_sample(log_density, centre, covariance, random)
+    chosen = positions[random.choice(len(weights), count + -count % _BATCH, p=weights)]
+    starts = NODES_A_YEAR * np.arange(study.advice_year - study.years[0] + 1)
+    now, batches = study.status_node, []
+    for batch in chosen.reshape(-1, _BATCH, len(centre)):
+        logs, *mode = map(np.array, zip(*(evaluated[bytes(row)] for row in batch), strict=True))
+        normals = random.standard_normal((_BATCH, 2, mode[0].shape[1]))
+        x, f = np.asarray(drawn_states(likelihood, batch, study.sample.data, mode, normals))
+        found = dict(zip(study.targets, np.exp(logs.T), strict=True))
+        is_plain = [bool(reference_suffix(row, study)) for row in logs]
+        found |= {n: np.where(is_plain, found[f"{n}_deterministic"], found[n]) for n in POINTS}
+        biomass = np.exp(x)
+        b_bmsy = biomass / found["bmsy"][:, None]
+        f_fmsy = np.exp(f) * study.is_fished / found["fmsy"][:, None]
+        found["depletion"] = biomass[:, likelihood.design.first_node] / found["K"]
+        found |= {"b_bmsy": b_bmsy[:, now], "f_fmsy": f_fmsy[:, now]}
+        paths = {"biomass": biomass[:, starts], "b_bmsy": b_bmsy[:, starts]}
+        batches.append((found, paths | {"f_fmsy": f_fmsy[:, starts[:-1] + NODES_A_YEAR // 2]}))
+    values, paths = (
+        {name: np.concatenate([each[name] for each in group])[:count] for name in group[0]}
+        for group in zip(*batches, strict=True)
     )
-
-    log_shape = estimate.constant("shape")
-
-    def batch() -> list[dict[str, np.ndarray]]:
-        shift = random.standard_normal((8 * _BATCH, len(position))) @ root.T
-        shapes = np.exp(np.clip(log_shape.value + shift @ log_shape.slopes, -99, 99))
-        is_odd = (shapes < _SHAPES[0]) | (shapes > _SHAPES[1])
-        is_odd &= _SHAPES[0] < np.exp(log_shape.value) < _SHAPES[1]
-        shift = shift[np.argsort(is_odd, kind="stable")[:_BATCH]]
-        own = np.asarray(
-            deviations(density, states, random.standard_normal((_BATCH, 2, len(states[0]))))
-        )
-
-        def drawn(each: Linearised) -> np.ndarray:
-            noise = 0 if each.state is None else own[each.state[0]][:, each.state[1]]
-            return np.exp(np.clip(each.value + shift @ each.slopes.T + noise, -200, 200))
-
-        return [{name: drawn(each) for name, each in group.items()} for group in groups]
-
-    batches = [batch() for _ in range(0, count, _BATCH)]
-    values, paths, relative = (
-        {name: np.concatenate([each[k][name] for each in batches])[:count] for name in group}
-        for k, group in enumerate(groups)
-    )
-    # Each draw keeps its own MSY, K, shape and depletion, and the rest follows from those.
-    shape: Any = values["shape"]
-    peak = values["K"] * np.exp(-1 / np.asarray(exprel(np.log(shape))))
-    is_r_fixed = "r" in study.likelihood.space.fixed
-    draws = {
-        "r": values["r"] if is_r_fixed else shape * values["m"] / peak,
-        "K": values["K"],
-        "shape": shape,
-        "sigma": values["sdb"],
-        "initial": relative[""] * values["K"],
-    }
-    return Bootstrap(
-        draws, values, paths, np.full(count, np.nan), np.zeros(count, int), 0, estimate
-    )
+    draws = {name: values[name] for name in ("r", "K", "shape")}
+    draws |= {"sigma": values["sdb"], "initial": paths["biomass"][:, -1]}
+    nll, status = np.full(count, np.nan), np.zeros(count, int)
+    return Bootstrap(draws, values, paths, nll, status, 0, estimate, effective_size(weights))

@@ -114,13 +114,15 @@ class Estimate:
         """ "x" or "f" at some nodes."""
         which, slopes = "xf".index(name), self.best.evaluation.slopes.paths[name]
         value, variance = self.terms.report.paths[name], self.terms.variance[which]
+        if name == "f":
+            value = np.where(self.study.is_fished, value, -np.inf)
         return Linearised(value[nodes], slopes[nodes], variance[nodes], (which, nodes))
 
     @functools.cached_property
     def quantities(self) -> dict[str, Linearised]:
         study = self.study
         found = {name: self.constant(name) for name in study.targets}
-        now, first = study.status_node(study.sample.data.seen), study.likelihood.design.first_node
+        now, first = study.status_node, study.likelihood.design.first_node
         return found | {
             "depletion": self.state("x", first).over(found["K"]),
             "b_bmsy": self.state("x", now).over(found["bmsy"]),

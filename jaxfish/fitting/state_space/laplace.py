@@ -96,9 +96,8 @@ def marginal(density: Density, start: States) -> Marginal:
     )  # fmt: skip
 
 
-@jax.jit
-def deviations(density: Density, states: States, normals: Array) -> States:
-    """Draws of the states about their mode, from normals of shape [draw, 2, node]."""
-    curvature = density.curvature(states)
-    factor = factorise(curvature)
-    return jax.vmap(lambda each: correlate(curvature, factor, (each[0], each[1])))(normals)
+def draw_states(density: Density, mode: States, normals: Array) -> States:
+    """A draw from the normal approximation about the mode. `normals` has the shape [2, node]."""
+    curvature = density.curvature(mode)
+    x, f = correlate(curvature, factorise(curvature), (normals[0], normals[1]))
+    return mode[0] + x, mode[1] + f

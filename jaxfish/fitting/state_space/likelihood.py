@@ -20,7 +20,7 @@ from jaxfish.fitting.state_space.density import (
     States,
     normal_nll,
 )
-from jaxfish.fitting.state_space.laplace import marginal
+from jaxfish.fitting.state_space.laplace import draw_states, marginal
 from jaxfish.models.ecology import exprel
 
 # SPiCT's prior on a parameter that it does not use. It is kept, so that objectives compare.
@@ -166,9 +166,6 @@ class Likelihood(eqx.Module):
         own = take((terms, gradient), np.s_[:, 0])
         return Evaluation(own[0], own[1], hessian, hessian.copy(), flat, slopes)
 
-    def density(self, position: Any, data: Observations) -> Density:
-        return Density(_parameters(self, position), self.design, data)
-
 
 def yearly(nodes: np.ndarray) -> np.ndarray:
     """[year, node of the year, ...]."""
@@ -176,8 +173,16 @@ def yearly(nodes: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _parameters(likelihood: Likelihood, position: Any) -> Parameters:
-    return likelihood.parameters(position)[0]
+def drawn_states(
+    likelihood: Likelihood, positions: Any, data: Observations, modes: Any, normals: Any
+) -> States:
+    """One draw of the states for each position."""
+
+    def draw(position: Array, mode: States, normals: Array) -> States:
+        density = Density(likelihood.parameters(position)[0], likelihood.design, data)
+        return draw_states(density, mode, normals)
+
+    return jax.vmap(draw)(positions, modes, normals)
 
 
 @eqx.filter_jit

@@ -31,7 +31,8 @@ def _refit(estimate: Estimate, members: list[Sample]) -> tuple[Optima, list[str]
 
 def _yearly_means(estimate: Estimate, report: Any, count: int) -> dict[str, np.ndarray]:
     study, logs = estimate.study, report.quantities
-    biomass, fishing = (yearly(np.exp(report.paths[name])).mean(axis=1)[:count] for name in "xf")
+    nodes = np.exp(report.paths["x"]), np.exp(report.paths["f"]) * study.is_fished
+    biomass, fishing = (yearly(each).mean(axis=1)[:count] for each in nodes)
     suffix = reference_suffix(logs, study)
     bmsy, fmsy = (np.exp(logs[study.columns[name + suffix]]) for name in ("bmsy", "fmsy"))
     return {"biomass": biomass, "b_bmsy": biomass / bmsy, "f_fmsy": fishing / fmsy}
@@ -39,10 +40,10 @@ def _yearly_means(estimate: Estimate, report: Any, count: int) -> dict[str, np.n
 
 def retrospective(estimate: Estimate, peels: int) -> Retrospective:
     """Paths are means over each year, and a peel ends with its last whole year."""
-    study, seen = estimate.study, estimate.study.sample.data.seen
-    count = (study.status_node(seen) + 1) // NODES_A_YEAR
+    study = estimate.study
+    count = (study.status_node + 1) // NODES_A_YEAR
     peels = whole_number("peels", peels, 1, count - 1)
-    cuts = study.known_at[seen].max() - np.arange(1, peels + 1)
+    cuts = study.end - np.arange(1, peels + 1)
     members = [
         study.keeping(study.known_at <= cut + 1e-9, estimate.sample.start, years * NODES_A_YEAR - 1)
         for cut, years in zip(cuts, range(count - 1, 0, -1), strict=False)

@@ -11,12 +11,14 @@ from jaxtyping import Array
 from jaxfish.core.errors import InputError
 from jaxfish.fitting import diagnostics
 from jaxfish.fitting.bootstrap import Bootstrap
+from jaxfish.fitting.data import year_ranges
 from jaxfish.fitting.hindcast import Hindcast
 from jaxfish.fitting.production import stock_problem
+from jaxfish.fitting.profile import checked_interval
 from jaxfish.fitting.result import Fit, Series
 from jaxfish.fitting.retrospective import Retrospective
 from jaxfish.fitting.state_space import refits
-from jaxfish.fitting.state_space.draws import normal_draws
+from jaxfish.fitting.state_space.draws import posterior_draws
 from jaxfish.fitting.state_space.estimate import POINTS, Estimate
 from jaxfish.fitting.state_space.residuals import one_step_residuals
 from jaxfish.models import PellaTomlinson
@@ -52,12 +54,22 @@ class StateSpaceFit(Fit):
     def _doubts(self) -> tuple[str, ...]:
         estimate = self._estimate
         return (
+            *self._unexplained_zeros(),
             *diagnostics.on_bounds(estimate),
             *diagnostics.unidentified(
                 estimate, ("msy", "K"), "Fix the shape at 2, or give r a prior."
             ),
             *self._reference_points(),
         )
+
+    def _unexplained_zeros(self) -> Iterator[str]:
+        is_open = self._estimate.study.likelihood.design.is_open[: len(self.data.years)]
+        if years := year_ranges(self.data.years[(self.data.catch == 0) & is_open]):
+            yield (
+                f"The catch of {years} is zero, which this model takes as unknown, so it assumes "
+                f"that fishing went on. If there was none, say so with --closed {years} (in "
+                "Python, closed=); if it is unknown, leave it blank."
+            )
 
     def _reference_points(self) -> Iterator[str]:
         values = self._estimate.values
@@ -85,8 +97,6 @@ class StateSpaceFit(Fit):
                 "The shape is below 1, and the stochastic reference points are derived for shapes "
                 "above it. They are used all the same, as in SPiCT: compare the deterministic ones."
             )
-        if zeros := np.count_nonzero(self.data.catch == 0):
-            found.append(f"A catch of zero counts as unknown, and {zeros} of them are.")
         return tuple(found)
 
     @property
@@ -95,6 +105,7 @@ class StateSpaceFit(Fit):
         count, expected = len(study.years), estimate.terms.report.paths["expected"]
         residuals = self._once(one_step_residuals) if self.ok else np.full_like(expected, np.nan)
         times, fitted, residuals = np.stack([study.times, np.exp(expected), residuals])[..., :count]
+        fitted[0] *= study.likelihood.design.is_open[:count]
         return {
             name: Series(times[row], observed, fitted[row], residuals[row])
             for row, (name, observed) in enumerate(study.series.items())
@@ -103,6 +114,11 @@ class StateSpaceFit(Fit):
     @property
     def paths(self) -> dict[str, np.ndarray]:
         return {name: np.exp(path.value) for name, path in self._estimate.paths.items()}
+
+    def _interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        if (name, level) not in self._kept:
+            self._kept[name, level] = checked_interval(self._estimate, name, level)
+        return self._kept[name, level]
 
     @property
     def _estimated(self) -> list[str]:
@@ -136,7 +152,7 @@ class StateSpaceFit(Fit):
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, block: int = 1) -> Bootstrap:
         if block != 1:
             raise InputError("block is for resampled residuals; a state-space fit draws its states")
-        return normal_draws(self._converged(), replicates, seed)
+        return posterior_draws(self._converged(), replicates, seed)
 
     def retrospective(self, peels: int = 5) -> Retrospective:
         return self._once(refits.retrospective, peels)

@@ -75,15 +75,27 @@ class Study:
         """[series, year]: an index's time, and the last node of a catch's year."""
         return self.times + (np.arange(len(self.times)) == 0)[:, None] * (1 - STEP)
 
-    def status_node(self, seen: np.ndarray) -> int:
+    @property
+    def is_fished(self) -> np.ndarray:
+        """For each node, whether the fishery was open."""
+        return np.repeat(self.likelihood.design.is_open, NODES_A_YEAR)
+
+    @property
+    def end(self) -> float:
+        """The time of the last observation. A closure counts as one of the catch."""
+        closures = self.known_at[0, ~self.likelihood.design.is_open]
+        return max(self.known_at[self.sample.data.seen].max(), closures.max(initial=-np.inf))
+
+    @property
+    def status_node(self) -> int:
         """The last node that is not after the last observation."""
-        elapsed = self.known_at[seen].max() - self.years[0] - self.offset
+        elapsed = self.end - self.years[0] - self.offset
         return int(np.floor(elapsed * NODES_A_YEAR + 1e-6))
 
     @property
     def advice_year(self) -> int:
         """The end of the data, rounded up to a whole year."""
-        return int(np.ceil(self.known_at[self.sample.data.seen].max() - 1e-9))
+        return int(np.ceil(self.end - 1e-9))
 
     def keeping(self, is_kept: np.ndarray, start: Any, last_node: int = 0) -> Sample:
         """The sample with some observations alone, and dynamics up to `last_node` at least."""
@@ -99,7 +111,9 @@ class Study:
         return np.clip(self.start + np.log(10) * scatter, space.lower, space.upper)
 
 
-def state_space_study(data: CatchData, constraints: Constraints, timing: Any) -> Study:
+def state_space_study(
+    data: CatchData, constraints: Constraints, timing: Any, is_closed: np.ndarray
+) -> Study:
     indices, catch = usable_indices(data), np.where(data.catch > 0, data.catch, np.nan)
     series = {"catch": catch} | {
         "catch index" if k == "catch" else k: y for k, y in indices.items()
@@ -125,7 +139,7 @@ def state_space_study(data: CatchData, constraints: Constraints, timing: Any) ->
     # One more year for the advice, and then as many as let other stocks use the same program.
     room = padded(len(years) + 1)
     widened = ((0, 0), (0, room - len(years)))
-    times = years[0] + np.arange(room) + np.pad([0 * catch, *index_timings(data, timing)], widened)
+    times = years[0] + np.arange(room) + np.pad([0 * years, *index_timings(data, timing)], widened)
     observed = np.pad(np.log(values), widened, constant_values=np.nan)
     seen = np.isfinite(observed)
     elapsed = (times - years[0]) * NODES_A_YEAR
@@ -136,6 +150,7 @@ def state_space_study(data: CatchData, constraints: Constraints, timing: Any) ->
         index_node=np.ceil(elapsed[1:] - offset - 0.5 - 1e-6).astype(int).clip(0),
         first_node=np.asarray(first),
         depletion=np.array(depletion),
+        is_open=~np.pad(is_closed, widened[1]),
     )
     likelihood = Likelihood(space, design, suffixes)
 
