@@ -13,7 +13,7 @@ from scipy.stats import norm
 import jaxfish
 from jaxfish import Status
 
-pytestmark = pytest.mark.heavy
+pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 DATA = jaxfish.read_catches("example")
 ECONOMICS = {"price": 2, "cost": 20_000, "discount": 0.05}
@@ -183,6 +183,58 @@ def test_it_says_when_nothing_rebuilds_the_stock():
     advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.9, model="schaefer")
     assert advice.status == Status.INFEASIBLE and advice.next_catch == 0
     assert advice.message.startswith("No policy can hold the cap")
+    assert "nothing rebuilds" in advice.message
+    assert "tax" not in repr(advice) and "closed" not in repr(advice)
+
+
+def with_best(advice, terms=(), **changes):
+    """The same advice, as if only one strategy, with these figures, were left to choose."""
+    closed, best = by_name(advice)["no fishing"], advice.recommended
+    return dataclasses.replace(
+        advice,
+        strategies=(closed, dataclasses.replace(best, **changes)),
+        terms=dataclasses.replace(advice.terms, **dict(terms)),
+    )
+
+
+def test_each_headline_is_true_of_its_numbers(advice):
+    assert 0.3 < advice.fit.biomass[-1] / advice.fit.parameters["K"] < 0.5
+    late = {"holds_cap": False, "rebuilt_in": 4}
+    healthy, low = (with_best(advice, {"limit": x}, **late).message for x in (0.125, 0.5))
+    assert "rebuilding" not in healthy and "below 12.5% of" in healthy
+    assert "rebuilding plan" in low and f"from the start of {advice.year + 4} on" in low
+
+    hopeless = with_best(advice, meets_target=False)
+    hopeless = dataclasses.replace(hopeless, status=np.int32(Status.INFEASIBLE))
+    assert "rebuilds" not in hopeless.message and "own swings" in hopeless.message
+
+    for terms, cause in (({}, "makes a profit within"), ({"cost": 1e9}, "cannot pay")):
+        unprofitable = with_best(advice, terms, present_value=-1.0)
+        assert unprofitable.next_catch == 0 and cause in unprofitable.message
+        assert "tax" not in repr(unprofitable)
+    unfitted = dataclasses.replace(advice, strategies=())
+    assert "too few bootstrap" in unfitted.message and "fitted" not in unfitted.message
+    assert "not real chances" in repr(with_best(advice, {"uncertainty": False}))
+
+
+def test_a_steadier_strategy_is_never_said_to_cost_less_than_nothing(advice):
+    best = dataclasses.replace(advice.recommended, catch_variability=0.5)
+    richer = dataclasses.replace(
+        best, catch_variability=0.1, next_catch=0.0, present_value=2 * best.present_value
+    )
+    assert "less in present" not in repr(dataclasses.replace(advice, strategies=(best, richer)))
+
+
+@pytest.mark.slow
+def test_hake_above_bmsy_is_not_closed(reference_data, tmp_path):
+    advice = jaxfish.advise(reference_data / "namibian_hake.csv", out=tmp_path)
+    options = {each.name: each.catch for each in advice.catch_options}
+    assert_allclose([options["Fmsy"], options["ICES rule"]], [319, 279], atol=0.5)
+    assert advice.ok and 212 < advice.next_catch <= options["Fmsy"] * (1 + 1e-9)
+    assert by_name(advice)["no fishing"].risk < 0.01
+    low, high = 100 * np.quantile(advice.bootstrap.draws["sigma"], [0.025, 0.975])
+    shocks = f"estimated at 3.9%, and is from {low:.2f}% to {high:.0f}%"
+    assert shocks in Page(tmp_path / "report.html").text
 
 
 @pytest.mark.slow
@@ -195,6 +247,7 @@ def test_the_cap_on_the_catch_can_be_raised_and_its_change_limited():
     assert 1100 < advised(catch_cap=2).next_catch <= 2039
     steady = advised(max_change=0.1)
     assert steady.next_catch == pytest.approx(1.1 * 800)
+    assert "by at most 10% a year" in steady.recommended.description
     assert np.all(np.abs(np.diff(np.log(steady.recommended.catch[2]))) < -np.log(0.9) + 1e-9)
 
 
@@ -222,7 +275,10 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
 def test_published_series_get_a_catch_within_both_caps(file, reference_data):
     advice = jaxfish.advise(reference_data / f"{file}.csv")
     options = {each.name: each.catch for each in advice.catch_options}
-    assert advice.ok and advice.recommended.risk <= 0.1
+    assert advice.ok and advice.recommended.meets_target
+    # Abalone's likelihood rises by only 0.55 at a shape of 0.14, where the stock is at 0.22 of K.
+    assert advice.recommended.holds_cap == ("abalone" not in file)
+    assert any("peaks so low" in text for text in advice.warnings) or "abalone" not in file
     assert 0 < advice.next_catch <= options["Fmsy"] * (1 + 1e-9)
     assert advice.terms.recruitment_noise == advice.fit.parameters["sdb"]
     assert "Schaefer" in advice.sensitivity.title

@@ -74,7 +74,9 @@ def assess(
     other = plain.result()
     if other is not None and (other.ok or last is None or not last.ok):
         note = "The advice rests on the observation-error fit, which understates the uncertainty."
+        note = note if other.ok else "The observation-error fit did not converge."
         return Assessment(other, None, (" ".join([*faults, note]),))
     assert last is not None
-    note = "No observation-error fit could be had, so the advice rests on it all the same."
+    note = "No observation-error fit could be had"
+    note += ", so the advice rests on the state-space fit all the same." if last.ok else "."
     return Assessment(last, None, (" ".join([*faults, note]),))

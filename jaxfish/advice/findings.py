@@ -1,5 +1,6 @@
 """What the assessment and the comparison of strategies found, and the choice that follows."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _UNKNOWN_SIZE = (
 
 def is_size_known(fit: Fit, bootstrap: Bootstrap | None) -> bool:
     intervals = [
-        fit.intervals()["msy"],
+        fit._interval("msy"),
         *([] if bootstrap is None else [bootstrap.interval("msy")]),
     ]
     return all(high <= WIDE * low for low, high in intervals)
@@ -86,6 +87,7 @@ class Findings(Result):
         found = [_UNKNOWN_SIZE] * bool(self.strategies and not self.knows_size)
         found += [
             *self._notes_on_fit,
+            *self._low_peaks(),
             *(text for p in parts if p is not None for text in p.warnings),
         ]
         found += [
@@ -95,3 +97,16 @@ class Findings(Result):
             if each.has_failed
         ]
         return tuple(found)
+
+    def _low_peaks(self) -> Iterator[str]:
+        """A vague shape admits stocks that are below the limit and yet above their own Bmsy."""
+        if self.bootstrap is None or "shape" not in self.fit._estimated:
+            return
+        today, values = self.bootstrap.draws["initial"], self.bootstrap.values
+        share = np.mean((values["bmsy"] < today) & (today < self.terms.limit * values["K"]))
+        if share > self.terms.risk / 2:
+            yield (
+                f"In {share:.0%} of the draws the stock is below the limit now and yet above its "
+                "Bmsy, because the data allow a production curve that peaks so low. That raises "
+                "every risk. If it is implausible here, fix the shape or narrow its prior."
+            )

@@ -22,10 +22,9 @@ class CatchOption(NamedTuple):
     risk: float
 
 
-def ices_catch(fit: Fit) -> float:
-    """The ICES rule for category 2 stocks. Without process error, the catch is as uncertain as
-    today's biomass."""
-    rate = float(ices_share(fit.paths["b_bmsy"][-1])) * fit.derived["fmsy"]
+def ices_catch(fit: Fit, rate: float) -> float:
+    """The percentile of the catch at a fishing rate that the ICES rule for category 2 stocks
+    advises. Without process error, the catch is as uncertain as today's biomass."""
     if isinstance(fit, StateSpaceFit):
         return forecast(fit._estimate, rate).ices_fractile
     _, value, _, high = (each[-1] for each in fit.band("biomass", 0.6827))
@@ -37,13 +36,17 @@ def catch_options(fit: Fit, trial: Trial, advised: float) -> tuple[CatchOption, 
         "zero": 0.0,
         "status quo": trial.recent_catch,
         "Fmsy": trial.catch_at(1),
-        "ICES rule": ices_catch(fit),
+        "ICES rule": ices_catch(
+            fit, float(ices_share(fit.paths["b_bmsy"][-1])) * fit.derived["fmsy"]
+        ),
     } | ({"recommended": advised} if np.isfinite(advised) else {})
     management, options = trial.management(Policy.CONSTANT_YIELD, False), []
     for name, catch in catches.items():
         numbers = constant(trial.terms.horizon, catch / trial.benchmarks.catch)
         found = trial.project(management, numbers, trial.fresh)
-        rate = found.catch[0] / np.sqrt(found.biomass[0] * found.biomass[1])
+        # A future in which the stock dies out gets a vast rate, and not an undefined one.
+        start, end = np.maximum(found.biomass[:2], 1e-12 * trial.benchmarks.capacity)
+        rate = found.catch[0] / np.sqrt(start * end)
         risk = np.mean(~(found.margins[0] >= 0))
         options.append(
             CatchOption(

@@ -17,7 +17,7 @@ from jaxfish.models.ecology import exprel
 
 MOST_FISHING = 2.0  # times Fmsy: what the economic optimum does not exceed
 Numbers = Float[Any, "years 3"]  # a level; and the feedback rule's threshold and width
-_REOPENING = 0.05  # A limit on change lets a closed fishery open as if from this share of MSY.
+REOPENING = 0.05  # A limit on change lets a closed fishery open as if from this share of MSY.
 
 
 class Policy(enum.IntEnum):
@@ -75,7 +75,7 @@ class Management(NamedTuple):
         by_rate, most = benchmarks.catch_at(rates, estimate)
         # The cap on the catch outranks the limit on a cut.
         least = jnp.minimum(jnp.maximum(1 - self.max_change, 0) * last, most)
-        highest = (1 + self.max_change) * jnp.maximum(last, _REOPENING * benchmarks.catch)
+        highest = (1 + self.max_change) * jnp.maximum(last, REOPENING * benchmarks.catch)
         quota = jnp.where(is_yield, level * benchmarks.catch, by_rate)
         return jnp.where(quota < least, least, jnp.minimum(quota, highest))
 

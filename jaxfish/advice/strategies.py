@@ -5,7 +5,15 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from jaxfish.advice.policies import Management, Numbers, Policy, constant, rule
+from jaxfish.advice.policies import (
+    MOST_FISHING,
+    REOPENING,
+    Management,
+    Numbers,
+    Policy,
+    constant,
+    rule,
+)
 from jaxfish.advice.trial import Trial, risks_from_each_year
 from jaxfish.advice.tuning import tune_level, tune_rule, tune_schedule
 from jaxfish.core.status import Status
@@ -15,6 +23,7 @@ from jaxfish.policies.risk import standard_error
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 NO_FISHING, STATUS_QUO, FEEDBACK_RULE = "no fishing", "status quo", "feedback rule"
 OPTIMUM = "optimal schedule"
+RECENT = "the mean of the last three catches on record"
 _TIE = 0.01
 
 
@@ -36,7 +45,7 @@ class Strategy:
         meets_target: Whether that is soon enough: at once, or for a stock that must rebuild, by
             the plan's year.
         is_allowed: Whether it keeps to the cap on the catch, and to any limit on its change. The
-            unconstrained optimum is allowed only under a raised cap.
+            optimal schedule is allowed only under a raised cap.
         status: How its tuning ended.
         biomass, depletion, catch: The 5, 25, 50, 75 and 95% quantiles of each year's values.
     """
@@ -92,6 +101,11 @@ def compare(trial: Trial, without: Collection[str] = ()) -> tuple[Strategy, ...]
     )
 
 
+def share(value: float) -> str:
+    """One that the user gave, as a percentage and without rounding."""
+    return f"{100 * value:g}%"
+
+
 def choose(strategies: Sequence[Strategy]) -> Strategy | None:
     """The most valuable that is allowed and meets the target, or of those within 1% of that the
     steadiest. One that starts with a closure is chosen only if no other will do."""
@@ -115,7 +129,11 @@ def _judge(
     is_back, next_catch = risks <= terms.risk, trial.next_catch(management, numbers)
     description, settings = _described(trial, name, Policy(int(management.policy)), numbers)
     if status == Status.INFEASIBLE:
-        description = "No setting holds the cap, so it is shown at its lowest."
+        description = "No setting is safely within the cap on risk, so it is shown at its lowest."
+    if terms.max_change is not None and management.max_change == terms.max_change:
+        least = REOPENING * float(trial.benchmarks.catch)
+        start = f", as if from {rounded(least)}" * (trial.last_catch < least)
+        description += f" The quota moves there by at most {share(terms.max_change)} a year{start}."
 
     is_allowed = next_catch <= (1 + 1e-9) * trial.catch_at(terms.catch_cap)
     is_allowed &= name != OPTIMUM or bool(1 < terms.catch_cap >= numbers[:, 0].max())
@@ -150,16 +168,17 @@ def _described(
 ) -> tuple[str, dict[str, float | list[float]]]:
     first, fmsy, unit = map(float, (numbers[0, 0], trial.benchmarks.fmsy, trial.benchmarks.catch))
     if policy == Policy.CONSTANT_YIELD:
-        origin = ", the mean of the last three years" if name == STATUS_QUO else ""
+        origin = f", {RECENT}" if name == STATUS_QUO else ""
         return f"Land {rounded(first * unit)} a year{origin}.", {"catch": first * unit}
     if policy == Policy.CONSTANT_EFFORT:
         text = f"Each year, estimate the stock and land the catch at F = {rounded(first * fmsy)}."
-        return text if first else "Stay closed.", {"F": first * fmsy}
+        return text if first else "Take no catch.", {"F": first * fmsy}
     if policy == Policy.SCHEDULE:
         rates = numbers[:, 0] * fmsy
         text = (
-            "The unconstrained economic optimum, with no cap on the catch or its change: rates "
-            f"fixed in advance, starting with F = {rounded(rates[0])}."
+            "The most valuable fishing rates that can be fixed in advance under the cap on risk, "
+            f"up to {max(MOST_FISHING, trial.terms.catch_cap):g} times Fmsy and with no limit on "
+            f"their change. They start at F = {rounded(rates[0])}."
         )
         return text, {"F": rates.tolist()}
     closed, full = float(numbers[0, 1]), float(numbers[0, 1:].sum())
@@ -169,4 +188,4 @@ def _described(
         f"size, rising smoothly to {rounded(float(fmsy * rule(numbers, top)))} at {top:.0%}."
     )
     settings: dict[str, float | list[float]] = {"F": first * fmsy, "closed_below": closed}
-    return text if first else "Stay closed.", settings | {"full_above": full}
+    return text if first else "Take no catch.", settings | {"full_above": full}

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfish.advice.findings import Findings, is_size_known
 from jaxfish.advice.policies import rule
-from jaxfish.advice.strategies import FEEDBACK_RULE, LEVELS, NO_FISHING, OPTIMUM, Strategy
+from jaxfish.advice.strategies import FEEDBACK_RULE, LEVELS, OPTIMUM, RECENT, Strategy, share
 from jaxfish.advice.trial import benchmarks_of
 from jaxfish.core.status import Status
 from jaxfish.core.text import rounded
@@ -18,54 +18,59 @@ _UNSTEADY = 0.2
 
 def headline(advice: Findings) -> str:
     best, terms, year = advice.recommended, advice.terms, advice.year
-    if best is None and advice.strategies:
-        return (
-            "No catch can be advised: the stock's size is unknown, and the present catch "
-            "may be too high or unprofitable."
-        )
+    if not advice.strategies:
+        cause = "too few bootstrap refits converged."
+        if not advice.fit.ok:
+            cause = f"the stock could not be fitted. {advice.fit.message}"
+        return f"No advice can be given, because {cause}"
     if best is None:
-        cause = "Too few bootstrap refits converged." if advice.fit.ok else advice.fit.message
-        return f"No advice can be given, because the stock could not be fitted. {cause}"
+        return (
+            "No catch can be advised: the stock's size is unknown, and the recent catch is not "
+            "shown to be both safe and profitable."
+        )
     if not advice.knows_size:
         return (
-            f"Do not raise the catch in {year} above {rounded(best.next_catch)}, the mean of the "
-            "last three years. The stock's size is unknown, so even that may not be safe."
+            f"Do not raise the catch in {year} above {rounded(best.next_catch)}, {RECENT}. The "
+            "stock's size is unknown, so even that may not be safe."
         )
-    limit, cap = f"{terms.limit:.0%} of the unfished stock", f"{100 * terms.risk:g}%"
-    chance = (
-        f"the chance of being below {limit} at some time in the next {terms.horizon} years is "
-        f"{percent(best.risk)}, against a cap of {cap}"
-    )
+    chance = _chance(advice, best)
     if advice.status == Status.INFEASIBLE:
-        return (
-            f"No policy can hold the cap on risk. Even with no fishing, {chance}. Close the "
-            "fishery: nothing rebuilds the stock in time."
-        )
-    if not best.holds_cap and best.rebuilt_in is not None:
-        chance = (
-            f"the chance of being below {limit} is back under the cap of {cap} by the start of "
-            f"{year + best.rebuilt_in}"
-        )
+        verdict = "Close the fishery: nothing rebuilds the stock in time."
+        if _depletion(advice) >= terms.limit:
+            verdict = (
+                f"The stock is estimated at {_depletion(advice):.0%} of its unfished size, so this "
+                "risk comes from the uncertainty and the stock's own swings. No catch is advised "
+                "under this limit, cap and horizon."
+            )
+        return f"No policy can hold the cap on risk. Even with no fishing, {chance}. {verdict}"
     if best.next_catch:
-        plan = (
-            ""
-            if best.holds_cap
-            else " The stock is near or below its limit, so this is a rebuilding plan."
-        )
+        plan = ""
+        if not best.holds_cap and _depletion(advice) < terms.limit:
+            plan = " The stock is below its limit, so this is a rebuilding plan."
+        elif not best.holds_cap:
+            plan = " Even unfished, the stock may soon be below its limit, so the cap is deferred."
         return (
             f"The catch advised for {year} is {rounded(best.next_catch)}.{plan} It follows the "
-            f"{_titled(best)}, under which {chance}."
+            f"{titled(best)}, under which {chance}."
         )
-    if best.name == NO_FISHING and any(
-        s.meets_target and s.is_allowed and s.next_catch for s in advice.strategies
-    ):
-        cause = "no strategy that holds the cap makes a profit"
-        return f"Do not fish in {year}: {cause}. Unfished, {chance}."
-    if best.name == NO_FISHING and terms.price * advice.fit.parameters["K"] <= terms.cost:
-        return f"Do not fish in {year}: at this price and cost it cannot pay. Unfished, {chance}."
-    cause = "no profitable strategy that fishes now brings the risk under the cap in time"
-    cause += ", within the limit on change" * (terms.max_change is not None)
-    return f"Close the fishery in {year}: {cause}. Under the {_titled(best)}, {chance}."
+    if terms.price * max(advice.fit.parameters["K"], advice.fit.biomass[-1]) <= terms.cost:
+        cause = "at this price and cost it cannot pay"
+    else:
+        limits = "on risk, the catch and its change" if terms.max_change else "on risk and catch"
+        cause = f"no strategy that fishes now makes a profit within the caps {limits}"
+    return f"Do not fish in {year}: {cause}. Under the {titled(best)}, {chance}."
+
+
+def _chance(advice: Findings, best: Strategy) -> str:
+    terms = advice.terms
+    below = f"the chance of being below {share(terms.limit)} of the unfished stock"
+    if best.meets_target and not best.holds_cap and best.rebuilt_in is not None:
+        year = advice.year + best.rebuilt_in
+        return f"{below} is within the cap of {share(terms.risk)} from the start of {year} on"
+    return (
+        f"{below} at some time in the next {terms.horizon} years is {percent(best.risk)}, against "
+        f"a cap of {share(terms.risk)}"
+    )
 
 
 def explanation(advice: Findings) -> list[str]:
@@ -73,34 +78,42 @@ def explanation(advice: Findings) -> list[str]:
     best = advice.recommended
     if best is None or not advice.knows_size:
         return []
-    beside = [*_rebuilding(advice, best), *_against_the_record(advice, best)]
-    paragraphs = [beside, [best.description, *_steadier_choice(advice, best)], [_tax(advice)]]
-    return [" ".join(sentences) for sentences in paragraphs if sentences]
+    paragraphs = [[*_rebuilding(advice, best), *_against_the_record(advice, best)]]
+    # With no catch at all there is no strategy to describe, and nothing to tax.
+    if best.mean_catch:
+        paragraphs += [[best.description, *_steadier_choice(advice, best)], [_tax(advice)]]
+    if not advice.terms.uncertainty:
+        paragraphs.append(["Uncertainty is switched off, so the risks are not real chances."])
+    return [" ".join(sentences) for sentences in paragraphs]
 
 
-def percent(share: float) -> str:
+def _depletion(advice: Findings) -> float:
+    return advice.fit.biomass[-1] / advice.fit.parameters["K"]
+
+
+def percent(chance: float) -> str:
     """A sample cannot show that a chance is nil or certain."""
-    return "under 0.1%" if share < 0.001 else "over 99.9%" if share > 0.999 else f"{share:.1%}"
+    return "under 0.1%" if chance < 0.001 else "over 99.9%" if chance > 0.999 else f"{chance:.1%}"
 
 
 def _rebuilding(advice: Findings, best: Strategy) -> Iterator[str]:
-    now = advice.fit.biomass[-1] / advice.fit.parameters["K"]
+    now = _depletion(advice)
     if now >= advice.terms.limit:
         return
-    yield f"At {now:.0%} of its unfished size, the stock is estimated to be below the limit now."
+    yield f"At {now:.1%} of its unfished size, the stock is estimated to be below the limit now."
     is_back = best.depletion[LEVELS.index(0.5), 1:] >= advice.terms.limit
     if is_back.any():
         year = advice.year + 1 + is_back.argmax()
         yield f"It is more likely than not to be back above it by the start of {year}."
     else:
-        yield f"It is unlikely to be back above it within {advice.terms.horizon} years."
+        yield f"It is probably below it in each of the next {advice.terms.horizon} years."
 
 
 def _against_the_record(advice: Findings, best: Strategy) -> Iterator[str]:
     data, msy = advice.fit.data, advice.fit.msy
     years, catches = (each[np.isfinite(data.catch)] for each in (data.years, data.catch))
     yield (
-        f"The catch of {years[-1]} was {rounded(catches[-1])}, and the most that the "
+        f"The catch on record for {years[-1]} is {rounded(catches[-1])}, and the most that the "
         f"stock can yield year after year is about {rounded(msy)}."
     )
     options = {each.name: each.catch for each in advice.catch_options}
@@ -108,7 +121,7 @@ def _against_the_record(advice: Findings, best: Strategy) -> Iterator[str]:
     yield f"The catch at Fmsy is {at_fmsy}, and the ICES rule gives {by_ices}."
     if best.next_catch > 1.05 * msy:
         record = ", and above any on record" if best.next_catch > catches.max() else ""
-        yield f"The catch advised is above MSY{record}: it draws the stock down and cannot last."
+        yield f"The catch advised is above MSY{record}, so it cannot be taken year after year."
 
 
 def _steadier_choice(advice: Findings, best: Strategy) -> Iterator[str]:
@@ -118,20 +131,20 @@ def _steadier_choice(advice: Findings, best: Strategy) -> Iterator[str]:
     steadier = [
         each
         for each in advice.strategies
-        if each.meets_target and each.is_allowed and each.present_value > 0
+        if each.meets_target and each.is_allowed and 0 < each.present_value <= best.present_value
         if each.catch_variability < best.catch_variability / 2
     ]
     if steadier:
         other = max(steadier, key=lambda each: each.present_value)
         yield (
-            f"Under the {_titled(other)} they would change by {other.catch_variability:.0%}, "
+            f"Under the {titled(other)} they would change by {other.catch_variability:.0%}, "
             f"for {1 - other.present_value / best.present_value:.1%} less in present value."
         )
 
 
 def _tax(advice: Findings) -> str:
     rest = advice.steady_state
-    if rest is None or not rest.ok:
+    if rest is None or not np.isfinite(advice.tax):
         return "No optimal steady state was found, so there is no landing tax to give."
     if float(rest.control[0]) == 0:
         return "At this price and cost, fishing never pays in the long run, so no tax is needed."
@@ -157,24 +170,19 @@ def money_unit(advice: Findings) -> tuple[float, str]:
     return (1.0, "present value") if unit is None else (unit, f"present value ({_MONEY[unit]})")
 
 
-def _titled(strategy: Strategy) -> str:
+def titled(strategy: Strategy) -> str:
     return strategy.name + " strategy" * (strategy.name != FEEDBACK_RULE)
 
 
 def label(strategy: Strategy) -> str:
-    return strategy.name + " (unconstrained optimum)" * (strategy.name == OPTIMUM)
+    return strategy.name + " (with no cap on the catch)" * (strategy.name == OPTIMUM)
 
 
 def comparison(advice: Findings) -> Table:
     def verdict(each: Strategy) -> str:
-        is_rebuilt = each.rebuilt_in is not None and each.meets_target
-        return (
-            "yes"
-            if each.holds_cap
-            else f"from {advice.year + (each.rebuilt_in or 0)}"
-            if is_rebuilt
-            else "no"
-        )
+        if each.holds_cap:
+            return "yes"
+        return f"from {advice.year + (each.rebuilt_in or 0)}" if each.meets_target else "no"
 
     unit, title = money_unit(advice)
     return ["strategy", title, "5% to 95%", "mean catch", "variability", "risk", "holds cap"], [
@@ -224,6 +232,6 @@ def rule_table(advice: Findings) -> Table:
     rates = rule(np.array([[top, closed, full - closed]]), shares)
     catches = np.asarray(benchmarks_of(advice.fit, advice.terms).catch_at(rates, stocks))
     return ["share of the unfished stock", "estimated stock", "catch"], [
-        [f"{share:.0%}", rounded(stock), rounded(catch)]
-        for share, stock, catch in zip(shares, stocks, catches, strict=True)
+        [share(part), rounded(stock), rounded(catch)]
+        for part, stock, catch in zip(shares, stocks, catches, strict=True)
     ]

@@ -10,8 +10,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxfish import plot
-from jaxfish.advice.policies import MOST_FISHING
 from jaxfish.advice.result import Advice
+from jaxfish.advice.strategies import RECENT, share
 from jaxfish.advice.wording import (
     comparison,
     explanation,
@@ -19,13 +19,14 @@ from jaxfish.advice.wording import (
     label,
     options_table,
     rule_table,
+    titled,
 )
 from jaxfish.core.text import number, rounded
 from jaxfish.io.labelled import versions
 
 _STATUS = {
     "b_bmsy": "Stock, relative to the one that yields most (B/Bmsy)",
-    "f_fmsy": "Last year's fishing, relative to the rate that yields most (F/Fmsy)",
+    "f_fmsy": "The latest fishing, relative to the rate that yields most (F/Fmsy)",
     "msy": "Maximum sustainable yield (MSY), a year",
     "bmsy": "Stock that yields most (Bmsy)",
     "fmsy": "Fishing rate that yields most (Fmsy)",
@@ -42,7 +43,7 @@ def advice_page(advice: Advice) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["rounded"] = rounded
+    environment.filters |= {"rounded": rounded, "share": share}
     data = advice.fit.data
     columns = {"year": data.years, "catch": data.catch}
     columns |= {} if data.effort is None else {"effort": data.effort}
@@ -59,12 +60,14 @@ def advice_page(advice: Advice) -> str:
         fit=advice.fit,
         terms=advice.terms,
         year=advice.year,
-        most_fishing=MOST_FISHING,
+        shocks=_shocks(advice),
+        titled=titled,
         explanation=explanation(advice),
         comparison=comparison(advice) if advice.strategies else None,
         options=options_table(advice),
         fits=fits_table(advice),
         label=label,
+        recent=RECENT,
         rule=rule_table(advice) if advice.strategies else None,
         status=_status_rows(advice) if advice.fit.ok else [],
         figures={name: _embedded(figure) for name, figure in _figures(advice).items()},
@@ -77,8 +80,20 @@ def advice_page(advice: Advice) -> str:
     )
 
 
+def _shocks(advice: Advice) -> str:
+    """The size of the yearly shocks to the stock, as the futures have them."""
+    size = f"{rounded(100 * advice.terms.recruitment_noise, 2)}%"
+    if not advice.terms.has_estimated_noise or advice.bootstrap is None:
+        return f"assumed to be about {size}"
+    if "sdb" not in advice.fit._estimated:
+        return f"fixed in the fit at {size}"
+    low, high = (rounded(100 * end, 2) for end in advice.bootstrap.interval("sdb"))
+    return f"estimated at {size}, and is from {low}% to {high}% in 95% of the futures"
+
+
 def _status_rows(advice: Advice) -> list[list[str]]:
-    values, intervals = advice.fit.parameters | advice.fit.derived, advice.fit.intervals()
+    fitted, values = advice.fit, advice.fit.parameters | advice.fit.derived
+    intervals = {name: fitted._interval(name) for name in _STATUS if name in fitted._estimated}
     if advice.bootstrap is not None and advice.bootstrap._is_resampled:
         intervals = {name: advice.bootstrap.interval(name) for name in intervals}
     return [
