@@ -1,12 +1,14 @@
 """Advice in closed loop: true stocks are surveyed, refitted and managed by each rule in turn.
 
-The true stocks are simulated here in NumPy, apart from jaxfish. Every few years a rule gets a new
-state-space fit of all its data. In between it follows the survey, scaled to that fit.
+The true stocks are simulated here in NumPy, apart from jaxfish. Every few years our rule calls
+`jaxfish.advise` on all its data, with every default, and the other two rules get the fit that
+`advise` would choose. In between, each follows the survey, scaled to its last fit.
 """
 
 import argparse
 import concurrent.futures
 import copy
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -15,21 +17,19 @@ import numpy as np
 from timing import machine, report
 
 import jaxfish
-from jaxfish.advice.assessment import state_space_fit
+from jaxfish.advice.assessment import assess
+from jaxfish.advice.options import ices_catch
 from jaxfish.advice.policies import rule
-from jaxfish.advice.run import terms_for
-from jaxfish.advice.strategies import FEEDBACK_RULE, OPTIMUM, choose, compare
+from jaxfish.advice.strategies import FEEDBACK_RULE
 from jaxfish.advice.terms import Terms
-from jaxfish.advice.trial import benchmarks_of, make_trial
-from jaxfish.fitting.state_space.forecast import forecast, ices_share
+from jaxfish.advice.trial import benchmarks_of
+from jaxfish.fitting.state_space.forecast import ices_share
 
-HISTORY, YEARS, EVERY, STEPS = 35, 20, 5, 16
-LIMIT, CAP, DISCOUNT = 0.2, 0.1, 0.05
+HISTORY, STEPS = 35, 16
+LIMIT, DISCOUNT = 0.2, 0.05  # as `advise` has them by default
 INDEX_SD, CATCH_SD, IMPLEMENTATION_SD = 0.15, 0.05, 0.1
-TERMS = Terms(
-    1, 0, DISCOUNT, YEARS, LIMIT, CAP, 0.1, INDEX_SD, True, 0, IMPLEMENTATION_SD, 1, None, True
-)
 TRUTHS = ("as modelled", "late peak", "autocorrelated", "ages")
+Quota = Callable[[float], float]  # from an estimate of the stock
 
 
 class Surplus:
@@ -106,34 +106,56 @@ class Ages:
         return catch
 
 
-def quota_rule(name: str, fit: jaxfish.Fit) -> Callable[[float], float]:
-    """From an estimate of the stock to a quota."""
-    terms = terms_for(fit, TERMS)
-    benchmarks, fmsy = benchmarks_of(fit, terms), fit.derived["fmsy"]
-    if name == "Fmsy":
-        return lambda stock: float(benchmarks.catch_at(fmsy, stock))
-    if name == "ICES rule":
-        ahead, bmsy = forecast(fit._estimate, fmsy), fit.derived["bmsy"]
-        buffer = ahead.ices_fractile / ahead.catch
-        return lambda stock: (
-            buffer * float(benchmarks.catch_at(fmsy * ices_share(stock / bmsy), stock))
-        )
-    best = choose(compare(make_trial(fit, fit.bootstrap(4096).draws, terms, sets=2), [OPTIMUM]))
-    own: Any = {"catch": 0.0} if best is None else best.settings
+def advised(table: jaxfish.CatchData) -> tuple[jaxfish.Fit, Quota] | None:
+    """The strategy that `advise` recommends, if any. Its first quota is the catch advised."""
+    advice = jaxfish.advise(table)
+    if (best := advice.recommended) is None:
+        return None
+    own: Any = best.settings
+    benchmarks = benchmarks_of(advice.fit, advice.terms)
 
     def quota(stock: float) -> float:
         rate = own.get("F")
-        if best is not None and best.name == FEEDBACK_RULE:
+        if best.name == FEEDBACK_RULE:
             numbers = [[rate, own["closed_below"], own["full_above"] - own["closed_below"]]]
             rate = rule(np.array(numbers), stock / benchmarks.capacity)
         return own["catch"] if rate is None else float(benchmarks.catch_at(rate, stock))
 
-    return quota
+    np.testing.assert_allclose(quota(advice.fit.biomass[-1]), advice.next_catch, 1e-6, 1e-9)
+    return advice.fit, quota
 
 
-def managed(truth: str, seed: int) -> dict[str, Any] | None:
-    """Each rule's yield and value over MSY, and whether the stock fell; under the same noise. None
-    for a stock whose history left it below the limit, or with no fit."""
+def standard_rule(table: jaxfish.CatchData, is_ices: bool) -> tuple[jaxfish.Fit, Quota] | None:
+    """The ICES rule, or else the catch at Fmsy."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        fit = assess(table, {}, pool).fit
+    if not fit.ok:
+        return None
+    # Of the terms, the benchmarks read only the cap on the catch, which these rules do not use.
+    benchmarks = benchmarks_of(
+        fit, Terms(1, 0, DISCOUNT, 30, LIMIT, 0.1, 0, 0, False, 0, 0, 1, None)
+    )
+    fmsy, bmsy = fit.derived["fmsy"], fit.derived["bmsy"]
+    if not is_ices:
+        return fit, lambda stock: float(benchmarks.catch_at(fmsy, stock))
+
+    def unbuffered(stock: float) -> float:
+        return float(benchmarks.catch_at(fmsy * ices_share(stock / bmsy), stock))
+
+    buffer = ices_catch(fit, fmsy) / float(benchmarks.catch_at(fmsy, fit.biomass[-1]))
+    return fit, lambda stock: buffer * unbuffered(stock)
+
+
+RULES = {
+    "ours": advised,
+    "ICES rule": functools.partial(standard_rule, is_ices=True),
+    "Fmsy": functools.partial(standard_rule, is_ices=False),
+}
+
+
+def managed(truth: str, seed: int, years: int, every: int) -> dict[str, Any] | None:
+    """Each rule's yield and value over MSY, whether the stock fell, and the share of assessments
+    that gave no advice; under the same noise. None for a stock that starts below the limit."""
     rng = np.random.default_rng([seed, TRUTHS.index(truth)])
     shape, memory = 4 if truth == "late peak" else 2, 0.6 * (truth == "autocorrelated")
     first = Ages(rng) if truth == "ages" else Surplus(rng, shape, memory)
@@ -148,39 +170,32 @@ def managed(truth: str, seed: int) -> dict[str, Any] | None:
         return None
 
     results = {}
-    for name in ("ours", "ICES rule", "Fmsy"):
-        stock, noise, data, catches, lowest, fit = (
-            *copy.deepcopy((first, rng, past)),
-            [],
-            np.inf,
-            None,
-        )
-        for year in range(YEARS):
-            index = stock.biomass * noise.lognormal(0, INDEX_SD)
-            if year % EVERY == 0:
+    for name, assessed in RULES.items():
+        stock, noise, data = copy.deepcopy((first, rng, past))
+        catches, failures, lowest, fit = [], [], np.inf, None
+        for year in range(years):
+            index, found = stock.biomass * noise.lognormal(0, INDEX_SD), None
+            if year % every == 0:
                 catch, survey = np.transpose([*data, (np.nan, index)])
                 table = jaxfish.CatchData(np.arange(len(catch)), catch, {"survey": survey})
-                found = state_space_fit(table)[1]
-                if found is not None and found.ok:
-                    fit, quota = found, quota_rule(name, found)
-                if fit is None:
-                    return None
-            estimate = (
-                fit.biomass[-1]
-                if fit is found and year % EVERY == 0
-                else index / fit.parameters["q"]
-            )
-            landed = quota(estimate) * noise.lognormal(
-                -(IMPLEMENTATION_SD**2) / 2, IMPLEMENTATION_SD
-            )
+                found = assessed(table)
+                failures.append(found is None)
+            # With no new advice the last rule stands, and with none at all, the last catch.
+            if found is not None:
+                fit, quota = found
+                wanted = quota(fit.biomass[-1])
+            else:
+                wanted = past[-1][0] if fit is None else quota(index / fit.parameters["q"])
+            landed = wanted * noise.lognormal(-(IMPLEMENTATION_SD**2) / 2, IMPLEMENTATION_SD)
             catches.append(stock.year(lambda mass, C=landed: min(C / mass, 4 * first.fmsy), noise))
             data.append((catches[-1] * noise.lognormal(0, CATCH_SD), index))
             lowest = min(lowest, stock.biomass)
-        weights = np.exp(-DISCOUNT * np.arange(YEARS))
+        weights = np.exp(-DISCOUNT * np.arange(years))
         results[name] = (
             np.mean(catches) / first.msy,
             weights @ catches / first.msy,
             lowest < 1000 * LIMIT,
+            np.mean(failures),
         )
     return results
 
@@ -189,22 +204,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stocks", type=int, default=60, help="of each kind")
     parser.add_argument("--truths", nargs="+", choices=TRUTHS, default=TRUTHS)
+    parser.add_argument("--years", type=int, default=20, help="of management")
+    parser.add_argument("--every", type=int, default=5, help="years between assessments")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given, rows = parser.parse_args(), []
     jaxfish.configure()
     for truth in given.truths:
+        run = functools.partial(managed, truth, years=given.years, every=given.every)
         with concurrent.futures.ThreadPoolExecutor(given.threads) as pool:
-            found = [
-                each
-                for each in pool.map(managed, [truth] * given.stocks, range(given.stocks))
-                if each
-            ]
-        for name in found[0]:
-            catch, value, risk = np.mean([each[name] for each in found], axis=0)
+            found = [each for each in pool.map(run, range(given.stocks)) if each]
+        for name in RULES if found else ():
+            catch, value, risk, failed = np.mean([each[name] for each in found], axis=0)
             rows.append(
                 {"truth": truth, "rule": name, "stocks": len(found), "yield": catch, "value": value}
                 | {"risk": risk, "risk_error": np.sqrt(risk * (1 - risk) / len(found))}
+                | {"no_advice": failed}
             )
             print(rows[-1], file=sys.stderr)
     report({"machine": machine(), "closed loop": rows}, as_json=given.json)
