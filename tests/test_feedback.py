@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxfish
 from jaxfish import InputError, Status, models
-from jaxfish.policies.rules import KINDS
+from jaxfish.policies.starts import control_range
 
 pytestmark = pytest.mark.heavy
 slow = pytest.mark.slow
@@ -125,7 +125,7 @@ def test_pindycks_linear_rule_is_found_however_wide_the_bound():
     problem = jaxfish.load_scenario(
         Path(__file__).with_name("scenarios") / "pindyck-noise.toml"
     ).problem
-    for upper, rules in ((1, KINDS), (1e6, "escapement")):
-        found = jaxfish.optimize_feedback(problem.set(upper=upper), rules=rules)
-        assert found.ok and abs(found.objective + 193.7298) < 0.2 + 3 * found.objective_error
-        assert_allclose([found.policy(5.0, [s])[0] / s for s in (0.5, 0.7)], 0.2102967, rtol=0.04)
+    found = jaxfish.optimize_feedback(problem, paths=2000)
+    assert found.ok and abs(found.objective + 193.7298) < 0.2 + 3 * found.objective_error
+    assert_allclose([found.policy(5.0, [s])[0] / s for s in (0.5, 0.7)], 0.2102967, rtol=0.04)
+    assert_allclose(*(control_range(problem.set(upper=upper)) for upper in (1e2, 1e8)))
