@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -83,3 +85,19 @@ def test_an_empty_stock_is_no_branch_under_a_fixed_catch():
     assert result.ok
     for value, state, _ in result.branches:
         assert_allclose(0.71 * state[:, 0] * (1 - state[:, 0] / 80.5), 20 * value, atol=1e-6)
+
+
+def test_a_branch_that_shrinks_to_nothing_has_no_hopf_point():
+    path = Path(__file__).parent / "scenarios/ratio-dependent.toml"
+    diagram = jaxfish.continuation(jaxfish.load_scenario(path).problem, "z", 0, 0.6)
+    assert diagram.ok and [point.kind for point in diagram.bifurcations] == ["extinction"]
+    for branch in diagram.branches:
+        x, y = branch.state[branch.state.all(axis=1)].T
+        np.testing.assert_allclose(0.0025 * x / (y**0.7 + 0.0005 * x), 0.1, rtol=1e-2)
+
+
+def test_a_jump_in_stability_is_no_hopf_point():
+    rates = {"x": "if(a < 0.3, -0.1, 0.1)*x - y", "y": "x"}
+    model = jaxfish.models.Equations(rates=rates, signed=["x", "y"], parameters={"a": 0})
+    diagram = jaxfish.continuation(jaxfish.Problem(model, initial=1, horizon=1), "a", 0, 1)
+    assert not diagram.bifurcations and "changes its stability by a jump" in diagram.message

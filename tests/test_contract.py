@@ -84,6 +84,20 @@ def test_a_model_with_no_control_has_equilibria():
     assert_allclose(found.state[:3], exact, rtol=1e-8)
 
 
+def test_the_unit_of_a_state_that_starts_at_zero_changes_no_equilibrium():
+    rates = {
+        "s": "(1 - s)*s - s*fleet/(0.5 + 2.75*s*fleet)",
+        "k": "unit*10*(s/(4*(0.5 + 2.75*s*fleet)**2) - 0.05)",
+    }
+    model = models.Equations(rates=rates, define={"fleet": "k/unit"}, parameters={"unit": 1})
+    problem = jaxfish.Problem(model, initial=[0.5, 0], horizon=30)
+    usual = jaxfish.equilibria(problem).state[:3]
+    for unit in 10.0 ** np.arange(-9, 10, 3):
+        found = jaxfish.equilibria(problem.set(unit=unit))
+        assert found.count == 3 and found.stable.sum() == 2
+        assert_allclose(np.sort(found.state[:3] / np.array([1, unit]), 0), np.sort(usual, 0))
+
+
 def test_a_python_model_with_no_control_runs_in_zones_and_batches():
     problem = jaxfish.Problem(models.Zones(Logistic(), 2, movement=0.1), initial=1, horizon=4)
     paths = jax.vmap(lambda r: jaxfish.simulate(problem.set(r=r), substeps=1))(jnp.array([0.5, 1]))

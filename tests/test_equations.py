@@ -328,6 +328,56 @@ def test_closed_forms_are_maxima(profit, best):
         assert_allclose(by_python(found.optimal_controls["u"], at), by_python(best, at))
 
 
+def test_a_closed_form_holds_on_both_sides_of_the_price():
+    problem = jaxfish.load_scenario(Path(__file__).parent / "scenarios/cobb-douglas.toml").problem
+    for money in (1, 1e6):
+        found = jaxfish.derive(problem.set(p=money, c=0.1 * money, upper=1e9))
+        for price, effort in ((0.8, 0.25), (1.2, 0)):
+            at = found.parameters | {"x": 0.5, "lambda_x": price * money}
+            assert_allclose(by_python(found.optimal_controls["E"], at), effort)
+
+
+def test_a_local_maximum_is_no_closed_form():
+    """The slope falls through zero at u = 1 - sqrt(lambda + 1), but far higher u pays more."""
+    problem = problem_of("-u", "u^3/3 - u^2", parameters={}).set(upper=50)
+    assert not jaxfish.derive(problem).optimal_controls
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.cbrt,
+        lambda x: jax.lax.rem(x, 0.7),
+        lambda x: x % 0.7,
+        lambda x: x * (3 * x).astype(int),
+        lambda x: x * jax.lax.div((9 * x).astype(int), 2),
+        jax.checkpoint(jnp.sin),
+    ],
+    ids=["cbrt", "rem", "mod", "cast", "integer division", "checkpoint"],
+)
+def test_operations_are_written_rightly_for_negative_numbers(function):
+    class Signed(jaxfish.Model):
+        states = signed = ("x",)
+        controls = ("u",)
+
+        def dynamics(self, t, state, control):
+            return function(state)
+
+        def profit(self, t, state, control):
+            return control[0]
+
+    text = jaxfish.derive(jaxfish.Problem(Signed(), initial=1, horizon=1)).hamiltonian
+    for x in (-1.25, 1.25):
+        assert_allclose(value_of(text, {"x": x, "u": 0, "lambda_x": 1}), function(jnp.array(x)))
+
+
+def test_transversality_takes_a_season_at_the_horizon():
+    model = problem_of(parameters={"r": 1, "K": 2, "w": 2}, terminal_value="w*x").model
+    seasonal = jaxfish.models.Seasonal(model, w={"amplitude": 0.5, "period": 1})
+    found = jaxfish.derive(jaxfish.Problem(seasonal, initial=1, horizon=2.25))
+    assert_allclose(value_of(found.transversality["x"], found.parameters), 3)
+
+
 @pytest.mark.parametrize("name", [*PAPERS, "clark", "lotka-volterra-fishing", "lake-albert-zones"])
 def test_every_built_in_scenario_is_derived(name):
     found = jaxfish.derive(jaxfish.load_scenario(name).problem)

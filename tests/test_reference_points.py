@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jaxfish
+from jaxfish.analysis.long_run import long_run_problem
 from jaxfish.analysis.pontryagin import STARTS, long_run_optimum
-from jaxfish.analysis.steady_state import long_run_problem
 
 TWO_PREY = jaxfish.load_scenario("lake-victoria-two-prey").problem
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import jaxfish
-from jaxfish.models import Effort, Fishery, Market, PellaTomlinson, Seasonal
+from jaxfish.models import Effort, Equations, Fishery, Market, PellaTomlinson, Seasonal
 
 TAX = jaxfish.load_scenario("lake-victoria-tax").problem
 ALBERT = jaxfish.load_scenario("lake-albert-effort").problem
@@ -147,3 +149,114 @@ def test_seasonal_prices_are_refused():
     model = Seasonal(ONE_STOCK.model, p={"amplitude": 0.2, "period": 1})
     with pytest.raises(jaxfish.InputError, match="changes with time"):
         jaxfish.steady_state(jaxfish.Problem(model, initial=50, horizon=10))
+
+
+def scenario(name):
+    return jaxfish.load_scenario(Path(__file__).parent / f"scenarios/{name}.toml").problem
+
+
+def whale_stock(r, M, q, p, c, ck, g, discount):
+    """Clark, Clarke and Munro: the golden rule, with the rental of capital in the cost."""
+    return golden_rule(r, M, q, p, c + (discount + g) * ck, discount)
+
+
+def test_effort_cannot_exceed_capital():
+    whale = scenario("whale")
+    best = jaxfish.steady_state(whale)
+    assert_allclose([*best.state, best.control[0]], [118_772.7, 2_704.1, 2_704.1], rtol=1e-5)
+    assert "The constraint E <= K binds." in best.message
+    assert np.isnan([best.catch[1], *best.tax]).all()
+
+
+def test_no_unit_and_no_idle_bound_moves_a_constrained_steady_state():
+    whale, random = scenario("whale"), np.random.default_rng(0)
+    own = whale.parameters
+    for fish, boat, money, year, room in 10 ** random.uniform(-4, 4, (12, 5)):
+        values = {"r": own["r"] * year, "g": own["g"] * year, "discount": 0.1 * year}
+        values |= {"M": own["M"] * fish, "q": own["q"] * year / boat, "p": own["p"] * money / fish}
+        values |= {"c": own["c"] * money * year / boat, "ck": own["ck"] * money / boat}
+        upper = np.array([1, year]) * boat * 1e8 * room**2 * 1e4
+        changed = whale.set(**values, x=4e5 * fish, upper=upper, horizon=100 / year)
+        best = jaxfish.steady_state(changed)
+        assert_allclose(best.state[0], whale_stock(**values), rtol=1e-8)
+        assert_allclose(best.state[1], 2704.108 * boat, rtol=1e-6)
+        assert not best.has_rival
+
+
+@pytest.mark.parametrize("upper", [1, 1e3, 1e12])
+def test_a_pole_in_the_profit_is_no_optimum_and_has_no_tax(upper):
+    best = jaxfish.steady_state(scenario("pindyck").set(upper=upper))
+    assert_allclose(best.control, 0.21275882 * best.state, rtol=1e-7)
+    assert not best.has_rival and np.isnan(best.tax).all()
+
+
+def test_an_inflow_is_no_catch():
+    best = jaxfish.steady_state(scenario("shallow-lake"))
+    (x,), (u,) = best.state, best.control
+    slope = 2 * x / (1 + x**2) ** 2 - 0.65
+    assert_allclose([u + x**2 / (1 + x**2), (0.03 - slope) / u], [0.65 * x, x], rtol=1e-9)
+    assert best.has_rival and np.isnan([*best.catch, *best.tax]).all()
+
+
+def test_path_constraints_are_held_and_the_others_are_named():
+    texts = ["x >= least", "u <= most", "catch <= quota", "total(catch) <= 1", "change(u) <= 1"]
+    free = ONE_STOCK.set(constraints=texts, least=1, most=9, quota=99, final_floor=5, salvage=1)
+    rule = golden_rule(0.5, 100, 0.1, 10, 20, 0.1)
+    for changes, stock in [({}, rule), ({"least": 70}, 70), ({"most": 1}, 80), ({"quota": 8}, 80)]:
+        best = jaxfish.steady_state(free.set(**changes))
+        assert_allclose(best.state, stock)
+        assert ("binds" in best.message) == bool(changes)
+    assert "the final floor; the terminal value; total(catch) <= 1; change(u) <= 1" in best.message
+    assert jaxfish.steady_state(free.set(least=120)).status == jaxfish.Status.NOT_FOUND
+
+
+@pytest.mark.slow
+def test_equalities_and_a_fleets_constraints_are_held():
+    for effort in (1, 4):
+        best = jaxfish.steady_state(ONE_STOCK.set(constraints="u == E", E=effort))
+        assert_allclose(best.state, 100 - 20 * effort)
+    fleet = jaxfish.steady_state(TAX.set(constraints=["x4 <= 40", "tau2 >= 300"]))
+    assert_allclose([fleet.state[3], fleet.control[1]], [40, 300])
+    assert_allclose(TAX.model.dynamics(0, fleet.state, fleet.control), 0, atol=1e-7)
+    assert_allclose(jaxfish.steady_state(TAX.set(floor=[0, 0, 0, 60, 0, 0])).state[3], 60)
+    with pytest.raises(jaxfish.InputError, match="changes with time"):
+        jaxfish.steady_state(ONE_STOCK.set(constraints="u <= 1 + t"))
+
+
+@pytest.mark.slow
+def test_the_long_run_verbs_agree_under_jit_vmap_and_grad():
+    whale = scenario("whale").set(control=[1000, 150])
+
+    def answers(r):
+        problem = whale.set(r=r)
+        best, points = jaxfish.steady_state(problem), jaxfish.reference_points(problem)
+        rest = jaxfish.equilibria(problem)
+        stable = jnp.where(rest.stable, rest.state[:, 0], 0).sum()
+        found = [best.state[0], best.catch[0], best.profit, points.joint_msy.catch[0], stable]
+        return jnp.stack([*found, points.mey.profit])
+
+    rates = jnp.array([0.05, 0.08])
+    plain = np.array([answers(float(r)) for r in rates])
+    assert_allclose(jax.jit(jax.vmap(answers))(rates), plain, rtol=1e-9)
+    slopes = (answers(0.05 + 1e-6) - answers(0.05 - 1e-6)) / 2e-6
+    assert_allclose(jax.jit(jax.jacrev(answers))(0.05), slopes, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_map_agrees_under_jit_or_says_that_its_steps_are_too_long():
+    model = Equations(
+        rates={"x": "-m*(x - 1) - u*x"}, pulse={"x": "2*x/(1 + x)"}, period=1, parameters={"m": 1},
+        controls=["u"], profit="u*x - u^2",
+    )  # fmt: skip
+    problem = jaxfish.Problem(model, initial=1, horizon=5, intervals=5, control=0.5)
+    for verb in (jaxfish.equilibria, jaxfish.steady_state):
+        traced = jax.jit(lambda m, verb=verb: verb(problem.set(m=m)))
+        assert_allclose(traced(1.0).state, verb(problem).state, rtol=1e-6)
+        assert verb(problem.set(m=150)).ok and not traced(150.0).ok
+
+
+def test_a_fishery_is_not_called_closed_because_its_fixed_bycatch_has_died_out():
+    rates = {"x": "0.5*x*(1 - x/100) - H", "y": "-0.1*y - 0.1*H"}
+    model = Equations(rates=rates, controls=["H"], profit="2*H")
+    best = jaxfish.steady_state(jaxfish.Problem(model, initial=[80, 2], horizon=20, upper=20))
+    assert best.status == jaxfish.Status.NOT_FOUND

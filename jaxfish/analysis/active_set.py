@@ -71,7 +71,10 @@ def _conditions(problem: LongRunProblem, unknowns: Array, face: Array) -> Array:
     growth = rate / jnp.where(problem.signed, 1, state)
     # Taking out a term that is zero at the solution makes the equations more nearly linear.
     discount = problem.discount + jnp.where(face & ~problem.signed, growth, 0)
-    return jnp.concatenate([growth, by_state - discount * costate, by_control])
+    # The Lagrangian is greatest in the controls but least in the multipliers. With this sign, one
+    # rule tells when either should leave its bound.
+    slope = jnp.where(problem.is_multiplier, -by_control, by_control)
+    return jnp.concatenate([growth, by_state - discount * costate, slope])
 
 
 def _bounds(problem: LongRunProblem, unknowns: Array, active: ActiveSet) -> tuple[Array, Array]:
@@ -92,19 +95,26 @@ def residual(problem: LongRunProblem, unknowns: Array, active: ActiveSet) -> Arr
 
 def _degenerate_controls(
     problem: LongRunProblem, face: Array, values: Array, jacobian: Array
-) -> tuple[Array, Array]:
-    """The controls that must stay at their lower bound, and those with no interior optimum.
+) -> tuple[Array, Array, Array]:
+    """The controls that must stay at their lower bound, those with no interior optimum, and
+    whether holding the first kind there forgoes a gain.
 
-    One that would go on taking from an absent stock must stop. One that acts on absent stocks
-    alone, and linearly, is on one bound or the other.
+    A control that would go on taking from an absent stock must stop. If it could still gain from
+    the stocks that are present, the equations do not describe the best state, and none is claimed.
+    A control that acts on absent stocks alone, and linearly, is on one bound or the other.
     """
     count, width = face.size, problem.width
     effect, slope = jacobian[:count, 2 * count :], values[2 * count :]
     is_void = jnp.any(~face[:, None] & (effect * width < -(trace_share() ** -0.5)), axis=0)
     is_linear = jnp.abs(jnp.diagonal(jacobian)[2 * count :]) * width <= 1e-6 * jnp.abs(slope)
     is_bang = is_linear & jnp.all(~face[:, None] | (effect == 0), axis=0)
+    # A constraint can hold a linear control between its bounds.
+    is_constrained = jnp.any(jacobian[2 * count :, 2 * count :][problem.is_multiplier] != 0, axis=0)
+    is_bang &= ~is_constrained & ~problem.is_multiplier
     is_fixed = is_void | (problem.upper <= problem.lower) | (is_bang & jnp.isinf(problem.upper))
-    return is_fixed, is_bang
+    acts_on_present = jnp.any(face[:, None] & (jnp.abs(effect) * width > trace_share() ** 0.5), 0)
+    could_gain = is_void & acts_on_present & (slope > 0) & (problem.upper > problem.lower)
+    return is_fixed, is_bang, could_gain.any()
 
 
 def _newton_step(
@@ -128,6 +138,9 @@ def _newton_step(
     scaled = lx.MatrixLinearOperator(matrix / terms[:, None])
     change = -lx.linear_solve(scaled, values / terms, lx.LU(), throw=False).value
     tolerance = epsilon() ** 0.55
+    # The residual is judged against each control's own value. Near a pole, such as that of
+    # 1 / catch, the steps are tiny beside the control's usual size while the residual is huge.
+    terms = jnp.abs(matrix) @ jnp.concatenate([size[: 2 * count], jnp.abs(control)])
     is_small = (jnp.abs(change) <= tolerance * size) & (jnp.abs(values) <= tolerance * terms)
     return now.unknowns + change, jnp.all(is_small)
 
@@ -154,10 +167,11 @@ def _step(problem: LongRunProblem, start: Array, capital_scale: Array, now: Iter
         return (_conditions(problem, unknowns, now.active.face),) * 2
 
     jacobian, values = jax.jacfwd(conditions, has_aux=True)(now.unknowns)
-    is_fixed, is_bang = _degenerate_controls(problem, now.active.face, values, jacobian)
+    is_fixed, is_bang, could_gain = _degenerate_controls(problem, now.active.face, values, jacobian)
     side = jnp.where(is_fixed | (is_bang & (now.active.side == 0)), -1, now.active.side)
     now = now._replace(active=now.active._replace(side=side))
     target, is_solved = _newton_step(problem, now, values, jacobian, capital_scale)
+    is_solved &= ~could_gain
     new = _add_blocking_bounds(problem, now, target)
 
     # At a solution, the replaced conditions are the bounds' multipliers.

@@ -1,5 +1,6 @@
 """Branches of equilibria along one parameter, and the points where their stability changes."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,6 +16,10 @@ from jaxfish.analysis.stability import jacobian_on
 from jaxfish.analysis.system import System, negligible
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import newton
+
+# The most that a growth rate at an equilibrium, or a real part at a bifurcation, may be of the
+# terms around it. It is loose because Newton's method converges slowly where branches cross.
+_AT_REST = 1e-3
 
 
 class Branch(NamedTuple):
@@ -59,10 +64,11 @@ def _residual(first: System, last: System, face: Any, point: Array) -> Array:
 
 
 @eqx.filter_jit
-def _linearise(first: System, last: System, face: Any, point: Any) -> tuple[Array, Array]:
-    """The residual's derivative, and the system's Jacobian."""
+def _linearise(first: System, last: System, face: Any, point: Any) -> tuple[Array, ...]:
+    """The residual's derivative, the system's Jacobian, and the residual."""
     jacobian = jacobian_on(_between(first, last, point[-1]), point[:-1] * first.scale, face)
-    return jax.jacfwd(lambda point: _residual(first, last, face, point))(point), jacobian
+    residual = functools.partial(_residual, first, last, face)
+    return jax.jacfwd(residual)(point), jacobian, residual(point)
 
 
 @eqx.filter_jit
@@ -84,6 +90,7 @@ class Family:
         self, ends: tuple[System, System], span: tuple[float, float], face: np.ndarray
     ) -> None:
         self.span, self.face, self.scale = span, face, np.asarray(ends[0].scale)
+        self.has_doubtful_point = False
         self.names = np.array(ends[0].model.states)
         self._systems, self._kept = (*ends, face), np.append(face, True)
         self.curve = Curve(self._jacobian, self._correct, np.append(~ends[0].signed[face], False))
@@ -111,7 +118,17 @@ class Family:
     def _correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
         point = np.array(_correct(*self._systems, *map(self._whole, (guess, normal))))[self._kept]
         is_sound = np.isfinite(point).all() and np.all(point[self.curve.is_positive] > 0)
-        return point if is_sound else None
+        return point if is_sound and self._is_at_rest(point) else None
+
+    def _is_at_rest(self, point: np.ndarray) -> bool:
+        """Whether each growth rate is small beside the terms that make it up.
+
+        Newton's method judges its steps against the usual size of each stock, so on its own it
+        accepts any point at which the stocks are tiny.
+        """
+        derivative, _, residual = self._evaluate(point)
+        sizes = self._whole(np.where(self.curve.is_positive, point, np.abs(point) + 1))
+        return bool(np.all(np.abs(residual) <= _AT_REST * (np.abs(derivative) @ sizes)))
 
     def examine(self, points: np.ndarray) -> tuple[Branch, list[Bifurcation]]:
         """A traced curve in the user's units, and its bifurcations, each located by Brent."""
@@ -157,16 +174,23 @@ class Family:
 
         point = self.curve.between(start, end, brentq(measure, 0, 1, xtol=1e-12))
         jacobian = self._evaluate(point)[1]
-        own, period = _within(jacobian, block), np.nan
+        own, period, is_critical = _within(jacobian, block), np.nan, True
+        # A sign can also change by a jump, at a kink in the equations, with no zero in between.
+        noise = _AT_REST * max(abs(measure(0)), abs(measure(1))) + negligible() * np.abs(own).max()
         if kind == "hopf":
             pairs = list(itertools.combinations(own, 2))
-            frequency = abs(pairs[np.argmin(np.abs(_pair_sums(own)))][0].imag)
+            critical = pairs[np.argmin(np.abs(_pair_sums(own)))][0]
+            frequency, is_critical = abs(critical.imag), abs(critical.real) <= noise
             if frequency <= epsilon() ** 0.5 * np.abs(own).max():
                 return None  # Two real eigenvalues of opposite sign change nothing.
             period = 2 * np.pi / frequency
         if kind == "fold":
             before, after = (self.curve.tangent(p, end - start)[-1] for p in (start, end))
             kind = "fold" if before * after <= 0 else "branch"
+            is_critical = kind == "fold" or np.abs(own).min() <= noise
+        if not (is_critical and self._is_at_rest(point)):
+            self.has_doubtful_point = True
+            return None
         real = np.linalg.eigvals(jacobian).real
         others = real[np.argsort(np.abs(real))][2 if kind == "hopf" else 1 :]
         species = tuple(map(str, self.names[block])) if kind == "extinction" else ()

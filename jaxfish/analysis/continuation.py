@@ -16,7 +16,7 @@ from jaxfish.analysis.system import System, system_of
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import Result, Status, is_traced
 from jaxfish.core.text import number, table
-from jaxfish.models.contract import is_pulsed, labelled
+from jaxfish.models.contract import is_pulsed, labelled, noise_notes
 from jaxfish.models.parameters import with_shape
 from jaxfish.models.problem import Problem, elements, position, require_problem
 
@@ -49,16 +49,20 @@ class Continuation(Result):
         if self.ok:
             return super().message
         return (
-            "A branch could not be found or followed to its end, so points may be missing. Check "
-            "that the model is smooth and its equilibria isolated, or narrow the range."
+            "A branch could not be followed to its end, or changes its stability by a jump, so "
+            "points may be missing. Check that the model is smooth and its equilibria isolated, or "
+            "narrow the range."
         )
+
+    def _notes(self) -> list[str]:
+        return noise_notes(self.problem.model)
 
     def _summary(self) -> str:
         model = self.problem.model
         lines = [
             f"Branches of equilibria for {self.parameter} from {number(self.low)} to "
             f"{number(self.high)}: {len(self.branches)}. Bifurcations: {len(self.bifurcations)}.",
-            *([] if self.ok else [self.message]),
+            *(self._notes() if self.ok else [self.message]),
         ]
         headers = [self.parameter, "point", *(labelled(model, name) for name in model.states)]
         for title, is_seen in (("At a stable state", True), ("Between unstable states", False)):
@@ -127,9 +131,10 @@ def continuation(
         if any(lies_on(points, seed) for points in known):
             continue
         points, is_whole = family.curve.through(seed)
-        statuses.append(Status.CONVERGED if is_whole else Status.STALLED)
         known.append(points)
         branch, found = family.examine(points)
+        is_whole &= not family.has_doubtful_point
+        statuses.append(Status.CONVERGED if is_whole else Status.STALLED)
         branches.append(branch)
         bifurcations += found
         # A branch may be so short that it lies between two samples.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfish.analysis.attractors import STARTS
 from jaxfish.analysis.lyapunov import Certificate, volterra_weights
-from jaxfish.analysis.period_map import as_continuous, exponents
+from jaxfish.analysis.period_map import as_continuous, exponents, is_too_coarse
 from jaxfish.analysis.roots import (
     MAX_STATES,
     default_slots,
@@ -25,6 +25,7 @@ from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import has_control, is_pulsed, labelled, noise_notes
 from jaxfish.models.problem import Problem, is_valid, require_problem
+from jaxfish.models.syntax import is_name
 from jaxfish.models.zones import zones_of
 
 _MAX_PRINTED = 64
@@ -138,7 +139,10 @@ class Equilibria(Result):
         policy = ", ".join(
             [*map(number, control[:MAX_STATES]), *["..."] * (control.size > MAX_STATES)]
         )
-        at = f" at {model.control_symbol} = {policy}" if has_control(model) else ""
+        name = model.controls[0] if control.size == 1 else model.control_symbol
+        at = f" at {name if is_name(name) else model.control_symbol} = {policy}" * has_control(
+            model
+        )
         lines = [
             f"{count} {'equilibrium' if count == 1 else 'equilibria'}{at}; {stable.sum()} stable.",
             *(self._notes() if self.ok else [self.message]),
@@ -224,8 +228,10 @@ def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
 def _equilibria(problem: Problem, continuous: Problem, slots: int) -> Equilibria:
     system = system_of(continuous)
     fixed = frozen(system)
-    roots, typical = find_roots(fixed, slots), fixed.typical_rate()
-    is_usable = is_valid(problem) & ~varies_in_time(system.model.dynamics, problem, problem.control)
+    roots, typical = find_roots(fixed, slots, problem.initial == 0), fixed.typical_rate()
+    is_usable = is_valid(problem) & ~varies_in_time(
+        system.model.dynamics, problem.horizon, system.scale, system.control
+    )
     is_found = roots.is_found & is_usable
 
     def examine(root: Array, face: Array, is_found: Array) -> tuple[Array, Array]:
@@ -243,10 +249,12 @@ def _equilibria(problem: Problem, continuous: Problem, slots: int) -> Equilibria
     is_finite = jnp.all(jnp.isfinite(typical)) & jnp.all(
         ~is_found | jnp.isfinite(eigenvalues[:, 0])
     )
+    is_rough = jax.vmap(lambda x: is_too_coarse(system.model, x, system.control))(state)
     status = first_status(
         (~is_usable, Status.INVALID_INPUT),
         (~is_finite, Status.NON_FINITE),
         (roots.has_overflowed, Status.NOT_CONVERGED),
+        (is_rough.any(), Status.INACCURATE),
     )
     return Equilibria(
         state=state,

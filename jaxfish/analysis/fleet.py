@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxfish.analysis.system import System, negligible, trace_share
 from jaxfish.kernels.lanes import frozen
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, known_catch
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.models.tracing import differentiable
@@ -36,13 +36,20 @@ def managed(problem: Problem) -> Problem:
 
 
 def catch_and_profit(system: System, state: Array) -> tuple[Array, Array]:
-    """Both per unit time, with an exact zero where nothing is taken."""
+    """Both per unit time. A catch is exactly zero if nothing is taken, and NaN if it is unknown."""
     model, face = system.model, (state != 0) | system.signed
     with_traces = system.with_traces(state, face | ~np.isin(model.states, model.stocks))
     catch = model.catch(jnp.zeros(()), with_traces, system.control)
     noise = negligible() * frozen(System(model, system.control, with_traces)).typical_rate()
     profit = model.profit(jnp.zeros(()), jnp.where(face.any(), with_traces, state), system.control)
-    return jnp.where(face & (jnp.abs(catch) > noise), catch, 0), profit
+    catch = jnp.where(face & (jnp.abs(catch) > noise), catch, 0)
+    return jnp.where(known_catch(model), catch, jnp.nan), profit
+
+
+def is_fishery(model: Model) -> Array:
+    """For each control, whether it lands a known catch, and takes nothing whose catch is not."""
+    is_known, takes = model._harvesting()
+    return takes.any(axis=0) & ~jnp.any(takes & ~is_known[:, None], axis=0)
 
 
 def _owed_to_each(total: Callable[[Array], Array], control: Array) -> Array:
@@ -67,7 +74,7 @@ def rents(model: Model, state: Array, control: Array) -> Array:
 
 def landings(model: Model, state: Array, control: Array) -> Array:
     """The catch of each control's fishery, all stocks together."""
-    weights = stock_weights(model)
+    weights = stock_weights(model) * known_catch(model)
     return _owed_to_each(
         lambda u: weights @ differentiable(model).catch(jnp.zeros(()), state, u), control
     )
@@ -76,7 +83,8 @@ def landings(model: Model, state: Array, control: Array) -> Array:
 def landing_tax(model: Model, state: Array, control: Array) -> Array:
     """The tax per unit of catch that leaves each fishery no rent, and so holds its fleet still.
 
-    For a closed fishery it is the least tax that keeps the first boat out.
+    For a closed fishery it is the least tax that keeps the first boat out. It is NaN for a control
+    that is no fishery, and where the rent is infinite, as it is when the profit is log(catch).
     """
 
     def accounts(control: Array) -> Array:
@@ -84,8 +92,10 @@ def landing_tax(model: Model, state: Array, control: Array) -> Array:
 
     marginal = jnp.diagonal(jax.jacfwd(accounts)(control), axis1=1, axis2=2)
     rent, catch = jnp.where(control == 0, marginal, accounts(control))
-    tax = jnp.where(catch > 0, rent / jnp.where(catch > 0, catch, 1), 0)
-    return jnp.where(control == 0, jnp.maximum(tax, 0), tax)
+    is_defined = is_fishery(model) & jnp.isfinite(rent) & (catch >= 0)
+    is_landed = is_defined & (catch > 0)
+    tax = jnp.where(is_landed, rent, 0) / jnp.where(is_landed, catch, 1)
+    return jnp.where(is_defined, jnp.where(control == 0, jnp.maximum(tax, 0), tax), jnp.nan)
 
 
 class FreeEntry(Model):

@@ -5,7 +5,6 @@ steady state is that equation's too, at the discount rate (exp(discount period) 
 """
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -21,7 +20,7 @@ from jaxfish.integration.advance import Stepping
 from jaxfish.integration.fields import Field
 from jaxfish.integration.roll_out import Policy, System, roll_out, start_from
 from jaxfish.integration.steps import Attempt, refine
-from jaxfish.kernels.lanes import add_lane, drop_lane, per_lane
+from jaxfish.kernels.lanes import add_lane, drop_lane, frozen, per_lane
 from jaxfish.models.contract import Model, Wrapper, is_pulsed, pulse_of
 from jaxfish.models.problem import Problem, state_scale
 from jaxfish.models.tracing import differentiable
@@ -73,14 +72,20 @@ class PeriodMap(Wrapper):
         return self._cross(t, state, control)[1][:-1]
 
 
-def as_continuous(problem: Problem, *, is_discounted: bool = False) -> Problem:
-    """The problem itself, unless it has pulses. The discount rate is the equivalent one."""
+def as_continuous(
+    problem: Problem, control: Array | None = None, *, is_discounted: bool = False
+) -> Problem:
+    """The problem itself, unless it has pulses. The discount rate is the equivalent one.
+
+    The steps within a period are chosen for `control`, by default the problem's own. Inside `jit`
+    they cannot be chosen, and `is_too_coarse` tells whether those taken were enough.
+    """
     if not is_pulsed(problem.model):
         return problem
-    period, steps = (
-        problem.model.period,
-        4 * _STEPS if is_traced(problem) else _enough_steps(problem),
-    )
+    period = problem.model.period
+    control = jnp.atleast_2d(problem.control)[0] if control is None else control
+    point = problem.model, state_scale(problem.initial), control
+    steps = 4 * _STEPS if is_traced(point) else _enough_steps(*point)
     model = PeriodMap(problem.model, problem.discount * is_discounted, steps)
     discount = jnp.expm1(problem.discount * period) / period
     return eqx.tree_at(lambda each: (each.model, each.discount), problem, (model, discount))
@@ -102,9 +107,18 @@ def exponents(model: Model, jacobian: Array, rate_scale: Array | float = 0.0) ->
     return in_order(values, 1 / model.period)
 
 
-def _enough_steps(problem: Problem) -> int:
+def is_too_coarse(model: Model, state: Array, control: Array) -> Array:
+    """Whether a map's steps are too long to trust at this point, which may be NaN if unused."""
+    if not isinstance(model, PeriodMap):
+        return jnp.array(False)
+    # The steps were chosen at another point, so this allows more error than that choice did.
+    error = _step_error(*frozen((model.model, state, control)), model.steps // 2)
+    return jnp.isfinite(state).all() & (error > 100 * _TOLERANCE)
+
+
+def _enough_steps(model: Model, state: Array, control: Array) -> int:
     def attempt(steps: int) -> Attempt[float]:
-        error = float(_step_error(problem, steps))
+        error = float(_step_error(model, state, control, steps))
         return Attempt(error, error / _TOLERANCE)
 
     error, steps = refine(attempt, _STEPS, most=_MOST_STEPS)
@@ -114,13 +128,11 @@ def _enough_steps(problem: Problem) -> int:
 
 
 @eqx.filter_jit
-def _step_error(problem: Problem, steps: int) -> Any:
-    state, control = (
-        state_scale(problem.initial),
-        problem.lower + (problem.upper - problem.lower) / 4,
-    )
+def _step_error(model: Model, state: Array, control: Array, steps: int) -> Array:
+    """The relative change in the period's end when the steps are halved."""
     coarse, fine = (
-        PeriodMap(problem.model, problem.discount, count)._cross(jnp.zeros(()), state, control)[0]
+        PeriodMap(model, jnp.zeros(()), count)._cross(jnp.zeros(()), state, control)[0]
         for count in (steps, 2 * steps)
     )
-    return jnp.nan_to_num(jnp.max(jnp.abs(coarse - fine) / (jnp.abs(fine) + state)), nan=jnp.inf)
+    change = jnp.abs(coarse - fine) / (jnp.abs(fine) + state_scale(state))
+    return jnp.nan_to_num(jnp.max(change), nan=jnp.inf)

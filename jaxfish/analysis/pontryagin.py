@@ -12,10 +12,11 @@ from jaxtyping import Array
 from jaxfish.analysis import active_set
 from jaxfish.analysis.active_set import ActiveSet, Iterate, point_of
 from jaxfish.analysis.long_run import LongRunProblem
-from jaxfish.analysis.roots import balancing
+from jaxfish.analysis.roots import balancing, blind_factors
 from jaxfish.analysis.system import trace_share
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import implicit_root
+from jaxfish.core.status import is_traced
 from jaxfish.kernels.lanes import frozen
 
 STARTS = 256
@@ -23,13 +24,17 @@ _STARTS_IN_A_ROUND = 32
 
 
 class LongRunOptimum(NamedTuple):
-    """If none is found, the arrays hold a harmless start."""
+    """The best steady state. If none is found, the arrays hold a harmless start.
+
+    `binds` says, for each path constraint, whether it holds the steady state back.
+    """
 
     state: Array
     control: Array
     costate: Array
     is_found: Array
     has_rival: Array
+    binds: Array
 
 
 class _Start(NamedTuple):
@@ -40,6 +45,8 @@ class _Start(NamedTuple):
     is_absent: Any
     is_nearly_extinct: Any  # rather than absent
     side: Any
+    is_slack: Any
+    blind: Any
 
 
 def _starts(rounds: int, states: int, controls: int) -> _Start:
@@ -60,13 +67,17 @@ def _starts(rounds: int, states: int, controls: int) -> _Start:
         is_absent=random.random((*shape, states)) < boldness / 1.5,
         is_nearly_extinct=random.random((*shape, states)) < 0.5,
         side=is_bound * random.choice([-1, -1, 1], is_bound.shape),
+        is_slack=random.random(is_bound.shape) < random.random((*shape, 1)),
+        blind=blind_factors(random, state.shape),
     )
 
 
 def _solve_from(problem: LongRunProblem, shares: _Start, size: Array) -> tuple[Array, Iterate]:
     """The start that `shares` of `size` stand for, and where it leads."""
     state = jnp.maximum(shares.state * size, 1.1 * problem.floor)
-    control = jnp.minimum(problem.lower + shares.control * problem.width, problem.upper)
+    control = jnp.clip(
+        problem.origin + shares.control * problem.reach, problem.lower, problem.upper
+    )
     # Price each stock so that fishing it just breaks even.
     effect = (
         jax.jacfwd(problem.rate, 1)(state, control) / jnp.where(problem.signed, 1, state)[:, None]
@@ -81,6 +92,9 @@ def _solve_from(problem: LongRunProblem, shares: _Start, size: Array) -> tuple[A
     is_low = shares.is_absent & ~problem.signed
     on_floor = is_low & (shares.is_nearly_extinct | (problem.floor > 0))
     side = jnp.where(jnp.isinf(problem.upper), -jnp.abs(shares.side), shares.side)
+    side = jnp.where(problem.is_multiplier & shares.is_slack, -1, side) * jnp.isfinite(
+        problem.lower
+    )
     start, active = (
         jnp.concatenate([state, capital, control]),
         ActiveSet(~is_low | on_floor, on_floor, side),
@@ -108,7 +122,9 @@ def _is_maximum(problem: LongRunProblem, solution: Iterate) -> Array:
     hessian = size[:, None] * hessian * size
     rows, columns = balancing(hessian)
     curvatures = jnp.linalg.eigvalsh(rows[:, None] * hessian * columns)
-    return jnp.sum(curvatures > epsilon() ** 0.6) <= jnp.sum(face)
+    return jnp.sum(curvatures > epsilon() ** 0.6) <= jnp.sum(face) + jnp.sum(
+        problem.is_multiplier & (side == 0)
+    )
 
 
 class _Candidate(NamedTuple):
@@ -126,6 +142,12 @@ def _from_guess(
 ) -> _Candidate:
     """As a batch of one."""
     capital, face = costate * jnp.where(problem.signed, 1, state), (state > 0) | problem.signed
+    if problem.constraints is not None:
+        # A constraint is taken to bind if a change of a thousandth in the guess could break it.
+        by_state, by_control = jax.jacfwd(problem.constraints.slack, (0, 1))(state, control)
+        terms = jnp.abs(by_state) @ jnp.abs(state) + jnp.abs(by_control) @ jnp.abs(control)
+        is_near = problem.constraints.slack(state, control) <= 1e-3 * terms
+        control = jnp.append(control, is_near * problem.width[problem.is_multiplier] / 100)
     side = (control >= problem.upper) * 1 - (control <= problem.lower)
     active = ActiveSet(face, state <= problem.floor + 1e-5 * problem.scale, side)
     start = jnp.concatenate([state, capital, control])
@@ -147,7 +169,8 @@ def _multistart(problem: LongRunProblem, starts: int) -> _Candidate:
 
     def one_round(seen: tuple[Array, ...], shares: _Start) -> tuple[tuple[Array, ...], _Candidate]:
         largest, leader, record = seen
-        size = jnp.where(largest > 0, largest, problem.scale)
+        guess = problem.scale * jnp.where(problem.starts_empty > 0, shares.blind, 1)
+        size = jnp.where(largest > 0, largest, guess)
         sizes = jnp.where(shares.is_local & (leader > 0), leader, size)
         found = jax.vmap(_attempt, (None, 0, 0))(problem, shares, sizes)
         states = jnp.where(found.solution.is_done[:, None], found.solution.unknowns[:, :count], 0)
@@ -162,35 +185,84 @@ def _multistart(problem: LongRunProblem, starts: int) -> _Candidate:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 
 
-@eqx.filter_jit
-def long_run_optimum(problem: LongRunProblem, starts: int, guess: Any = None) -> LongRunOptimum:
+Guess = tuple[Array, Array, Array]
+
+
+def long_run_optimum(
+    problem: LongRunProblem, starts: int, first: Guess | int | None = None, may_retry: bool = True
+) -> LongRunOptimum:
     """Of the steady states that are local maxima, the one with the highest reward.
 
-    A `guess` of the state, control and current-value costate takes the place of the starts.
+    Args:
+        problem: What to solve.
+        starts: How many random starts to search from.
+        first: A cheaper search to try first: a guess of the state, control and current-value
+            costate, or a smaller number of starts.
+        may_retry: Whether to go on to the full search if the cheaper one finds nothing.
     """
     fixed = frozen(problem)
-    found = _multistart(fixed, starts) if guess is None else _from_guess(fixed, *guess)
+    best = _search(fixed, starts if first is None else first)
+    if first is not None and may_retry:
+        if is_traced(best):
+            # A batched loop runs only if some member needs it, where a batched cond always would.
+            best = jax.lax.while_loop(
+                lambda each: ~each.is_found & ~each.is_final,
+                lambda _: _search(fixed, starts)._replace(is_final=jnp.array(True)),
+                best,
+            )
+        elif not best.is_found:
+            best = _search(fixed, starts)
+    return _with_derivatives(problem, best)
+
+
+class _Best(NamedTuple):
+    """The winner of a search, or a start if there is none. `is_final` ends the searching."""
+
+    unknowns: Array
+    active: ActiveSet
+    is_found: Array
+    has_rival: Array
+    is_final: Array
+
+
+@eqx.filter_jit
+def _search(problem: LongRunProblem, starts: Guess | int) -> _Best:
+    found = (
+        _multistart(problem, starts) if isinstance(starts, int) else _from_guess(problem, *starts)
+    )
     states, rewards = found.solution.unknowns[:, : problem.scale.size], found.reward
     # A fixed catch earns the same from a large stock as from a small one, but only the large lasts.
     is_best = rewards >= rewards.max() - epsilon() ** 0.6 * jnp.abs(rewards.max())
-    best = jnp.argmax(jnp.where(is_best, jnp.sum(states / fixed.scale, axis=1), -jnp.inf))
+    best = jnp.argmax(jnp.where(is_best, jnp.sum(states / problem.scale, axis=1), -jnp.inf))
     start, solution, reward = jax.tree.map(lambda leaf: leaf[best], found)
     is_found = jnp.isfinite(reward)
-    reach = epsilon() ** 0.3 * (jnp.abs(states[best]) + problem.signed * fixed.scale)
+    reach = epsilon() ** 0.3 * (jnp.abs(states[best]) + problem.signed * problem.scale)
     is_other = jnp.any(jnp.abs(states - states[best]) > reach, axis=1)
-    active = solution.active._replace(face=solution.active.face | ~is_found)
-
-    unknowns = implicit_root(
-        lambda z: active_set.residual(problem, z, active),
-        jnp.where(is_found, solution.unknowns, start),
-        is_found,
-    )
-    state, control, costate = point_of(problem, unknowns, active.face)
-    is_nearly_extinct = is_found & active.on_floor & (fixed.floor < fixed.least)
-    return LongRunOptimum(
-        state=jnp.where(active.face & ~is_nearly_extinct, state, 0),
-        control=control,
-        costate=jnp.where(is_nearly_extinct & (costate < 0), -jnp.inf, costate),
+    return _Best(
+        unknowns=jnp.where(is_found, solution.unknowns, start),
+        active=solution.active._replace(face=solution.active.face | ~is_found),
         is_found=is_found,
         has_rival=jnp.any(is_other & jnp.isfinite(rewards) & ~is_best),
+        is_final=jnp.array(False),
+    )
+
+
+@eqx.filter_jit
+def _with_derivatives(problem: LongRunProblem, best: _Best) -> LongRunOptimum:
+    active, is_found = best.active, best.is_found
+    unknowns = implicit_root(
+        lambda z: active_set.residual(problem, z, active), best.unknowns, is_found
+    )
+    state, control, costate = point_of(problem, unknowns, active.face)
+    is_nearly_extinct = is_found & active.on_floor & (problem.floor < problem.least)
+    # A control that only serves a stock which is all but extinct is itself all but on its bound.
+    is_idle = is_nearly_extinct.any() & (control - problem.lower < epsilon() ** 0.6 * problem.width)
+    control = jnp.where(is_idle, problem.lower, control)
+    return LongRunOptimum(
+        state=jnp.where(active.face & ~is_nearly_extinct, state, 0),
+        control=control[~problem.is_multiplier],
+        costate=jnp.where(is_nearly_extinct & (costate < 0), -jnp.inf, costate),
+        is_found=is_found,
+        has_rival=best.has_rival,
+        binds=active.side[problem.is_multiplier] == 0,
     )

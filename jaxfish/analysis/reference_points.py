@@ -1,5 +1,6 @@
 """`reference_points`: a fishery's equilibria, from the largest catch to open access."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,29 +10,37 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
-from jaxfish.analysis.long_run import LongRunProblem
-from jaxfish.analysis.period_map import as_continuous, has_map
+from jaxfish.analysis.long_run import LongRunProblem, long_run_problem
+from jaxfish.analysis.period_map import has_map, is_too_coarse
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.roots import MAX_STATES, find_roots, is_only_followed, most_searched
-from jaxfish.analysis.steady_state import MOST_SEARCHED, input_status, long_run_problem
+from jaxfish.analysis.steady_state import (
+    MOST_SEARCHED,
+    catch_notes,
+    input_status,
+    listed,
+    require_economy,
+)
 from jaxfish.analysis.system import System, negligible, refuse_seasons
 from jaxfish.core.errors import InputError
 from jaxfish.core.roots import implicit_root
-from jaxfish.core.status import Result, Status, first_status, is_traced
+from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import table
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.ages import AgeStructured
-from jaxfish.models.contract import Model, labelled
+from jaxfish.models.contract import Model, harvesting_now, known_catch, labelled, noise_notes
 from jaxfish.models.fishery import Fishery, OpenAccess
 from jaxfish.models.problem import Problem, require_problem
-from jaxfish.models.tracing import differentiable
 from jaxfish.models.zones import stock_weights
 
 _OPEN_ACCESS_SLOTS = 8
 
 
 class Point(NamedTuple):
-    """A sustainable way to fish, or a row for each of several. One that is not found is NaN."""
+    """A sustainable way to fish, or a row for each of several.
+
+    A point that is not found is NaN, and so is a catch that is not known.
+    """
 
     state: Array
     control: Array
@@ -74,14 +83,29 @@ class ReferencePoints(Result):
 
     def _notes(self) -> list[str]:
         problem, points = managed(self.problem), self.named()
-        notes = [f"No {name} was found." for name in ("joint MSY", "MEY") if name not in points]
+        model = problem.model
+        is_known, takes = harvesting_now(model)
+        others = listed(np.array(model.controls)[~takes.any(axis=0)])
+        notes = ["No MEY was found."] * ("MEY" not in points)
+        if "joint MSY" not in points:
+            is_taken = takes.any(axis=1)
+            has_yield = is_taken.any() and is_known[is_taken].all()
+            notes.append(f"No joint MSY {'was found' if has_yield else 'is given'}.")
         if not (notes or self.ok):
             notes.append("The MSY of a stock that is fished is missing.")
+        notes += catch_notes(model, is_known) + noise_notes(model)
+        if self.problem.constraints or self.problem.floor is not None:
+            notes.append("Floors and constraints play no part in reference points.")
         if len(problem.model.states) > (most := most_searched(problem.model)):
             notes.append(f"The MSY of single states is left out past {most} states.")
         if _is_too_large(problem.model):
             notes.append(
                 f"Open access is left out: it needs at most {MAX_STATES} states and controls."
+            )
+        elif others:
+            notes.append(
+                f"No stock is fished by {others}, so open access is left out, and any MSY holds "
+                "that at its lower bound."
             )
         elif not any(name.startswith("open access") for name in points):
             notes.append(
@@ -145,51 +169,39 @@ def reference_points(problem: Problem) -> ReferencePoints:
         raise InputError(
             f"reference points are limited to {MOST_SEARCHED} states; use steady_state"
         )
-    continuous = as_continuous(problem)
-    checked = input_status(continuous)
+    require_economy(problem, "reference points")
+    long_run = long_run_problem(problem, is_reference=True)
+    checked = input_status(problem, long_run)
     refuse_seasons(checked, "reference points")
-    long_run = long_run_problem(continuous)
-    economic, biological, is_fished = _objectives(long_run)
-    optima = [_optimum(each) for each in (*biological, economic)]
-    return _assemble(problem, long_run, optima, is_fished, checked)
-
-
-def _optimum(long_run: LongRunProblem) -> LongRunOptimum:
-    """The map of many states is slow to evaluate, so it gets all the starts only if a few fail."""
-    if has_map(long_run.model) and is_only_followed(long_run.model) and not is_traced(long_run):
-        found = long_run_optimum(long_run, STARTS // 8)
-        if found.is_found:
-            return found
-    return long_run_optimum(long_run, STARTS)
+    biological, has_yield = _objectives(long_run)
+    # The map of many states is slow to evaluate, so it gets all the starts only if a few fail.
+    few = STARTS // 8 if has_map(long_run.model) and is_only_followed(long_run.model) else None
+    optima = [long_run_optimum(each, STARTS, few) for each in (*biological, long_run)]
+    return _assemble(problem, long_run, optima, has_yield, checked)
 
 
 @eqx.filter_jit
-def _objectives(long_run: LongRunProblem) -> tuple[LongRunProblem, list[LongRunProblem], Array]:
-    """The problem of profit; those of each catch and then of all; and which states are fished."""
+def _objectives(long_run: LongRunProblem) -> tuple[list[LongRunProblem], Array]:
+    """The problem of the largest catch of each stock, and then of all; and which of them exist."""
     model = long_run.model
-    economic = eqx.tree_at(
-        lambda g: (g.discount, g.floor),
-        long_run,
-        (0 * long_run.discount, jnp.full_like(long_run.floor, -jnp.inf)),
-    )
     upper = jnp.full_like(long_run.upper, jnp.inf) if isinstance(model, Fishery) else long_run.upper
-    is_stock = np.isin(model.states, model.stocks)
-    slopes = jax.jacfwd(differentiable(model).catch, 2)(
-        jnp.zeros(()), long_run.scale, long_run.lower + long_run.width / 3
-    )
-    takes = is_stock[:, None] & (slopes != 0)
+    is_stock, is_known = np.isin(model.states, model.stocks), known_catch(model)
+    takes = is_stock[:, None] & model._harvesting().takes
 
-    def for_catch(weights: np.ndarray) -> LongRunProblem:
-        is_open = jnp.any(takes & weights[:, None], axis=0)
-        changes = (
-            0 * long_run.profit_weight,
-            weights * stock_weights(model),
-            jnp.where(is_open, upper, long_run.lower),
+    def for_catch(is_counted: np.ndarray) -> LongRunProblem:
+        return dataclasses.replace(
+            long_run,
+            profit_weight=0 * long_run.profit_weight,
+            catch_weights=is_counted * stock_weights(model),
+            upper=jnp.where(jnp.any(takes & is_counted[:, None], axis=0), upper, long_run.lower),
         )
-        return eqx.tree_at(lambda g: (g.profit_weight, g.catch_weights, g.upper), economic, changes)
 
-    singles = np.eye(is_stock.size * (is_stock.size <= most_searched(model)), dtype=bool)
-    return economic, [for_catch(weights) for weights in (*singles, is_stock)], takes.any(axis=1)
+    # Joint MSY leaves out a stock that no control takes, and needs the catch of all the others.
+    is_taken = takes.any(axis=1)
+    has_joint = is_taken.any() & jnp.all(is_known | ~is_taken)
+    count = is_stock.size * (is_stock.size <= most_searched(model))
+    problems = [for_catch(row) for row in (*np.eye(count, dtype=bool), is_stock & is_known)]
+    return problems, jnp.append((is_taken & is_known)[:count], has_joint)
 
 
 @eqx.filter_jit
@@ -197,12 +209,12 @@ def _assemble(
     problem: Problem,
     long_run: LongRunProblem,
     optima: list[LongRunOptimum],
-    is_fished: Array,
+    has_yield: Array,
     checked: Array,
 ) -> ReferencePoints:
     optimum = jax.tree.map(lambda *leaves: jnp.stack(leaves), *optima)
     count = len(optima) - 2
-    is_wanted = jnp.append(is_fished[:count], jnp.array([is_fished.any(), True]))
+    is_wanted = jnp.append(has_yield, True)
     free_state, free_control, is_free = _open_access(long_run)
 
     def describe(state: Array, control: Array, is_found: Array) -> Point:
@@ -219,12 +231,15 @@ def _assemble(
         for part in (slice(count), count, count + 1, slice(count + 2, None))
     )
     if not count:
-        msy = Point(*(jnp.full((is_fished.size, *field.shape), jnp.nan) for field in mey))
+        msy = Point(*(jnp.full((long_run.scale.size, *field.shape), jnp.nan) for field in mey))
     # What is left of a rent that has been competed away is rounding error.
     is_noise = jnp.abs(free.profit) < negligible() * jnp.nanmax(jnp.abs(points.profit))
     free = free._replace(profit=jnp.where(is_noise, 0, free.profit))
     is_missing = jnp.any(is_wanted & ~optimum.is_found)
-    status = first_status((checked != 0, checked), (is_missing, Status.NOT_FOUND))
+    is_rough = jax.vmap(is_too_coarse, (None, 0, 0))(long_run.model, points.state, points.control)
+    status = first_status(
+        (checked != 0, checked), (is_missing, Status.NOT_FOUND), (is_rough.any(), Status.INACCURATE)
+    )
     return ReferencePoints(
         msy=msy, joint_msy=joint, mey=mey, open_access=free, status=status, problem=problem
     )
@@ -238,7 +253,8 @@ def _open_access(long_run: LongRunProblem) -> tuple[Array, Array, Array]:
     if not _is_too_large(long_run.model):
         system = System(FreeEntry(long_run.model), jnp.zeros(0), scale)
         fixed = frozen(system)
-        roots = find_roots(fixed, 2 * 2**scale.size + 16)
+        starts_empty = jnp.pad(long_run.starts_empty > 0, (0, long_run.width.size))
+        roots = find_roots(fixed, 2 * 2**scale.size + 16, starts_empty)
 
         def is_closed_to_entry(state: Array, face: Array) -> Array:
             slopes = jax.jacfwd(fixed.rate)(fixed.with_traces(state, face))
@@ -250,7 +266,7 @@ def _open_access(long_run: LongRunProblem) -> tuple[Array, Array, Array]:
         is_kept = roots.is_found & jax.vmap(is_closed_to_entry)(roots.state, roots.face)
         rank = jnp.where(is_kept, -jnp.sum(roots.face[:, :count], axis=1), 1)
         chosen = jnp.argsort(rank)[:_OPEN_ACCESS_SLOTS]
-        is_found = is_kept[chosen]
+        is_found = is_kept[chosen] & long_run.model._harvesting().takes.any(axis=0).all()
 
         def follow(root: Array, face: Array, is_found: Array) -> Array:
             return jnp.where(

@@ -50,10 +50,11 @@ def default_slots(model: Model) -> int:
     return 16 + (0 if is_only_followed(model) else 2 ** (len(model.states) - len(model.signed)))
 
 
-def find_roots(system: System, slots: int) -> Roots:
+def find_roots(system: System, slots: int, starts_empty: Array) -> Roots:
     """Solve each face exactly if the system is Lotka-Volterra, and else search it.
 
-    A system with too many faces is only followed to its attractors.
+    A system with too many faces is only followed to its attractors. `starts_empty` marks the states
+    whose scale is only a guess, because the problem starts them at zero.
     """
     count = np.count_nonzero(~system.signed)
     followed = _roots_by_following(system) if count > _FEW_STATES else None
@@ -82,7 +83,7 @@ def find_roots(system: System, slots: int) -> Roots:
         is_on = jnp.all(((followed != 0) | system.signed) == faces[:, None], axis=-1) & ~is_linear
         known = jnp.concatenate([known, jnp.where(is_on[..., None], followed, jnp.nan)], axis=1)
         known = jax.vmap(lambda own: _distinct(own, system.scale, system.signed))(known)[:, :depth]
-    known = _search(system, faces, known, rounds=jnp.where(is_linear, 0, _MAX_ROUNDS))
+    known = _search(system, faces, known, starts_empty, jnp.where(is_linear, 0, _MAX_ROUNDS))
 
     is_known = ~jnp.isnan(known[..., 0])
     (chosen,) = jnp.nonzero(is_known.ravel(), size=slots)
@@ -140,10 +141,13 @@ def _is_inside(system: System, state: Array, face: Array) -> Array:
     return jnp.all(is_there & jnp.isfinite(state))
 
 
-def _search(system: System, faces: Array, known: Array, rounds: Array) -> Array:
+def _search(
+    system: System, faces: Array, known: Array, starts_empty: Array, rounds: Array
+) -> Array:
     """Add to the roots `known` on each face, by rounds of Newton's method from many starts."""
     count = int(np.clip(_STARTS_IN_A_ROUND // len(faces), 2, 64))
     shares = jnp.asarray(_start_shares(count, system.signed))
+    blind = jnp.where(starts_empty, blind_factors(np.random.default_rng(1), shares.shape), 1)
 
     def on_face(face: Array, old: Array, starts: Array, size: Array) -> Array:
         new = jax.vmap(lambda start: _root_from(system, face, start))(starts)
@@ -153,8 +157,10 @@ def _search(system: System, faces: Array, known: Array, rounds: Array) -> Array:
         known, index, quiet = carry
         # The roots so far tell the size of each stock better than the user's start does.
         largest = jnp.nanmax(jnp.abs(known), axis=(0, 1))
-        size = jnp.where(largest > negligible() * system.scale, largest, system.scale)
-        more = jax.vmap(on_face, (0, 0, None, None))(faces, known, shares[index] * size, size)
+        is_seen = largest > negligible() * system.scale
+        size = jnp.where(is_seen, largest, system.scale)
+        starts = shares[index] * jnp.where(is_seen, size, size * blind[index])
+        more = jax.vmap(on_face, (0, 0, None, None))(faces, known, starts, size)
         is_quiet = jnp.sum(jnp.isnan(more)) == jnp.sum(jnp.isnan(known))
         return more, index + 1, jnp.where(is_quiet, quiet + 1, 0)
 
@@ -174,6 +180,14 @@ def _start_shares(count: int, signed: np.ndarray) -> np.ndarray:
     shares = np.where(random.random(shape) < 0.55, plentiful, rare)
     shares[:, 3::4] *= 10 ** random.uniform(-4, 7, (*shares[:, 3::4].shape[:2], 1))
     return np.where(signed, random.choice([-2, 2], shape) * shares, shares)
+
+
+def blind_factors(random: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Factors on the size of a state that starts at zero, and so borrows another state's size.
+
+    Its unit may be quite different, so half of the factors range over many orders of magnitude.
+    """
+    return np.where(random.random(shape) < 0.5, 1, 10 ** random.uniform(-10, 10, shape))
 
 
 def _root_from(system: System, face: Array, start: Array) -> Array:

@@ -1,26 +1,38 @@
 """`steady_state`: where the best long-run policy holds a fishery, and the tax that leads there."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.analysis.fleet import catch_and_profit, landing_tax, managed
-from jaxfish.analysis.long_run import LongRunProblem
-from jaxfish.analysis.period_map import as_continuous, exponents
+from jaxfish.analysis.fleet import catch_and_profit, is_fishery, landing_tax, managed
+from jaxfish.analysis.long_run import LongRunProblem, long_run_problem, path_rows
+from jaxfish.analysis.period_map import PeriodMap, exponents, is_too_coarse
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.roots import most_searched
 from jaxfish.analysis.stability import jacobian_on
-from jaxfish.analysis.system import System, refuse_seasons, system_of, varies_in_time
+from jaxfish.analysis.system import System, refuse_seasons, varies_in_time
 from jaxfish.control.arcs import bound_name
 from jaxfish.control.run import optimize
-from jaxfish.core.errors import whole_number
-from jaxfish.core.status import Result, Status, abridged, first_status, is_traced
+from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.status import Result, Status, abridged, first_status
 from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
-from jaxfish.models.contract import is_pulsed, labelled, noise_notes
+from jaxfish.models.constraints import FORMS, rows_of
+from jaxfish.models.contract import (
+    OTHER_BOUNDS,
+    Model,
+    catch_advice,
+    has_control,
+    is_pulsed,
+    labelled,
+    noise_notes,
+    terminal_value_at,
+)
 from jaxfish.models.fishery import OpenAccess
-from jaxfish.models.problem import Problem, is_valid, require_problem, with_settings
+from jaxfish.models.problem import Problem, is_valid, require_problem, state_scale, with_settings
 
 MOST_SEARCHED = 100  # states, by starts at random
 _OF_MAP = (
@@ -36,10 +48,11 @@ class SteadyState(Result):
         state: Every state of the model: for an open-access fleet, stocks and then efforts.
         control: The constant control that holds it: for an open-access fleet, the taxes.
         costate: The current-value shadow price of each state.
-        catch: What is taken from each state per unit time.
+        catch: What is taken from each state per unit time, or NaN where that is not known.
         profit: Profit per unit time.
         tax: For each control, the tax per unit of catch that brings an open-access fleet here.
-            For a closed fishery it is the least tax that keeps the fleet out.
+            For a closed fishery it is the least tax that keeps the fleet out. It is NaN for a
+            control that lands no known catch, or whose rent is not defined.
         stable: Whether the surviving states return after a small shock, with `control` held fixed.
         has_rival: Whether another steady state, of lower profit, is also a local optimum.
         status: A `Status` code.
@@ -56,6 +69,7 @@ class SteadyState(Result):
     has_rival: Array
     status: Array
     problem: Problem
+    _binds: Array
 
     @property
     def _is_taxed(self) -> bool:
@@ -70,21 +84,23 @@ class SteadyState(Result):
         if int(self.status) == Status.NOT_FOUND:
             return [
                 "No steady state meets the optimality conditions: it may pay best to exhaust a "
-                "stock or to fish in pulses, or a floor may be out of reach. Try optimize."
+                "stock or to fish in pulses, or a floor or a constraint may be out of reach. "
+                "Try optimize."
             ]
         if not self.ok:
             return []
         problem, model = self.problem, self.problem.model
         notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model) + problem._cautions()
-        notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
+        notes += self._limit_notes() + catch_notes(model, ~np.isnan(self.catch))
+        if np.isnan(self.tax).any():
+            untaxed = listed(np.array(model.controls)[np.isnan(self.tax)])
+            notes.append(f"No landing tax is given for {untaxed}: it needs a known catch and rent.")
         floors = np.full(len(model.states), -np.inf) if problem.floor is None else problem.floor
         for name, level, floor in zip(model.states, np.asarray(self.state), floors, strict=True):
             if name in model.stocks and level == 0:
                 notes.append(f"{name} does not survive.")
             elif np.isclose(level, floor, rtol=1e-9, atol=0):
                 notes.append(f"{name} is on its floor.")
-            elif level < floor:
-                notes.append(f"{name} is below its floor: only floors on stocks are held.")
         columns = map(np.asarray, (self._effort, self.control, problem.lower, problem.upper))
         for name, effort, value, low, high in zip(model.controls, *columns, strict=True):
             if self._is_taxed and effort == 0:
@@ -95,7 +111,9 @@ class SteadyState(Result):
                     f"{number(low)} to {number(high)}."
                 )
             elif not self._is_taxed and value in (low, high):
-                notes.append(f"{name} is on its bound ({bound_name(model, value > low, low)}).")
+                label = bound_name(model, value > low, low)
+                place = label if label in OTHER_BOUNDS else f"bound ({label})"
+                notes.append(f"{name} is on its {place}.")
         if not self.stable:
             notes.append("A constant control does not hold this state: it needs feedback.")
         if self.has_rival and problem.discount > 0:
@@ -103,6 +121,22 @@ class SteadyState(Result):
                 "Another steady state of lower profit is also locally optimal; which to head for "
                 "can depend on the start, so check with optimize."
             )
+        return notes
+
+    def _limit_notes(self) -> list[str]:
+        """Which constraints bind, and what a steady state leaves out by its meaning."""
+        problem, rows = self.problem, path_rows(self.problem)
+        binding = [row.source.text for row, binds in zip(rows, self._binds, strict=True) if binds]
+        notes = [f"The constraint {text} binds." for text in dict.fromkeys(binding)]
+        omitted = ["the final floor"] * (problem.final_floor is not None)
+        omitted += ["the terminal value"] * _has_terminal_value(problem)
+        for row in rows_of(problem.constraints):
+            omitted += [row.source.text] * any(map(row.calls, FORMS))
+        if omitted:
+            named = "; ".join(dict.fromkeys(omitted))
+            notes.append(f"A steady state has no end, total or change, so it leaves out: {named}.")
+        if is_pulsed(problem.model) and (rows or problem.floor is not None):
+            notes.append("Floors and constraints are held just after each pulse, not in between.")
         return notes
 
     def _summary(self) -> str:
@@ -143,10 +177,13 @@ class SteadyState(Result):
 def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     """Solve dynamics = 0, discount * costate = dH/dstate and control = argmax H within bounds.
 
-    H = profit + costate . dynamics is the current-value Hamiltonian, and the problem's `floor` is
-    held. For an open-access fleet the best efforts are found first, and then the taxes that lead
-    to them, whatever the bounds on the tax. For a model with pulses this is the steady state of one
-    period's map. It works under `jit`, `vmap` and `grad`.
+    H = profit + costate . dynamics is the current-value Hamiltonian. The problem's `floor` and its
+    path constraints are held, and the message names any limit that concerns a total, a final value
+    or a change, which a steady state does not have.
+
+    For an open-access fleet the best efforts are found first, and then the taxes that lead to them,
+    whatever the bounds on the tax. For a model with pulses this is the steady state of one period's
+    map. It works under `jit`, `vmap` and `grad`.
 
     Args:
         problem: What to solve. Its `initial` state only hints at the size of each stock.
@@ -154,62 +191,95 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     """
     require_problem(problem)
     starts = whole_number("starts", starts, 1, 100_000)
-    continuous = as_continuous(problem)
-    checked = input_status(continuous)
+    require_economy(problem, "an optimal steady state")
+    long_run = long_run_problem(problem)
+    checked = input_status(problem, long_run)
     refuse_seasons(checked, "steady state")
-    long_run = long_run_problem(as_continuous(problem, is_discounted=True))
     count, most = len(problem.model.stocks), most_searched(problem.model)
-    found = long_run_optimum(long_run, starts, _turnpike(problem) if count > most else None)
-    if most < count <= MOST_SEARCHED and not is_traced(found) and not found.is_found:
+    if count <= most:
         found = long_run_optimum(long_run, starts)
-    return _describe(problem, continuous, found, checked)
+    else:
+        found = long_run_optimum(long_run, starts, _turnpike(problem), count <= MOST_SEARCHED)
+    return _describe(problem, long_run, found, checked)
+
+
+def require_economy(problem: Problem, wanted: str) -> None:
+    if not has_control(problem.model):
+        raise InputError(f"the model has no control, and needs one for {wanted}")
+    if not problem.model._has("profit"):
+        raise InputError(f"the model has no profit per unit time, and needs one for {wanted}")
+
+
+def catch_notes(model: Model, is_known: Array | np.ndarray) -> list[str]:
+    """What to say of the stocks whose catch is not known."""
+    names = np.array(model.states)[~is_known & np.isin(model.states, model.stocks)]
+    if not names.size:
+        return []
+    return [f"The catch of {listed(names)} is not known; if it has one, {catch_advice(names[0])}."]
+
+
+def listed(names: np.ndarray) -> str:
+    return ", ".join([*names[:4], *["..."] * (names.size > 4)])
+
+
+def _has_terminal_value(problem: Problem) -> bool:
+    """Every built-in fishery has the method, but most give the stock left a worth of zero."""
+    at = jnp.asarray(problem.horizon), state_scale(problem.initial)
+    return problem.model._has("terminal_value") and bool(terminal_value_at(problem.model, *at))
 
 
 def _turnpike(problem: Problem) -> tuple[Array, Array, Array]:
     """The middle of the optimal path, which lies near the steady state if the horizon is long.
     Random starts seldom find that of a large model."""
-    path = optimize(frozen(with_settings(managed(problem), constraints=())), explore=False)
+    fishery, held = managed(problem), {row.constraint for row in path_rows(problem)}
+    constraints = [each for index, each in enumerate(fishery.constraints) if index in held]
+    path = optimize(frozen(with_settings(fishery, constraints=constraints)), explore=False)
     middle = len(path.control) // 2
     costate = path.costate[middle] * jnp.exp(problem.discount * path.time[middle])
     return frozen((path.state[middle], path.control[middle], costate))
 
 
-def long_run_problem(problem: Problem) -> LongRunProblem:
-    """The largest discounted profit. An open-access fleet has no upper limit on its effort."""
-    return LongRunProblem.of(managed(problem), is_bounded=not isinstance(problem.model, OpenAccess))
-
-
 @eqx.filter_jit
-def input_status(problem: Problem) -> Array:
-    """INVALID_INPUT if the problem is invalid, or its dynamics or its profit has seasons."""
-    model, middle = problem.model, (problem.lower + problem.upper) / 2
-    has_seasons = varies_in_time(model.dynamics, problem, middle)
-    has_seasons |= varies_in_time(model.profit, problem, middle)
+def input_status(problem: Problem, long_run: LongRunProblem) -> Array:
+    """INVALID_INPUT if the problem is invalid, or if anything that is used changes with time."""
+    model, count = long_run.model, len(long_run.model.controls)
+    control = (long_run.origin + long_run.reach / 4)[:count]
+    functions = [model.dynamics, model.profit]
+    if (constraints := long_run.constraints) is not None:
+        functions.append(lambda t, state, control: constraints.slack(state, control, t))
+    at = problem.horizon, long_run.scale, control
+    has_seasons = jnp.stack([varies_in_time(function, *at) for function in functions]).any()
     return first_status((has_seasons | ~is_valid(problem), Status.INVALID_INPUT))
 
 
 @eqx.filter_jit
 def _describe(
-    problem: Problem, continuous: Problem, optimum: LongRunOptimum, checked: Array
+    problem: Problem, long_run: LongRunProblem, optimum: LongRunOptimum, checked: Array
 ) -> SteadyState:
-    model, (state, control, costate) = continuous.model, optimum[:3]
+    model, (state, control, costate) = long_run.model, optimum[:3]
     if is_pulsed(problem.model):  # The continuous form prices the state of one period later.
         costate *= jnp.exp(problem.discount * model.period)
-    if isinstance(model, OpenAccess):
-        tax = landing_tax(model.fishery, state, control)
+    is_rough, tax = is_too_coarse(model, state, control), landing_tax(model, state, control)
+    # A fleet that needs another control too, such as investment, has costs that its rent omits.
+    tax = jnp.where(optimum.binds.any() & ~is_fishery(model).all(), jnp.nan, tax)
+    if isinstance(problem.model, OpenAccess):
         # Where the tax can steer the fleet freely, one more boat is worth nothing.
         state, costate = jnp.concatenate([state, control]), jnp.concatenate([costate, 0 * control])
-        control = tax
-    else:
-        tax = landing_tax(model, state, control)
-    system = System(model, control, system_of(problem).scale)
+        control, model = tax, problem.model
+        if isinstance(long_run.model, PeriodMap):
+            model = dataclasses.replace(long_run.model, model=model)
+    system = System(model, control, state_scale(problem.initial))
     face = (state > 0) | system.signed
     jacobian = frozen(jacobian_on(system, state, face))
     # Absent states are given a decay as fast as the fastest among the rest.
     is_kept = face[:, None] & face & jnp.isfinite(jacobian)
     rate_scale = jnp.abs(jnp.diagonal(jacobian)).max()
     jacobian = jnp.where(is_kept, jacobian, jnp.diag(jnp.where(face, 0, -rate_scale)))
-    status = first_status((checked != 0, checked), (~optimum.is_found, Status.NOT_FOUND))
+    status = first_status(
+        (checked != 0, checked),
+        (~optimum.is_found, Status.NOT_FOUND),
+        (is_rough, Status.INACCURATE),
+    )
     catch, profit = catch_and_profit(system, state)
     numbers = {"state": state, "control": control, "costate": costate}
     numbers |= {"catch": catch, "profit": profit, "tax": tax}
@@ -219,4 +289,5 @@ def _describe(
         has_rival=optimum.has_rival,
         status=status,
         problem=problem,
+        _binds=optimum.binds,
     )

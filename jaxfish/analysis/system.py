@@ -1,7 +1,5 @@
 """A model under a constant control, in the form in which its equilibria are sought."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.core.status import Status, is_traced
 from jaxfish.models.contract import Model
+from jaxfish.models.harvesting import Equation
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.tracing import differentiable
 
@@ -71,10 +70,10 @@ def negligible() -> float:
     return epsilon() ** 0.75
 
 
-def varies_in_time(function: Any, problem: Problem, control: Array) -> Array:
-    """Whether `function(t, state, control)` changes over the problem's horizon."""
-    state = state_scale(problem.initial) * np.resize(0.5 + UNEVEN, problem.initial.shape)
-    values = jax.vmap(lambda t: function(t, state, control))(problem.horizon * UNEVEN)
+def varies_in_time(function: Equation, horizon: Array, scale: Array, control: Array) -> Array:
+    """Whether `function(t, state, control)` changes before the horizon, at a state of this size."""
+    state = scale * np.resize(0.5 + UNEVEN, scale.shape)
+    values = jax.vmap(lambda t: function(t, state, control))(horizon * UNEVEN)
     return jnp.any(jnp.abs(values - values[0]) > negligible() * jnp.abs(values[0]))
 
 

@@ -52,7 +52,8 @@ def _report_reference_points(scenario: "Scenario", output: Output) -> tuple[str,
     fishery, references = managed(scenario.problem).model, reference_points(scenario.problem)
     points = references.named()
     # A yield curve follows every equilibrium, and their number doubles with each state.
-    if len(fishery.states) <= MAX_STATES // 2 or is_pulsed(fishery):
+    is_small = len(fishery.states) <= MAX_STATES // 2 or is_pulsed(fishery)
+    if is_small and "joint MSY" in points:
         output.figure("yield_curves", "yield_curves", references)
     catches = [f"catch of {name}" for name in fishery.states]
     output.table(

@@ -13,7 +13,7 @@ from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.roots import bisect, implicit_root
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import FISHING_BOUNDS, Model
 from jaxfish.models.ecology import exprel
 from jaxfish.models.fishery import Market
 from jaxfish.models.parameters import non_negative, positive, with_shape
@@ -98,6 +98,10 @@ class AgeStructured(Model):
     @property
     def control_symbol(self) -> str:
         return "F"
+
+    @property
+    def bound_names(self) -> tuple[str, str]:
+        return FISHING_BOUNDS
 
     @property
     def units(self) -> Mapping[str, str]:

@@ -5,16 +5,17 @@ value. This is the usual augmentation of the state in optimal control.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
-from jaxfish.models.constraints import FORMS, Constraint, Row, rows_of
-from jaxfish.models.contract import Model, Values, Wrapper
+from jaxfish.core.status import is_traced
+from jaxfish.models.constraints import FORMS, Constraint, Row, names_used, rows_of
+from jaxfish.models.contract import Model, Values, Wrapper, catch_advice, known_catch
 from jaxfish.models.expressions import check, evaluate
 from jaxfish.models.parameters import element_names, slots
 from jaxfish.models.syntax import Tree
@@ -25,23 +26,36 @@ _MOST_ELEMENTS = 2000  # of a parameter whose elements a constraint can name
 _NO_EFFECT = "it depends on no state and no control"
 
 
-class _Lazy(Mapping[str, Any]):
-    """Values by name, each worked out only if it is used."""
+class _Place(NamedTuple):
+    """Where a name's value is: at `position` in the array that `vector` computes."""
 
-    def __init__(self, makers: dict[str, Callable[[], Any]]) -> None:
-        self.makers = makers
+    vector: Callable[[], Array]
+    position: int
+    is_catch: bool
 
-    def __getitem__(self, name: str) -> Any:
-        return self.makers[name]()
+
+class _Names(Mapping[str, Array]):
+    """Values by name. Each is computed only if it is used, since a large model has thousands."""
+
+    def __init__(self) -> None:
+        self.places: dict[str, _Place] = {}
+
+    def add(
+        self, names: Iterable[str], vector: Callable[[], Array], is_catch: bool = False
+    ) -> None:
+        self.places |= {name: _Place(vector, i, is_catch) for i, name in enumerate(names)}
+
+    def __getitem__(self, name: str) -> Array:
+        return jnp.ravel(self.places[name].vector())[self.places[name].position]
 
     def __contains__(self, name: object) -> bool:
-        return name in self.makers
+        return name in self.places
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.makers)
+        return iter(self.places)
 
     def __len__(self) -> int:
-        return len(self.makers)
+        return len(self.places)
 
 
 class Augmented(Wrapper):
@@ -80,45 +94,38 @@ class Augmented(Wrapper):
         count = len(self.model.states)
         return jnp.split(state, [count, count + len(self.calls("total"))])
 
-    def names(self, row: Row, t: Array, state: Array, control: Array) -> _Lazy:
-        """What a constraint may name. Later entries win: the user's own come last."""
-        model, x = self.model, state[: len(self.model.states)]
+    def names(self, row: Row, t: Array, state: Array, control: Array) -> _Names:
+        """What a constraint may name. Later entries win, so the user's own names come last."""
+        model, x, names = self.model, state[: len(self.model.states)], _Names()
         catch = functools.cache(lambda: differentiable(model).catch(t, x, control))
-        makers: dict[str, Callable[[], Any]] = {"t": lambda: t}
-
-        def add(names: Any, vector: Callable[[], Any]) -> None:
-            for i, name in enumerate(names):
-                makers[name] = lambda i=i: jnp.ravel(vector())[i]  # type: ignore[misc]
-
-        def numbered(letter: str, count: int) -> list[str]:
-            return [f"{letter}{i + 1}" for i in range(count)]
-
+        names.add(["t"], lambda: t)
         for letter, vector, count in (
             ("x", lambda: x, x.size),
             ("u", lambda: control, control.size),
             (model.control_symbol, lambda: control, control.size),
             ("catch", catch, x.size),
         ):
-            add(numbered(letter, count), vector)
-            add([letter] * (count == 1), vector)
+            names.add([f"{letter}{i + 1}" for i in range(count)], vector, vector is catch)
+            names.add([letter] * (count == 1), vector, vector is catch)
         if (zones := zones_of(model)) is not None:
-            add(map(_as_name, zones.model.states), lambda: zones.totals(x))
-            add([f"{_as_name(n)}_catch" for n in zones.model.states], lambda: zones.totals(catch()))
-        add([f"{_as_name(name)}_catch" for name in model.states], catch)
+            species = [_as_name(name) for name in zones.model.states]
+            names.add(species, lambda: zones.totals(x))
+            names.add([f"{name}_catch" for name in species], lambda: zones.totals(catch()), True)
+        names.add([f"{_as_name(name)}_catch" for name in model.states], catch, True)
         for name, slot in slots(model).items():
             if slot.value.size <= _MOST_ELEMENTS:
-                add(map(_as_name, element_names(name, slot.value.shape)), slot.value.ravel)
-        # One by one: stacked, each would seem to depend on the control if any did.
+                names.add(map(_as_name, element_names(name, slot.value.shape)), slot.value.ravel)
+        # If these were stacked in one array, each would seem to depend on the control if any did.
         for name, value in model._quantities(t, x, control).items():
-            add([name], value.ravel)
-        add(map(_as_name, model.states), lambda: x)
-        add(map(_as_name, model.controls), lambda: control)
-        if taken := makers.keys() & self.limits.keys():
+            names.add([name], value.ravel)
+        names.add(map(_as_name, model.states), lambda: x)
+        names.add(map(_as_name, model.controls), lambda: control)
+        if taken := names.keys() & self.limits.keys():
             raise InputError(f"{min(taken)} cannot name a limit: it has a meaning in the model")
-        add(self.limits, lambda: jnp.stack(list(self.limits.values())))
+        names.add(self.limits, lambda: jnp.stack(list(self.limits.values())))
         if (own := row.function) is not None:
-            makers[own[0]] = lambda: jnp.reshape(own[1](model, t, x, control), ())
-        return _Lazy(makers)
+            names.add([own[0]], lambda: jnp.reshape(own[1](model, t, x, control), ()))
+        return names
 
     def _arguments(self, form: str, t: Array, state: Array, control: Array) -> Array:
         calls = self.calls(form)
@@ -141,7 +148,7 @@ class Augmented(Wrapper):
             names = self.names(row, t, state, control)
             for (constraint, place), value in special.items():
                 if constraint == row.constraint:
-                    names.makers[f"#{place}"] = lambda v=value: v  # type: ignore[misc]
+                    names.add([f"#{place}"], value.ravel)
             return jnp.stack(
                 [evaluate(_resolved(side), names) for side in (row.greater, row.lesser)]
             )
@@ -189,7 +196,7 @@ def _resolved(tree: Tree) -> Tree:
 
 
 @by_structure
-def row_kinds(model: Any) -> tuple[tuple[str, int], ...]:
+def row_kinds(model: Augmented) -> tuple[tuple[str, int], ...]:
     """Check an `Augmented` model's constraints. For each row: when it holds, and which of its two
     sides is a constant, or -1.
 
@@ -197,6 +204,29 @@ def row_kinds(model: Any) -> tuple[tuple[str, int], ...]:
     has a "control", and else at each grid time after the first, as a "state" constraint.
     """
     return tuple(_kind(model, row) for row in model.rows)
+
+
+def require_known_catches(model: Augmented) -> None:
+    """Refuse a constraint on a catch that the model's equations do not show."""
+    named = _catches_named(model)
+    if not named or is_traced(is_known := known_catch(model.model)):
+        return
+    for name, index in named.items():
+        if not is_known[index]:
+            state = model.states[index]
+            raise InputError(
+                f"a constraint uses {name}, but the catch of {state} is not known: "
+                + catch_advice(state)
+            )
+
+
+@by_structure
+def _catches_named(model: Augmented) -> dict[str, int]:
+    """The names in the constraints that mean a catch, and the state that each is the catch of."""
+    places: dict[str, _Place] = {}
+    trace(model, lambda each, *at: places.update(each.names(each.rows[0], *at).places))
+    used = sorted(names_used(model.constraints) & places.keys())
+    return {name: places[name].position for name in used if places[name].is_catch}
 
 
 def _kind(model: Augmented, row: Row) -> tuple[str, int]:

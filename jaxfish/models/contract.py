@@ -1,17 +1,25 @@
 """What a model must say about itself."""
 
 import abc
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxfish.core.precision import epsilon
+from jaxfish.core.status import is_traced
+from jaxfish.kernels.lanes import frozen
+from jaxfish.models.harvesting import Harvesting, find_harvesting
+from jaxfish.models.parameters import with_array_parameters
 
 Values = TypeVar("Values", Array, dict[str, Array])
+FISHING_BOUNDS, OTHER_BOUNDS = ("closed", "full effort"), ("lower bound", "upper bound")
 
 
 class _Default:
@@ -89,7 +97,10 @@ class Model(eqx.Module):
         return jnp.zeros(())
 
     def catch(self, t: Array, state: Array, control: Array) -> Array:
-        """What is taken from each state per unit time: by default, what the control removes."""
+        """What is taken from each state per unit time.
+
+        The default is what the controls remove. It is reported only where that is a catch.
+        """
         return self.dynamics(t, state, jnp.zeros_like(control)) - self.dynamics(t, state, control)
 
     @property
@@ -114,8 +125,25 @@ class Model(eqx.Module):
 
     @property
     def bound_names(self) -> tuple[str, str]:
-        """What an arc on the lower and on the upper bound is called."""
-        return ("closed", "full effort")
+        """What an arc on the lower and on the upper bound is called.
+
+        By default these are "closed" and "full effort" if every control takes from a stock.
+        """
+        is_fishing = self.controls and harvesting_now(self).takes.any(axis=0).all()
+        return FISHING_BOUNDS if is_fishing else OTHER_BOUNDS
+
+    def _states_its_catch(self) -> list[bool]:
+        """For each state, whether the model gives its catch, rather than leaving the default."""
+        return [type(self).catch is not Model.catch] * len(self.states)
+
+    @eqx.filter_jit
+    def _harvesting(self) -> Harvesting:
+        model = frozen(self)
+        equations = {name: getattr(model, name) for name in ("dynamics", "profit", "catch")}
+        equations |= {"pulse": functools.partial(pulse_of, model)} if is_pulsed(model) else {}
+        is_fish = np.isin(self.states, self.stocks or self.signed)
+        is_stated = np.array(self._states_its_catch())
+        return find_harvesting(equations, is_fish, is_stated, len(self.controls))
 
     def _has(self, member: str) -> bool:
         """Whether the model gives its own "profit", "terminal_value", "pulse" or "noise"."""
@@ -170,6 +198,12 @@ class Wrapper(Model):
     def _unused(self) -> list[str]:
         return self.model._unused()
 
+    def _states_its_catch(self) -> list[bool]:
+        return self.model._states_its_catch()
+
+    def _harvesting(self) -> Harvesting:
+        return self.model._harvesting()
+
     def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
         """`equation(model, t, *point)`, for the wrapped model as this wrapper changes it."""
         return equation(self.model, t, *point)
@@ -207,6 +241,31 @@ def has_control(model: Model) -> bool:
 def has_profit(model: Model) -> bool:
     """Whether there is anything to maximise: a profit along the way, or a terminal value."""
     return model._has("profit") or model._has("terminal_value")
+
+
+def known_catch(model: Model) -> Bool[Array | np.ndarray, " states"]:
+    """For each state, whether `model.catch` is its true catch. Ask before reporting a catch.
+
+    It is if the model states it, or if the state is a stock that only the controls take from.
+    """
+    if all(model._states_its_catch()):
+        return np.ones(len(model.states), bool)
+    return (model._harvesting() if is_traced(model) else harvesting_now(model)).is_known
+
+
+def catch_advice(state: str) -> str:
+    name = state.partition(",")[0]  # In zones it is "x, zone 1".
+    return f"define {name}_catch in typed equations, or write the method catch in Python"
+
+
+def harvesting_now(model: Model) -> Harvesting:
+    """`model._harvesting()` as NumPy arrays, even inside `jit`, for names and for refusals.
+
+    A parameter whose value cannot be read is taken to be positive, as most are.
+    """
+    model = jax.tree.map(lambda x: np.full(x.shape, 0.7, x.dtype) if is_traced(x) else x, model)
+    with jax.ensure_compile_time_eval():
+        return jax.device_get(with_array_parameters(model)._harvesting())
 
 
 def terminal_value_at(model: Model, t: Array, state: Array) -> Array:

@@ -133,6 +133,9 @@ class Equations(Model):
         typed = getattr(self._text, member)
         return typed.tree.value != 0 if isinstance(typed, Expression) else bool(typed)
 
+    def _states_its_catch(self) -> list[bool]:
+        return [f"{name}_catch" in dict(self._text.define) for name in self.states]
+
     def _parts(self) -> Iterator[Tree]:
         """Every part of every expression."""
         text = self._text

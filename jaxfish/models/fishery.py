@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import Model, pulse_of
+from jaxfish.models.contract import FISHING_BOUNDS, Model, pulse_of
 from jaxfish.models.ecology import Ecology
 from jaxfish.models.harvest import Effort, Harvest
 from jaxfish.models.parameters import non_negative
@@ -74,6 +74,10 @@ class Fishery(Model):
     @property
     def control_symbol(self) -> str:
         return self.symbol
+
+    @property
+    def bound_names(self) -> tuple[str, str]:
+        return FISHING_BOUNDS
 
     def catch(self, t: Array, state: Array, control: Array) -> Array:
         return self.harvest.catch(state, control)

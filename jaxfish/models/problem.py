@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import is_traced
-from jaxfish.models.augmented import Augmented, row_kinds
+from jaxfish.models.augmented import Augmented, require_known_catches, row_kinds
 from jaxfish.models.constraints import Constraint, as_constraints, names_used
 from jaxfish.models.contract import Model, Wrapper, is_on_period, is_pulsed
 from jaxfish.models.equations import Equations
@@ -124,7 +124,8 @@ class Problem(eqx.Module):
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(complaint)
         if self.constraints:
-            row_kinds(Augmented(self.model, self.limits, self.constraints))
+            row_kinds(augmented := Augmented(self.model, self.limits, self.constraints))
+            require_known_catches(augmented)
 
     @property
     def parameters(self) -> dict[str, Array]:

@@ -16,13 +16,14 @@ from jaxfish.kernels.jaxprs import by_jacobian, equations_in, uses_last_argument
 from jaxfish.models.contract import Model, Values, Wrapper, is_pulsed, pulse_of, terminal_value_at
 
 Fact = TypeVar("Fact")
+Kind = TypeVar("Kind", bound=Model)
 _WHOLE_NUMBERS = (
     "; whole numbers among the fields become floats, so give an index as an integer array, "
     "or declare it with equinox.field(static=True)"
 )
 
 
-def by_structure(function: Callable[[Model], Fact]) -> Callable[[Model], Fact]:
+def by_structure(function: Callable[[Kind], Fact]) -> Callable[[Kind], Fact]:
     """Remember a fact that depends on a model's class and shapes, but not on its values.
 
     `function` is given the model with each array replaced by its shape.
@@ -36,7 +37,7 @@ def by_structure(function: Callable[[Model], Fact]) -> Callable[[Model], Fact]:
         return function(structure.unflatten(map(blank, leaves)))
 
     @functools.wraps(function)
-    def lookup(model: Model) -> Fact:
+    def lookup(model: Kind) -> Fact:
         leaves, structure = jax.tree.flatten(model)
         shapes = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
         return remembered(structure, shapes, jax.config.values["jax_enable_x64"])

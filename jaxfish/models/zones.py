@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.models.contract import Model, Values, Wrapper
+from jaxfish.models.contract import FISHING_BOUNDS, Model, Values, Wrapper, harvesting_now
+from jaxfish.models.harvesting import Harvesting
 from jaxfish.models.links import Links, make_links, net_inflow
 from jaxfish.models.parameters import (
     non_negative,
@@ -95,7 +96,7 @@ class Zones(Wrapper):
             sorted({whole_number("a closed zone", z, 1, self.count) for z in numbers})
         )
         if self.closed:
-            require_closable(model)
+            require_closable(self)
 
     def _named(self, names: Sequence[str]) -> tuple[str, ...]:
         return tuple(f"{name}, zone {zone + 1}" for zone in range(self.count) for name in names)
@@ -127,6 +128,22 @@ class Zones(Wrapper):
     @property
     def shocks(self) -> tuple[str, ...]:
         return self._named(self.model.shocks)
+
+    @property
+    def bound_names(self) -> tuple[str, str]:
+        return self._mean_zone().bound_names
+
+    def _mean_zone(self) -> Model:
+        """The model with one value of each parameter, where `model` has a row for each zone."""
+        known = slots(self.model)
+        return with_values(self.model, {name: known[name].value.mean(0) for name in self.by_zone})
+
+    def _states_its_catch(self) -> list[bool]:
+        return self.model._states_its_catch() * self.count
+
+    def _harvesting(self) -> Harvesting:
+        is_known, takes = self._mean_zone()._harvesting()
+        return Harvesting(jnp.tile(is_known, self.count), jnp.kron(np.eye(self.count), takes) > 0)
 
     def totals(self, values: Any) -> Any:
         """States, controls or catches along the last axis, as means over zones weighted by area."""
@@ -197,8 +214,11 @@ def is_open(zones: Zones) -> np.ndarray:
     return np.repeat(~is_closed, len(zones.model.controls))
 
 
-def require_closable(model: Model) -> None:
-    if model.bound_names[0] != "closed":
+def require_closable(zones: Zones) -> None:
+    """A zone is closed by holding its controls at zero, so one of them must be what fishes."""
+    model = zones._mean_zone()
+    if model.bound_names[0] != FISHING_BOUNDS[0] and not harvesting_now(model).takes.any():
         raise InputError(
-            f"a control of zero is the {model.bound_names[0]} in this model, and closes no zone"
+            "a control of zero closes no zone in this model, since no control is an effort or a "
+            f"catch: it is only the {model.bound_names[0]}"
         )

@@ -18,7 +18,7 @@ from jaxfish.analysis.reference_points import ReferencePoints
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.text import number
 from jaxfish.integration.run import simulate
-from jaxfish.models.contract import Model, is_pulsed
+from jaxfish.models.contract import Model, is_pulsed, known_catch
 from jaxfish.models.problem import Problem, elements, require_problem, with_settings
 from jaxfish.plot.style import (
     GREY,
@@ -163,7 +163,10 @@ def yield_curves(result: ReferencePoints) -> Figure:
     controls, catches = np.asarray(result.msy.control), np.asarray(result.msy.catch)
     if np.isnan(controls).all() and lower.size == 1:
         controls, catches = np.array([result.joint_msy.control]), np.array([result.joint_msy.catch])
-    is_stock, continuous = np.isin(model.states, model.stocks), as_continuous(problem).model
+    is_stock = np.isin(model.states, model.stocks) & known_catch(model)
+    if not is_stock.any():
+        raise InputError("yield curves need a model whose catch is known")
+    catches, continuous = np.nan_to_num(catches), as_continuous(problem).model
     landed = jax.jit(jax.vmap(lambda x, u: continuous.catch(jnp.zeros(()), x, u)))
     figure, axes = panels(len(model.controls), size=(4.2, 3.3))
     for index, (axis, name) in enumerate(

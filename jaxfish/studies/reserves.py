@@ -78,7 +78,7 @@ def reserves(problem: Problem, **options: Any) -> Reserves:
     """
     require_problem(problem)
     zones = _zones(problem)
-    require_closable(zones.model)
+    require_closable(zones)
     area, each = np.asarray(zones.area), np.eye(zones.count, dtype=bool)
     is_closed = ~np.reshape(problem.upper, (zones.count, -1)).any(axis=1)
     if is_closed.all():

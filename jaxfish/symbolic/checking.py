@@ -5,21 +5,23 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import sympy
+from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.models import syntax
 from jaxfish.models.contract import Model, is_pulsed, pulse_of, terminal_value_at
 from jaxfish.models.expressions import evaluate
-from jaxfish.models.problem import Problem, state_scale
+from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.scales import control_scale
 from jaxfish.symbolic.printing import as_text
 from jaxfish.symbolic.system import OptimalitySystem
 
 POINTS = 32
 _DISCOUNT = 0.37
+_TRIALS = 64
 
 
 def _hamiltonian(model: Model, t: Any, state: Any, control: Any, costate: Any) -> Any:
@@ -44,24 +46,40 @@ def _by_autodiff(model: Model, t: Any, state: Any, control: Any, costate: Any) -
     return found
 
 
-class Check:
-    """Random times, states, controls and costates at which the two are compared."""
+@eqx.filter_jit
+@eqx.filter_vmap(in_axes=(None, 0, 0, 0))
+def _flows(model: Model, t: Array, state: Array, controls: Array) -> tuple[Array, Array]:
+    """The profit and the rates at each point, for each of that point's rows of controls."""
+    return jax.vmap(lambda u: (model.profit(t, state, u), model.dynamics(t, state, u)))(controls)
+
+
+class CheckPoints:
+    """Random times, states, controls and costates at which a derivation is checked."""
 
     def __init__(self, problem: Problem, system: OptimalitySystem) -> None:
-        random, self.model, self.system = np.random.default_rng(0), problem.model, system
+        random, self.problem, self.system = np.random.default_rng(0), problem, system
+        self.sizes = jax.device_get(eqx.filter_jit(control_scale)(problem))
         shape = (POINTS, problem.initial.size)
         self.t = problem.horizon * random.random(POINTS)
         self.state = np.asarray(state_scale(problem.initial)) * random.uniform(0.2, 1.5, shape)
+        self.state *= np.where(signed_mask(problem.model) & (random.random(shape) < 0.4), -1, 1)
         shares = random.uniform(0.05, 0.95, (POINTS, problem.lower.size))
-        self.control = problem.lower + shares * (problem.upper - problem.lower)
+        self.control = np.asarray(self.sizes.at(shares))
+
+        # A costate matters when it prices a change in its rate like the change in the profit. The
+        # samples lie on both sides of that size, since the best control often jumps there.
+        rows = self.sizes.at(shares[:, None] * np.linspace(0.1, 1, _TRIALS + 3)[:, None])
+        profit, rates = map(np.asarray, _flows(problem.model, self.t, self.state, rows))
+        with np.errstate(all="ignore"):
+            worth = np.ptp(profit, axis=1)[:, None] / np.ptp(rates, axis=1)
         signs = np.where(np.arange(POINTS) % 4, 1, -1)[:, None]
-        self.costate = (
-            signs * 10 ** random.uniform(-2, 1, (POINTS, 1)) * random.uniform(0.5, 1, shape)
-        )
+        spread = 10 ** random.uniform(-2, 2, (POINTS, 1)) * random.uniform(0.5, 1, shape)
+        self.costate = signs * spread * np.where(np.isfinite(worth) & (worth > 0), worth, 1)
 
     def largest_error(self) -> float:
         """Relative to each expression's size. It raises if that is more than rounding."""
-        expected = self._autodiff(self.control)
+        at = self.t, self.state, self.control, self.costate
+        expected = jax.device_get(_by_autodiff(self.problem.model, *at))
         expressions = self.system._asdict() | {"hamiltonian": [self.system.hamiltonian]}
         exact = np.hstack(list(expected.values()))
         found = self._printed([each for name in expected for each in expressions[name]])
@@ -79,39 +97,45 @@ class Check:
         return error
 
     def maximiser(self, index: int) -> Any:
-        """The candidate for a control at which dH/du falls through zero, or None."""
+        """The first closed form for a control that maximises the Hamiltonian, or None.
+
+        Moved to the nearer bound if it lies outside them, it must do as well at every point as
+        each of many trial values, both near it and across the control's range.
+        """
+        low, high = self.problem.lower[index], self.problem.upper[index]
+        reach = np.outer([-1, 1], np.geomspace(1e-5, 1e2, _TRIALS // 2 - 1)).ravel()
+        far = np.append(self.sizes.origin[index] + reach * self.sizes.reach[index], [low, high])
+        is_own = np.arange(self.control.shape[1]) == index
         for root in self.system.roots[index]:
-            if root.has(sympy.I, sympy.LambertW, sympy.zoo, sympy.nan, sympy.erfinv):
+            if root.has(sympy.I, sympy.LambertW, sympy.zoo, sympy.oo, sympy.nan, sympy.erfinv):
                 continue
-            value = self._printed([root])[:, 0]
-            below, at, above = (
-                self._slope(index, value + share * np.abs(value)) for share in (-1e-3, 0, 1e-3)
-            )
-            is_root = np.abs(at) < 1e-3 * np.abs(above - below)
-            if is_root.any() and np.all(below[is_root] > above[is_root]):
+            near = np.clip(self._printed([root]), low, high) * [1, 0.99, 1.01]
+            trials = np.clip(np.hstack([near, np.tile(far, (POINTS, 1))]), low, high)
+            rows = np.where(is_own, trials[..., None], self.control[:, None])
+            profit, rates = map(np.asarray, _flows(self.problem.model, self.t, self.state, rows))
+            with np.errstate(all="ignore"):
+                terms = np.dstack([profit, self.costate[:, None] * rates])
+                values = terms.sum(axis=2)
+                best = np.where(np.isfinite(values), values, -np.inf)[:, 1:].max(axis=1)
+                is_best = values[:, 0] + epsilon() ** 0.6 * np.abs(terms[:, 0]).sum(axis=1) >= best
+            if np.all(is_best | np.isinf(best)):
                 return root
         return None
-
-    def _slope(self, index: int, value: np.ndarray) -> np.ndarray:
-        control = np.where(np.arange(self.control.shape[1]) == index, value[:, None], self.control)
-        return self._autodiff(control)["control_gradient"][:, index]
-
-    def _autodiff(self, control: Any) -> dict[str, np.ndarray]:
-        return jax.device_get(_by_autodiff(self.model, self.t, self.state, control, self.costate))
 
     def _printed(self, expressions: Sequence[Any]) -> np.ndarray:
         """[point, expression], by parsing the text that is shown."""
         system, model = self.system, self.system.model
-        values = {model.time: self.t, system.discount: _DISCOUNT, **model.parameters}
+        values = {
+            model.time: self.t,
+            system.horizon: self.t,
+            system.discount: _DISCOUNT,
+            **model.parameters,
+        }
         vectors: Any = (self.state, self.control, self.costate)
         for symbols, vector in zip(
             (model.states, model.controls, system.costates), vectors, strict=True
         ):
             values.update(zip(symbols, vector.T, strict=True))
         trees = [syntax.parse("a derived expression", as_text(each)).tree for each in expressions]
-
-        @jax.jit
-        def columns(values: dict[str, Any]) -> Any:
-            return jnp.stack([evaluate(tree, values) + jnp.zeros(POINTS) for tree in trees], axis=1)
-
-        return np.asarray(columns({str(symbol): value for symbol, value in values.items()}))
+        named = {str(symbol): np.full(POINTS, value) for symbol, value in values.items()}
+        return np.stack([evaluate(tree, named) + np.zeros(POINTS) for tree in trees], axis=1)

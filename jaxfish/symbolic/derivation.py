@@ -5,10 +5,10 @@ from typing import Any
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import noise_notes
+from jaxfish.models.contract import has_control, has_profit, noise_notes
 from jaxfish.models.problem import Problem, require_problem
 from jaxfish.symbolic import layout
-from jaxfish.symbolic.checking import POINTS, Check
+from jaxfish.symbolic.checking import POINTS, CheckPoints
 from jaxfish.symbolic.printing import as_text
 from jaxfish.symbolic.system import optimality_system
 from jaxfish.symbolic.translate import translate
@@ -24,7 +24,8 @@ class Derivation:
         hamiltonian: Profit plus each costate times its state's rate.
         costate_rates, transversality: Each costate's rate of change, and its value at the horizon.
         control_gradient: The Hamiltonian's slope in each control.
-        optimal_controls: Where that slope is zero at a maximum, if it has a closed form.
+        optimal_controls: The value that maximises the Hamiltonian, if it has a closed form. Where
+            it lies outside the bounds, the nearer bound does.
         switching_functions: The slope again, for each control in which the Hamiltonian is linear.
         costate_jumps, pulse_gradient: For a model with a pulse: each costate just before it, from
             those just after; and what the pulse adds to the slope in each control.
@@ -65,8 +66,10 @@ def derive(problem: Problem) -> Derivation:
     if is_traced(problem):
         raise InputError("derive cannot run inside jit, vmap or grad")
     model, taken = problem.model, set[str]()
-    system = optimality_system(translate(model, taken), taken)
-    check = Check(problem, system)
+    if not (has_control(model) and has_profit(model)):
+        raise InputError("derive needs a model with a control and a profit")
+    system = optimality_system(translate(model, taken), taken, problem.lower, problem.upper)
+    check = CheckPoints(problem, system)
     error = check.largest_error()
     solved = [check.maximiser(index) for index in range(len(model.controls))]
     notes = (*_omissions(problem), f"Checked against automatic differentiation at {POINTS} points.")
@@ -81,6 +84,8 @@ def derive(problem: Problem) -> Derivation:
         for g, is_so in zip(system.control_gradient, system.is_linear, strict=True)
     ]
     values = system.model.parameters | {system.discount: float(problem.discount)}
+    if any(each.has(system.horizon) for each in system.transversality):
+        values[system.horizon] = float(problem.horizon)
     return Derivation(
         hamiltonian=as_text(system.hamiltonian),
         costate_rates=named(model.states, system.costate_rates),
@@ -108,4 +113,4 @@ def _omissions(problem: Problem) -> list[str]:
             "shadow price times its slack to the Hamiltonian, or at the horizon to the "
             "terminal value."
         )
-    return notes + noise_notes(problem.model)
+    return notes + noise_notes(problem.model) + problem._cautions()

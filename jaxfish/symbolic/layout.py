@@ -117,7 +117,7 @@ def _controls(system: OptimalitySystem, solved: list[Any]) -> list[Any]:
     )
     if closed := [Equation("optimal", u, root) for u, _, root in kinds if root is not None]:
         parts += [
-            ("Setting the slope to zero gives this value, or else the nearer bound:",),
+            ("The maximum is at this value, or at the nearer bound if it lies outside them:",),
             *closed,
         ]
     return parts + about(

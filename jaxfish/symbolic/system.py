@@ -4,9 +4,11 @@ import collections
 from typing import Any, NamedTuple
 
 import sympy
+from jaxtyping import Array
 
+from jaxfish.symbolic.functions import If, Less
 from jaxfish.symbolic.printing import Terms
-from jaxfish.symbolic.translate import Symbolic, fresh_symbol
+from jaxfish.symbolic.translate import Symbolic, as_number, fresh_symbol
 
 # SymPy has no time limit, so larger expressions are neither tidied nor solved.
 _MOST_TIDIED, _MOST_SOLVED = 120, 200
@@ -16,13 +18,13 @@ class OptimalitySystem(NamedTuple):
     """In current values. Each list has an expression for each state, or for each control.
 
     Attributes:
-        model, costates, discount: The symbols.
+        model, costates, discount, horizon: The symbols.
         hamiltonian: profit + costates . rates.
         costate_rates: discount * costate - dH/dstate.
         transversality: Each costate at the horizon.
         control_gradient: dH/dcontrol.
         is_linear: Whether H is linear in each control: its gradient is then a switching function.
-        roots: For each control, the candidates for a closed form of dH/dcontrol = 0.
+        roots: For each control, the candidates for a closed form of its best value.
         costate_jumps: Each costate just before a pulse, from those just after it.
         pulse_gradient: The slope in each control of the value of the state after a pulse.
     """
@@ -30,6 +32,7 @@ class OptimalitySystem(NamedTuple):
     model: Symbolic
     costates: list[Any]
     discount: Any
+    horizon: Any
     hamiltonian: Any
     costate_rates: list[Any]
     transversality: list[Any]
@@ -62,9 +65,12 @@ def _plain(expression: Any) -> Any:
     return expression.replace(Terms, sympy.Add)
 
 
-def optimality_system(model: Symbolic, taken: set[str]) -> OptimalitySystem:
+def optimality_system(
+    model: Symbolic, taken: set[str], lower: Array, upper: Array
+) -> OptimalitySystem:
     costates = [fresh_symbol(f"lambda_{state}", taken) for state in model.states]
-    discount = fresh_symbol("discount", taken)
+    discount, horizon = fresh_symbol("discount", taken), fresh_symbol("T", taken)
+    terminal_value = model.terminal_value.xreplace({model.time: horizon})
 
     def priced(expressions: list[Any], symbol: Any, sign: int = 1) -> list[Any]:
         slopes = (tidy(each.diff(symbol)) for each in expressions)
@@ -83,21 +89,27 @@ def optimality_system(model: Symbolic, taken: set[str]) -> OptimalitySystem:
         model=model,
         costates=costates,
         discount=discount,
+        horizon=horizon,
         hamiltonian=_sum(tidy(model.profit), *values),
         costate_rates=[
             _sum(discount * costate, *slope(state, -1))
             for costate, state in zip(costates, model.states, strict=True)
         ],
-        transversality=[tidy(model.terminal_value.diff(state)) for state in model.states],
+        transversality=[tidy(terminal_value.diff(state)) for state in model.states],
         control_gradient=gradients,
         is_linear=is_linear,
-        roots=[_roots(*pair) for pair in pairs],
+        roots=[
+            _roots(*pair, model.parameters, tuple(map(as_number, bounds)))
+            for pair, *bounds in zip(pairs, lower, upper, strict=True)
+        ],
         costate_jumps=[_sum(*priced(model.pulse, x)) for x in model.states if model.pulse],
         pulse_gradient=[_sum(*priced(model.pulse, u)) for u in model.controls if model.pulse],
     )
 
 
-def _roots(gradient: Any, control: Any) -> list[Any]:
+def _roots(
+    gradient: Any, control: Any, parameters: dict[Any, float], bounds: tuple[Any, ...]
+) -> list[Any]:
     """Closed forms exist if the condition is at most quadratic, or has the control only once."""
     if control not in gradient.free_symbols or sympy.count_ops(gradient) > _MOST_SOLVED:
         return []
@@ -126,4 +138,27 @@ def _roots(gradient: Any, control: Any) -> list[Any]:
         roots = sympy.solve(form, control, check=False, simplify=False)
     except NotImplementedError:
         return []
-    return [tidy(root.xreplace({dummy: part for part, dummy in dummies.items()})) for root in roots]
+    roots = [
+        tidy(root.xreplace({dummy: part for part, dummy in dummies.items()})) for root in roots
+    ]
+    if len(coefficients) != 2:
+        return roots
+    terms = [tidy(sympy.S(fixed)) for fixed in coefficients.values()]
+    return roots + [_where_it_exists(root, terms, parameters, bounds) for root in roots]
+
+
+def _where_it_exists(
+    root: Any, terms: list[Any], parameters: dict[Any, float], bounds: tuple[Any, ...]
+) -> Any:
+    """The best control if the slope is a f(u) + b g(u) with f and g positive, as powers are.
+
+    The slope has a zero only if a and b differ in sign, though the formula for it may have a value
+    elsewhere too. Otherwise the slope keeps their sign, and the control goes to that bound.
+    """
+    (lower, upper), (a, b) = bounds, terms
+    for steady, moving in ((a, b), (b, a)):
+        if (value := sympy.S(steady.xreplace(parameters))).is_comparable:
+            if value < 0:
+                return If(Less(0, moving), root, lower)
+            return If(Less(0, tidy(-moving)), root, upper)
+    return If(Less(tidy(a * b), 0), root, If(Less(0, tidy(a + b)), upper, lower))

@@ -31,12 +31,12 @@ _RULES: dict[str, Callable[..., Any]] = {
     "div": operator.truediv,
     "square": lambda a: a**2,
     "rsqrt": lambda a: 1 / sympy.sqrt(a),
-    "cbrt": sympy.cbrt,
+    "cbrt": lambda a: f.Sign(a) * sympy.cbrt(f.Magnitude(a)),
     "exp2": lambda a: 2**a,
     "expm1": lambda a: sympy.exp(a) - 1,
     "log1p": lambda a: sympy.log(1 + a),
     "logistic": lambda a: 1 / (1 + sympy.exp(-a)),
-    "rem": lambda a, b: a - b * f.Floor(a / b),
+    "rem": lambda a, b: a - b * _toward_zero(a / b),
     "clamp": lambda low, a, high: f.Least(f.Greatest(a, low), high),
     "select_n": lambda condition, otherwise, chosen: f.If(condition, chosen, otherwise),
     **{"abs": f.Magnitude, "sign": f.Sign, "floor": f.Floor, "ceil": f.Ceil},
@@ -139,22 +139,26 @@ def _fill(graph: Graph, targets: list[int], values: dict[int, Any]) -> None:
         node = graph.nodes[index]
         operands = [values[operand] for operand in node.operands]
         if index not in values:
-            values[index] = _apply(node, operands)
+            values[index] = _apply(graph, node, operands)
         is_copy = [sizes[o] for o in node.operands if values[o] is values[index]]
         sizes[index] = is_copy[0] if is_copy else 1 + sum(sizes[o] for o in node.operands)
         if sizes[index] > _MOST_OPERATIONS:
             raise InputError(f"written out, an equation has over {_MOST_OPERATIONS:,} operations")
 
 
-def _apply(node: Node, operands: list[Any]) -> Any:
+def _apply(graph: Graph, node: Node, operands: list[Any]) -> Any:
     if node.op == "constant":
-        return _number(float(node.detail))
+        return as_number(float(node.detail))
     if node.op == "integer_pow":
         return operands[0] ** node.detail.params["y"]
     if node.op == "convert_element_type":
         (value,) = operands
-        is_same = node.dtype.kind == "f" or node.detail.invars[0].aval.dtype.kind != "f"
-        return value if is_same else 1 - f.Equal(value, 0) if node.dtype == bool else f.Floor(value)
+        source = graph.nodes[node.operands[0]].dtype
+        if node.dtype.kind == "b" and source.kind != "b":
+            return 1 - f.Equal(value, 0)
+        return _toward_zero(value) if source.kind == "f" != node.dtype.kind else value
+    if node.op == "div" and node.dtype.kind != "f":
+        return _toward_zero(operands[0] / operands[1])
     if node.op in ("eq", "ne") and node.varying:
         # A guard against an exact zero holds at single points, which no derivative sees.
         is_smooth = not any(operand.has(f.Step) for operand in operands)
@@ -162,7 +166,7 @@ def _apply(node: Node, operands: list[Any]) -> Any:
             return sympy.Integer(node.op == "ne")
     if node.op == "pow" and all(operand.is_number for operand in operands):
         with np.errstate(all="ignore"):  # SymPy would work out 9^9^9 in full.
-            return _number(float(np.power(float(operands[0]), float(operands[1]))))
+            return as_number(float(np.power(float(operands[0]), float(operands[1]))))
     if node.op not in _RULES or (node.op == "select_n" and len(operands) != 3):
         name = node.detail if node.op == "opaque" else node.op
         raise InputError(
@@ -172,9 +176,15 @@ def _apply(node: Node, operands: list[Any]) -> Any:
     return _RULES[node.op](*operands)
 
 
-def _number(value: float) -> Any:
+def _toward_zero(value: Any) -> Any:
+    """JAX rounds this way in a cast to an integer, a remainder and a division of integers."""
+    return f.Sign(value) * f.Floor(f.Magnitude(value))
+
+
+def as_number(value: float) -> Any:
     if not np.isfinite(value):
         return sympy.sign(value) * sympy.oo if np.isinf(value) else sympy.nan
+    value = float(value)
     for unit, size in ((1, 1.0), (sympy.pi, np.pi), (1 / sympy.log(10), 1 / np.log(10))):
         simple = fractions.Fraction(value / size).limit_denominator(12)
         if simple and abs(simple) < 1000 and abs(simple * size / value - 1) < 1e-15:
