@@ -16,6 +16,7 @@ from own_model import Reserve
 import jaxfish
 from jaxfish import InputError
 from jaxfish.models import Equations
+from jaxfish.models.contract import known_catch
 from jaxfish.models.expressions import check, evaluate
 from jaxfish.models.syntax import parse
 
@@ -270,12 +271,19 @@ def test_a_branch_not_taken_leaves_the_gradient_alone():
     assert jax.grad(lambda x: model.dynamics(0.0, x, x)[0])(jnp.ones(1)) == 2
 
 
-@pytest.mark.parametrize(
-    "name", [PAPERS[0], *(pytest.param(n, marks=pytest.mark.slow) for n in PAPERS[1:])]
-)
-def test_the_papers_as_text_give_the_built_in_optima(name):
+@pytest.mark.parametrize("name", PAPERS)
+def test_the_papers_as_text_are_the_built_in_problems(name):
     typed, built = (jaxfish.load_scenario(s).problem for s in (EXAMPLES / f"{name}.toml", name))
-    assert_allclose(jaxfish.optimize(typed).objective, jaxfish.optimize(built).objective, rtol=1e-8)
+    for setting in ("initial", "horizon", "intervals", "discount", "lower", "upper"):
+        assert_allclose(getattr(typed, setting), getattr(built, setting), err_msg=setting)
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        state, control = (x * rng.uniform(0.1, 2, x.size) for x in (built.initial, built.upper))
+        for method in ("dynamics", "profit", "catch"):
+            ours, theirs = (getattr(p.model, method)(0.3, state, control) for p in (typed, built))
+            kept = np.asarray(known_catch(typed.model)) if method == "catch" else ...
+            assert_allclose(ours[kept], theirs[kept], rtol=1e-9, err_msg=method)
+        assert_allclose(typed.model.terminal_value(state), built.model.terminal_value(state))
 
 
 def test_the_template_runs_and_is_never_overwritten(cli, refused, tmp_path):

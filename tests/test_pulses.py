@@ -117,12 +117,18 @@ def test_spawning_biomass_can_be_constrained():
     assert_allclose(share.min(), 0.35, rtol=1e-6)
 
 
-def test_analysis_is_of_the_periods_map():
-    def stock(u):
-        return (3 * (1 - u) - 1) / (2 * (1 - u))
+def stock(u):
+    """The fixed point of the yearly map when a share u is caught."""
+    return (3 * (1 - u) - 1) / (2 * (1 - u))
 
+
+def test_equilibria_are_of_the_periods_map():
     found = jaxfish.equilibria(YEARLY.set(control=0.25))
     assert_allclose(np.sort(np.ravel(found.state[: int(found.count)])), [0, stock(0.25)], atol=1e-9)
+
+
+@slow
+def test_the_optima_of_a_map_have_their_closed_forms():
     # The golden rule: escapement grows at the margin by the yearly discount factor.
     escapement = (np.sqrt(3 * np.exp(-0.05)) - 1) / 2
     assert_allclose(

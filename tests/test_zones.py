@@ -15,7 +15,7 @@ ZONED = jaxfish.load_scenario("lake-albert-zones").problem
 LOGISTIC = models.Fishery(
     models.FoodWeb(r=[0.5], K=[10.0]), models.Effort(), models.Market(p=[2.0], c=[3.0]), ["cod"]
 )
-QUICK = [("coast of 10", "newton"), ("chain of 10", "direct")]
+QUICK = [("chain of 10", "direct")]  # The built-in zones, below, are solved by Newton's method.
 SOLVES = [
     pytest.param(name, method, marks=[] if (name, method) in QUICK else [slow])
     for name in PROBLEMS
@@ -90,7 +90,6 @@ def test_zones_that_differ_agree_with_scipy_and_survive_a_file(tmp_path):
     assert_allclose(members.outputs["objective"][0], exact[-1], rtol=1e-5)
 
 
-@pytest.mark.heavy
 def test_reserve_costs_and_prices_match_solving_again(cli, tmp_path):
     model = models.Zones(LOGISTIC, 3, movement=0.2, area=[1, 1, 2], factors={"K": [1, 2, 1.5]})
     problem = jaxfish.Problem(model, initial=5, horizon=10, intervals=10, discount=0.05)

@@ -39,7 +39,7 @@ class ActiveSet(NamedTuple):
     side: Array
 
 
-class Iterate(NamedTuple):
+class ActiveSetState(NamedTuple):
     """The state of the method.
 
     Attributes:
@@ -69,7 +69,8 @@ def _conditions(problem: LongRunProblem, unknowns: Array, face: Array) -> Array:
     state, control, costate = point_of(problem, unknowns, face)
     by_state, by_control, rate = jax.grad(problem.hamiltonian, (0, 1, 2))(state, control, costate)
     growth = rate / jnp.where(problem.signed, 1, state)
-    # Taking out a term that is zero at the solution makes the equations more nearly linear.
+    # Growth is zero at a solution, so adding it to the discount rate changes no root. It cancels
+    # a term of dH/dstate, which makes the equations more nearly linear.
     discount = problem.discount + jnp.where(face & ~problem.signed, growth, 0)
     # The Lagrangian is greatest in the controls but least in the multipliers. With this sign, one
     # rule tells when either should leave its bound.
@@ -78,7 +79,7 @@ def _conditions(problem: LongRunProblem, unknowns: Array, face: Array) -> Array:
 
 
 def _bounds(problem: LongRunProblem, unknowns: Array, active: ActiveSet) -> tuple[Array, Array]:
-    """Which conditions an active bound replaces, and the distance from that bound."""
+    """For each condition, whether an active bound replaces it, and the distance from that bound."""
     state, _, control = problem.split(unknowns)
     floor = jnp.where(active.on_floor, problem.least, 0)
     bound = jnp.where(active.side > 0, problem.upper, problem.lower)
@@ -118,7 +119,11 @@ def _degenerate_controls(
 
 
 def _newton_step(
-    problem: LongRunProblem, now: Iterate, values: Array, jacobian: Array, capital_scale: Array
+    problem: LongRunProblem,
+    now: ActiveSetState,
+    values: Array,
+    jacobian: Array,
+    capital_scale: Array,
 ) -> tuple[Array, Array]:
     """Where Newton's method aims with this active set, and whether it is there already."""
     count, (state, capital, control) = problem.scale.size, problem.split(now.unknowns)
@@ -145,7 +150,9 @@ def _newton_step(
     return now.unknowns + change, jnp.all(is_small)
 
 
-def _add_blocking_bounds(problem: LongRunProblem, now: Iterate, target: Array) -> Iterate:
+def _add_blocking_bounds(
+    problem: LongRunProblem, now: ActiveSetState, target: Array
+) -> ActiveSetState:
     """A bound becomes active when a step from it aims past it again."""
     (face, on_floor, side), (state, _, control) = now.active, problem.split(now.unknowns)
     state_target, _, control_target = problem.split(target)
@@ -162,7 +169,9 @@ def _add_blocking_bounds(problem: LongRunProblem, now: Iterate, target: Array) -
     return now._replace(active=active, negative_targets=negative_targets)
 
 
-def _step(problem: LongRunProblem, start: Array, capital_scale: Array, now: Iterate) -> Iterate:
+def _step(
+    problem: LongRunProblem, start: Array, capital_scale: Array, now: ActiveSetState
+) -> ActiveSetState:
     def conditions(unknowns: Array) -> tuple[Array, Array]:
         return (_conditions(problem, unknowns, now.active.face),) * 2
 
@@ -179,7 +188,7 @@ def _step(problem: LongRunProblem, start: Array, capital_scale: Array, now: Iter
     invades = is_solved & ~face & (growth > 0)
     leaves_floor = is_solved & on_floor & (floor_price > 0)
     leaves_bound = is_solved & ~is_fixed & (side * slope < 0)
-    # A stock that is all but extinct, and yet valuable, is only being propped up.
+    # A stock that is held all but extinct, though its shadow price is positive, cannot persist.
     is_valuable = problem.split(now.unknowns)[1] > 1e-6 * capital_scale
     dies_out = is_solved & on_floor & (problem.floor < problem.least) & is_valuable
     survives = new.active.face & ~dies_out
@@ -198,7 +207,7 @@ def _step(problem: LongRunProblem, start: Array, capital_scale: Array, now: Iter
 
 
 def _project(
-    problem: LongRunProblem, start: Array, old: Iterate, target: Array, active: ActiveSet
+    problem: LongRunProblem, start: Array, old: ActiveSetState, target: Array, active: ActiveSet
 ) -> Array:
     """The target within move limits and bounds. A stock that comes back restarts from `start`."""
     (state, capital, control), before = problem.split(target), problem.split(old.unknowns)[0]
@@ -223,7 +232,7 @@ def _project(
 
 def solve(
     problem: LongRunProblem, start: Array, active: ActiveSet, capital_scale: Array
-) -> Iterate:
+) -> ActiveSetState:
     """From the unknowns `start`, with the stocks that `active` bounds moved onto their bounds."""
     state, capital, control = problem.split(start)
     state = jnp.where(active.on_floor, problem.least, jnp.where(active.face, state, 0))
@@ -233,5 +242,5 @@ def solve(
     return jax.lax.while_loop(
         lambda now: ~now.is_done & (now.steps < _MAX_STEPS) & jnp.isfinite(now.unknowns).all(),
         lambda now: _step(problem, start, capital_scale, now),
-        Iterate(unknowns, active, never.astype(int), never, jnp.array(False), jnp.array(0)),
+        ActiveSetState(unknowns, active, never.astype(int), never, jnp.array(False), jnp.array(0)),
     )

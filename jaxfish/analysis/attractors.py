@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.system import System, negligible, trace_share
+from jaxfish.analysis.system import FixedControl, negligible, trace_share
 from jaxfish.core.roots import newton
 
 STARTS = 8
 _STEPS, _GROWTH = 64, 1.25
 
 
-def settled_states(system: System) -> Array:
-    """[start, state]: near where each of several starts leads, with zero for what dies out."""
+def settled_states(system: FixedControl) -> Array:
+    """Roughly where each of several starts leads, as [start, state], with zero for what dies."""
     shares = np.random.default_rng(0).lognormal(0, 1, (STARTS, system.scale.size))
     shares[:3] = np.array([[1], [10], [0.1]])
     # In logarithms a rare stock still invades at its own rate, and none passes zero.

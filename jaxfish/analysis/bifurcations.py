@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxfish.analysis.arclength import Curve
 from jaxfish.analysis.stability import jacobian_on
-from jaxfish.analysis.system import System, negligible
+from jaxfish.analysis.system import FixedControl, negligible
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import newton
 
@@ -51,33 +51,43 @@ class Bifurcation(NamedTuple):
     stable: bool
 
 
-def _between(first: System, last: System, share: Array) -> System:
-    """Blending the ends needs no name, so one compilation serves every parameter."""
+def _between(first: FixedControl, last: FixedControl, share: Array) -> FixedControl:
+    """The system a share of the way from `first` to `last`.
+
+    Interpolating does not need the parameter's name, so one compilation serves every parameter.
+    """
     return jax.tree.map(
         lambda a, b: a + share * (b - a) if eqx.is_inexact_array(a) else a, first, last
     )
 
 
-def _residual(first: System, last: System, face: Any, point: Array) -> Array:
+def _residual(first: FixedControl, last: FixedControl, face: Array, point: Array) -> Array:
     """`point` is the state over the system's scale, and then the share of the range."""
     return _between(first, last, point[-1]).residual(point[:-1] * first.scale, face)
 
 
-@eqx.filter_jit
-def _linearise(first: System, last: System, face: Any, point: Any) -> tuple[Array, ...]:
+def _linearise(
+    first: FixedControl, last: FixedControl, face: Array, point: Array
+) -> tuple[Array, ...]:
     """The residual's derivative, the system's Jacobian, and the residual."""
     jacobian = jacobian_on(_between(first, last, point[-1]), point[:-1] * first.scale, face)
     residual = functools.partial(_residual, first, last, face)
     return jax.jacfwd(residual)(point), jacobian, residual(point)
 
 
-@eqx.filter_jit
-def _correct(first: System, last: System, face: Any, guess: Any, normal: Any) -> Any:
+def _correct(
+    first: FixedControl, last: FixedControl, face: Array, guess: Array, normal: Array
+) -> Array:
     def on_plane(point: Array) -> Array:
         return jnp.append(_residual(first, last, face, point), normal @ (point - guess))
 
     point, is_found = newton(on_plane, guess, jnp.zeros(guess.size, bool), 1.0, max_steps=12)
     return jnp.where(is_found, point, jnp.nan)
+
+
+# The curve is followed in NumPy, so these take NumPy arrays.
+_linearised: Callable = eqx.filter_jit(_linearise)
+_corrected: Callable = eqx.filter_jit(_correct)
 
 
 class Family:
@@ -87,7 +97,7 @@ class Family:
     """
 
     def __init__(
-        self, ends: tuple[System, System], span: tuple[float, float], face: np.ndarray
+        self, ends: tuple[FixedControl, FixedControl], span: tuple[float, float], face: np.ndarray
     ) -> None:
         self.span, self.face, self.scale = span, face, np.asarray(ends[0].scale)
         self.has_doubtful_point = False
@@ -110,13 +120,13 @@ class Family:
         return float(self.span[0] + point[-1] * (self.span[1] - self.span[0]))
 
     def _evaluate(self, point: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(part, float) for part in _linearise(*self._systems, self._whole(point))]
+        return [np.asarray(part, float) for part in _linearised(*self._systems, self._whole(point))]
 
     def _jacobian(self, point: np.ndarray) -> np.ndarray:
         return self._evaluate(point)[0][np.ix_(self.face, self._kept)]
 
     def _correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
-        point = np.array(_correct(*self._systems, *map(self._whole, (guess, normal))))[self._kept]
+        point = np.array(_corrected(*self._systems, *map(self._whole, (guess, normal))))[self._kept]
         is_sound = np.isfinite(point).all() and np.all(point[self.curve.is_positive] > 0)
         return point if is_sound and self._is_at_rest(point) else None
 
@@ -199,16 +209,18 @@ class Family:
 
 
 def _within(jacobians: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The eigenvalues of the part of each Jacobian that concerns the states in `block`."""
     return np.linalg.eigvals(jacobians[..., block[:, None], block])
 
 
 def _pair_sums(values: np.ndarray) -> np.ndarray:
+    """The sum of each two eigenvalues. One of these passes through zero at a Hopf point."""
     first, second = np.triu_indices(values.shape[-1], 1)
     return values[..., first] + values[..., second]
 
 
 def _signed_smallest(values: np.ndarray) -> np.ndarray:
-    """The sign of the product with the size of its smallest factor, which cannot overflow."""
+    """A test function with the sign and the zeros of the product, which itself could overflow."""
     size = np.abs(values)
     return np.sign(np.prod(values / np.where(size > 0, size, 1), axis=-1).real) * size.min(axis=-1)
 

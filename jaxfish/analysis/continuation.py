@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxfish.analysis.arclength import lies_on
 from jaxfish.analysis.bifurcations import Bifurcation, Branch, Family
 from jaxfish.analysis.equilibria import equilibria
-from jaxfish.analysis.system import System, system_of
+from jaxfish.analysis.system import FixedControl, system_of
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import Result, Status, is_traced
 from jaxfish.core.text import number, table
@@ -110,7 +110,7 @@ def continuation(
 
     def seeds_at(share: float) -> list[tuple[np.ndarray, float]]:
         found = equilibria(problem.set(**{parameter: (1 - share) * low + share * high}))
-        # An end of the range is often degenerate, as when a rate is zero, and may fail.
+        # An end of the range is often degenerate, as when a rate is zero, so it is allowed to fail.
         statuses.append(int(found.status) if 0 < share < 1 else 0)
         return [(state, share) for state in np.asarray(found.state)[: int(found.count)]]
 
@@ -155,7 +155,10 @@ def continuation(
 
 
 def _usual_sizes(seeds: Iterable[tuple[np.ndarray, float]], default: np.ndarray) -> np.ndarray:
-    """Each state's peak at a typical sample: near a pole it may be far larger than elsewhere."""
+    """The median, over the samples, of each state's largest equilibrium.
+
+    The largest of all would mislead, since a branch may run off to infinity.
+    """
     peaks: dict[float, np.ndarray] = collections.defaultdict(lambda: 0 * default)
     for state, share in seeds:
         peaks[share] = np.maximum(peaks[share], np.abs(state))
@@ -164,9 +167,9 @@ def _usual_sizes(seeds: Iterable[tuple[np.ndarray, float]], default: np.ndarray)
     return np.where(sizes > 0, sizes, default)
 
 
-def _on_device(problem: Problem, scale: np.ndarray) -> System:
+def _on_device(problem: Problem, scale: np.ndarray) -> FixedControl:
     """The system with its arrays moved once, rather than at each of thousands of calls."""
-    system = System(problem.model, problem.control, jnp.asarray(scale))
+    system = FixedControl(problem.model, problem.control, jnp.asarray(scale))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, system)
 
 

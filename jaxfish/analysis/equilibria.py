@@ -1,4 +1,4 @@
-"""`equilibria`: those of a fishery under a constant control, and their stability."""
+"""`equilibria`: where a model rests under a constant control, and whether it stays there."""
 
 import equinox as eqx
 import jax
@@ -19,7 +19,6 @@ from jaxfish.analysis.roots import (
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz
 from jaxfish.analysis.system import refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
-from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
@@ -235,11 +234,9 @@ def _equilibria(problem: Problem, continuous: Problem, slots: int) -> Equilibria
     is_found = roots.is_found & is_usable
 
     def examine(root: Array, face: Array, is_found: Array) -> tuple[Array, Array]:
-        state = jnp.where(
-            face, implicit_root(lambda x: system.residual(x, face), root, is_found), 0
-        )
+        state = system.implicit(root, face, is_found)
         jacobian = jacobian_on(system, state, face)
-        # Padding gets distinct eigenvalues, whose derivatives are finite.
+        # An unused slot gets a matrix with distinct eigenvalues, so its derivatives are finite.
         is_sound = is_found & jnp.all(jnp.isfinite(jacobian))
         jacobian = jnp.where(is_sound, jacobian, np.diag(np.arange(1.0, root.size + 1)))
         values = exponents(system.model, jacobian, jnp.min(typical / fixed.scale))

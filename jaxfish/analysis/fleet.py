@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.system import System, negligible, trace_share
+from jaxfish.analysis.system import FixedControl, negligible, trace_share
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import Model, known_catch
 from jaxfish.models.fishery import Fishery, OpenAccess
@@ -35,12 +35,12 @@ def managed(problem: Problem) -> Problem:
     )
 
 
-def catch_and_profit(system: System, state: Array) -> tuple[Array, Array]:
+def catch_and_profit(system: FixedControl, state: Array) -> tuple[Array, Array]:
     """Both per unit time. A catch is exactly zero if nothing is taken, and NaN if it is unknown."""
     model, face = system.model, (state != 0) | system.signed
     with_traces = system.with_traces(state, face | ~np.isin(model.states, model.stocks))
     catch = model.catch(jnp.zeros(()), with_traces, system.control)
-    noise = negligible() * frozen(System(model, system.control, with_traces)).typical_rate()
+    noise = negligible() * frozen(FixedControl(model, system.control, with_traces)).typical_rate()
     profit = model.profit(jnp.zeros(()), jnp.where(face.any(), with_traces, state), system.control)
     catch = jnp.where(face & (jnp.abs(catch) > noise), catch, 0)
     return jnp.where(known_catch(model), catch, jnp.nan), profit
@@ -53,14 +53,14 @@ def is_fishery(model: Model) -> Array:
 
 
 def _owed_to_each(total: Callable[[Array], Array], control: Array) -> Array:
-    """What would be lost if each fishery alone were closed."""
+    """For each control, how much `total(control)` would fall if that one alone were zero."""
     exact, nearly = (
         jax.vmap(total)(jnp.where(np.eye(control.size, dtype=bool), level, control))
         for level in (0, trace_share())
     )
     # Derivatives are taken at a trace of effort, since a power of it has none at zero.
     lost = total(control) - (nearly + jax.lax.stop_gradient(exact - nearly))
-    # A mere trace of effort would vanish in that difference.
+    # The effect of a mere trace of effort would be lost to rounding in that difference.
     is_trace = jnp.abs(control) < trace_share() ** 0.75
     return jnp.where(is_trace, control * jax.jacfwd(total)(control), lost)
 

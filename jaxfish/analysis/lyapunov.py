@@ -40,12 +40,13 @@ def volterra_weights(interactions: np.ndarray, is_present: np.ndarray) -> np.nda
 
 
 def _pins_all(matrix: np.ndarray, is_damped: np.ndarray, is_present: np.ndarray) -> bool:
-    """Whether only the equilibrium itself keeps V constant."""
+    """LaSalle's condition: whether the equilibrium is the only path on which V stays constant."""
     from scipy.linalg import null_space
 
     is_pinned = is_damped | ~is_present
     while not is_pinned.all():
-        # A state that is constant and positive has zero growth, which ties down those it feels.
+        # A state that is constant and positive has zero growth, which is one linear condition on
+        # the states that its growth depends on.
         freedom = null_space(np.vstack([matrix[is_pinned & is_present], np.diag(is_pinned)]))
         now_pinned = np.all(np.abs(freedom) < _TOLERANCE, axis=1)
         if now_pinned.sum() == is_pinned.sum():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.stability import in_order, spectrum
+from jaxfish.analysis.stability import in_order
 from jaxfish.analysis.system import trace_share
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
@@ -42,8 +42,10 @@ class PeriodMap(Wrapper):
         return member == "profit" and self.model._has(member)
 
     def _cross(self, t: Array, state: Array, control: Array) -> tuple[Array, Array]:
+        """The state one period later, and the mean of each catch followed by the mean profit."""
         model, period = differentiable(self.model), self.model.period
-        start = period * jnp.floor(t / period)  # so that a change from period to period shows
+        # The period is the one that holds t, so that a change from one period to the next shows.
+        start = period * jnp.floor(t / period)
 
         def rates(t: Array, state: Array, control: Array) -> tuple[Array, Array]:
             profit = jnp.exp(self.within * (start - t)) * model.profit(t, state, control)
@@ -101,7 +103,7 @@ def exponents(model: Model, jacobian: Array, rate_scale: Array | float = 0.0) ->
     """The rates at which small shocks grow, least stable first: the Jacobian's eigenvalues, or for
     a map its Floquet exponents, log(multiplier) / period."""
     if not isinstance(model, PeriodMap):
-        return spectrum(jacobian, rate_scale)
+        return in_order(jnp.linalg.eigvals(jacobian), rate_scale)
     multipliers = jnp.linalg.eigvals(jnp.eye(len(jacobian)) + model.period * jacobian)
     values = jnp.log(jnp.where(multipliers == 0, trace_share(), multipliers)) / model.period
     return in_order(values, 1 / model.period)

@@ -1,7 +1,10 @@
-"""The best steady state of Pontryagin's conditions: a multistart search for their solutions, the
-second-order test of each, and the implicit derivatives of the winner."""
+"""The best steady state of Pontryagin's conditions.
 
-from typing import Any, NamedTuple
+Solutions are sought from many starts, and those that fail the second-order test are dropped. The
+most rewarding of the rest then gets its derivatives from the implicit function theorem.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis import active_set
-from jaxfish.analysis.active_set import ActiveSet, Iterate, point_of
+from jaxfish.analysis.active_set import ActiveSet, ActiveSetState, point_of
 from jaxfish.analysis.long_run import LongRunProblem
 from jaxfish.analysis.roots import balancing, blind_factors
 from jaxfish.analysis.system import trace_share
@@ -38,19 +41,52 @@ class LongRunOptimum(NamedTuple):
 
 
 class _Start(NamedTuple):
-    state: Any
-    is_local: Any  # whether `state` is a share of the best state so far, or of the largest
-    capital: Any
-    control: Any
-    is_absent: Any
-    is_nearly_extinct: Any  # rather than absent
-    side: Any
-    is_slack: Any
-    blind: Any
+    """A random start, in terms that do not depend on the problem's units.
+
+    Attributes:
+        state, control: Shares of the size of each state, and of the reach of each control.
+        is_local: Whether the size is that of the best state so far, rather than the largest.
+        capital: A share of the capital values at which fishing would just break even.
+        is_absent: The stocks that begin at zero, or on their floor if they have one.
+        is_nearly_extinct: Those of them that begin at a negligible size instead.
+        side: For each control, the bound that it begins on, as in `ActiveSet`.
+        is_slack: For each multiplier, whether it begins at zero.
+        blind: A factor on the size of a state that the problem starts at zero.
+    """
+
+    state: np.ndarray
+    is_local: np.ndarray
+    capital: np.ndarray
+    control: np.ndarray
+    is_absent: np.ndarray
+    is_nearly_extinct: np.ndarray
+    side: np.ndarray
+    is_slack: np.ndarray
+    blind: np.ndarray
+
+
+class _Candidate(NamedTuple):
+    """Where one start led. The reward is -inf unless that is a local maximum."""
+
+    start: Array
+    solution: ActiveSetState
+    reward: Array
+
+
+class _Seen(NamedTuple):
+    """What the rounds so far have found: the largest of each state, and the best steady state."""
+
+    largest: Array
+    best_state: Array
+    best_reward: Array
 
 
 def _starts(rounds: int, states: int, controls: int) -> _Start:
-    """[round, start]: shares of the usual sizes, and what is first taken as absent or bound."""
+    """Starts with the leading axes [round, start].
+
+    A quarter of each round lie near the best state so far, and a quarter are far off scale. Each
+    start has its own boldness, which is its chance of putting a control or a stock on a bound.
+    """
     random, shape = np.random.default_rng(0), (rounds, _STARTS_IN_A_ROUND)
     role = np.arange(_STARTS_IN_A_ROUND)[:, None] % 4 + np.zeros((rounds, 1, 1))
     state = random.uniform(0.1, 1.1, (*shape, states))
@@ -72,8 +108,8 @@ def _starts(rounds: int, states: int, controls: int) -> _Start:
     )
 
 
-def _solve_from(problem: LongRunProblem, shares: _Start, size: Array) -> tuple[Array, Iterate]:
-    """The start that `shares` of `size` stand for, and where it leads."""
+def _attempt(problem: LongRunProblem, shares: _Start, size: Array) -> _Candidate:
+    """Solve from one random start, given the size of each state."""
     state = jnp.maximum(shares.state * size, 1.1 * problem.floor)
     control = jnp.clip(
         problem.origin + shares.control * problem.reach, problem.lower, problem.upper
@@ -85,7 +121,7 @@ def _solve_from(problem: LongRunProblem, shares: _Start, size: Array) -> tuple[A
     strength = jnp.sum(effect**2, axis=0)
     gain = jax.jacfwd(problem.reward, 1)(state, control)
     capital = -shares.capital * (effect @ (gain / jnp.where(strength > 0, strength, 1)))
-    # The size of a capital value that matters, for telling when one that tends to zero is there.
+    # A capital value may tend to zero. This is the size against which it then counts as zero.
     years = 1 / jnp.abs(problem.rate(state, control) / state).max()
     scale = jnp.abs(capital).max() + jnp.abs(problem.reward(state, control)) * years + trace_share()
 
@@ -95,14 +131,11 @@ def _solve_from(problem: LongRunProblem, shares: _Start, size: Array) -> tuple[A
     side = jnp.where(problem.is_multiplier & shares.is_slack, -1, side) * jnp.isfinite(
         problem.lower
     )
-    start, active = (
-        jnp.concatenate([state, capital, control]),
-        ActiveSet(~is_low | on_floor, on_floor, side),
-    )
-    return start, active_set.solve(problem, start, active, scale)
+    active = ActiveSet(~is_low | on_floor, on_floor, side)
+    return _solved(problem, jnp.concatenate([state, capital, control]), active, scale)
 
 
-def _is_maximum(problem: LongRunProblem, solution: Iterate) -> Array:
+def _is_maximum(problem: LongRunProblem, solution: ActiveSetState) -> Array:
     """The second-order condition: H curves downward along every slow feasible variation.
 
     That is so if the bordered Hessian has no more positive eigenvalues than it has constraints.
@@ -127,20 +160,10 @@ def _is_maximum(problem: LongRunProblem, solution: Iterate) -> Array:
     )
 
 
-class _Candidate(NamedTuple):
-    start: Array
-    solution: Iterate
-    reward: Array  # -inf unless it is a local maximum
-
-
-def _attempt(problem: LongRunProblem, shares: _Start, size: Array) -> _Candidate:
-    return _judged(problem, *_solve_from(problem, shares, size))
-
-
 def _from_guess(
     problem: LongRunProblem, state: Array, control: Array, costate: Array
 ) -> _Candidate:
-    """As a batch of one."""
+    """Solve from a guess. The result has a leading axis of one, like a search of one start."""
     capital, face = costate * jnp.where(problem.signed, 1, state), (state > 0) | problem.signed
     if problem.constraints is not None:
         # A constraint is taken to bind if a change of a thousandth in the guess could break it.
@@ -151,11 +174,12 @@ def _from_guess(
     side = (control >= problem.upper) * 1 - (control <= problem.lower)
     active = ActiveSet(face, state <= problem.floor + 1e-5 * problem.scale, side)
     start = jnp.concatenate([state, capital, control])
-    solution = active_set.solve(problem, start, active, jnp.abs(capital).max() + trace_share())
-    return jax.tree.map(lambda leaf: leaf[None], _judged(problem, start, solution))
+    found = _solved(problem, start, active, jnp.abs(capital).max() + trace_share())
+    return jax.tree.map(lambda leaf: leaf[None], found)
 
 
-def _judged(problem: LongRunProblem, start: Array, solution: Iterate) -> _Candidate:
+def _solved(problem: LongRunProblem, start: Array, active: ActiveSet, scale: Array) -> _Candidate:
+    solution = active_set.solve(problem, start, active, scale)
     state, control, _ = point_of(problem, solution.unknowns, solution.active.face)
     is_sound = solution.is_done & _is_maximum(problem, solution)
     reward = problem.reward(state, control)
@@ -167,7 +191,7 @@ def _multistart(problem: LongRunProblem, starts: int) -> _Candidate:
     """Rounds of starts, each placed by what the rounds before it have found."""
     count = problem.scale.size
 
-    def one_round(seen: tuple[Array, ...], shares: _Start) -> tuple[tuple[Array, ...], _Candidate]:
+    def one_round(seen: _Seen, shares: _Start) -> tuple[_Seen, _Candidate]:
         largest, leader, record = seen
         guess = problem.scale * jnp.where(problem.starts_empty > 0, shares.blind, 1)
         size = jnp.where(largest > 0, largest, guess)
@@ -177,10 +201,10 @@ def _multistart(problem: LongRunProblem, starts: int) -> _Candidate:
         best = jnp.argmax(found.reward)
         leader = jnp.where(found.reward[best] > record, states[best], leader)
         largest = jnp.maximum(largest, jnp.abs(states).max(axis=0))
-        return (largest, leader, jnp.maximum(record, found.reward[best])), found
+        return _Seen(largest, leader, jnp.maximum(record, found.reward[best])), found
 
     shares = _starts(-(-starts // _STARTS_IN_A_ROUND), count, problem.width.size)
-    nothing: tuple[Array, ...] = (0 * problem.scale, 0 * problem.scale, jnp.array(-jnp.inf))
+    nothing = _Seen(0 * problem.scale, 0 * problem.scale, jnp.array(-jnp.inf))
     _, found = jax.lax.scan(one_round, nothing, shares)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), found)
 

@@ -21,9 +21,8 @@ from jaxfish.analysis.steady_state import (
     listed,
     require_economy,
 )
-from jaxfish.analysis.system import System, negligible, refuse_seasons
+from jaxfish.analysis.system import FixedControl, negligible, refuse_seasons
 from jaxfish.core.errors import InputError
-from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.core.text import table
 from jaxfish.kernels.lanes import frozen
@@ -36,7 +35,7 @@ from jaxfish.models.zones import stock_weights
 _OPEN_ACCESS_SLOTS = 8
 
 
-class Point(NamedTuple):
+class ReferencePoint(NamedTuple):
     """A sustainable way to fish, or a row for each of several.
 
     A point that is not found is NaN, and so is a catch that is not known.
@@ -63,14 +62,14 @@ class ReferencePoints(Result):
         problem: What was analysed.
     """
 
-    msy: Point
-    joint_msy: Point
-    mey: Point
-    open_access: Point
+    msy: ReferencePoint
+    joint_msy: ReferencePoint
+    mey: ReferencePoint
+    open_access: ReferencePoint
     status: Array
     problem: Problem
 
-    def named(self) -> dict[str, Point]:
+    def named(self) -> dict[str, ReferencePoint]:
         """Each point that was found, by name."""
         model = managed(self.problem).model
         points = {f"MSY of {name}": _row(self.msy, i) for i, name in enumerate(model.states)}
@@ -135,8 +134,8 @@ class ReferencePoints(Result):
         return "\n".join(["Reference points.", *notes, "", table(["", *points], rows)])
 
 
-def age_quantities(model: Model, point: Point) -> dict[str, float]:
-    """For an age-structured model: at the MSY, the total catch is that and the control is Fmsy."""
+def age_quantities(model: Model, point: ReferencePoint) -> dict[str, float]:
+    """The further figures that an age-structured model reports at each reference point."""
     if not isinstance(model, AgeStructured):
         return {}
     spawners = point.state[0] * model.spawners_per_recruit(point.control[0])
@@ -147,8 +146,8 @@ def age_quantities(model: Model, point: Point) -> dict[str, float]:
     }
 
 
-def _row(points: Point, index: int) -> Point:
-    return Point(*(np.asarray(field)[index] for field in points))
+def _row(points: ReferencePoint, index: int) -> ReferencePoint:
+    return ReferencePoint(*(np.asarray(field)[index] for field in points))
 
 
 def _is_too_large(model: Model) -> bool:
@@ -217,9 +216,13 @@ def _assemble(
     is_wanted = jnp.append(has_yield, True)
     free_state, free_control, is_free = _open_access(long_run)
 
-    def describe(state: Array, control: Array, is_found: Array) -> Point:
-        catch, profit = catch_and_profit(System(long_run.model, control, long_run.scale), state)
-        return Point(*(jnp.where(is_found, x, jnp.nan) for x in (state, control, catch, profit)))
+    def describe(state: Array, control: Array, is_found: Array) -> ReferencePoint:
+        catch, profit = catch_and_profit(
+            FixedControl(long_run.model, control, long_run.scale), state
+        )
+        return ReferencePoint(
+            *(jnp.where(is_found, x, jnp.nan) for x in (state, control, catch, profit))
+        )
 
     points = jax.vmap(describe)(
         jnp.concatenate([optimum.state, free_state]),
@@ -227,11 +230,13 @@ def _assemble(
         jnp.concatenate([optimum.is_found & is_wanted, is_free]) & (checked == 0),
     )
     msy, joint, mey, free = (
-        Point(*(field[part] for field in points))
+        ReferencePoint(*(field[part] for field in points))
         for part in (slice(count), count, count + 1, slice(count + 2, None))
     )
     if not count:
-        msy = Point(*(jnp.full((long_run.scale.size, *field.shape), jnp.nan) for field in mey))
+        msy = ReferencePoint(
+            *(jnp.full((long_run.scale.size, *field.shape), jnp.nan) for field in mey)
+        )
     # What is left of a rent that has been competed away is rounding error.
     is_noise = jnp.abs(free.profit) < negligible() * jnp.nanmax(jnp.abs(points.profit))
     free = free._replace(profit=jnp.where(is_noise, 0, free.profit))
@@ -251,12 +256,13 @@ def _open_access(long_run: LongRunProblem) -> tuple[Array, Array, Array]:
     state = jnp.broadcast_to(scale, (_OPEN_ACCESS_SLOTS, scale.size))
     is_found = jnp.zeros(_OPEN_ACCESS_SLOTS, bool)
     if not _is_too_large(long_run.model):
-        system = System(FreeEntry(long_run.model), jnp.zeros(0), scale)
+        system = FixedControl(FreeEntry(long_run.model), jnp.zeros(0), scale)
         fixed = frozen(system)
         starts_empty = jnp.pad(long_run.starts_empty > 0, (0, long_run.width.size))
         roots = find_roots(fixed, 2 * 2**scale.size + 16, starts_empty)
 
         def is_closed_to_entry(state: Array, face: Array) -> Array:
+            """Whether each absent stock and each idle fleet would shrink if it were rare."""
             slopes = jax.jacfwd(fixed.rate)(fixed.with_traces(state, face))
             if has_map(fixed.model):  # Ages invade together, and none of them alone.
                 among_absent = jnp.where(face | face[:, None], 0, jnp.nan_to_num(slopes))
@@ -268,10 +274,5 @@ def _open_access(long_run: LongRunProblem) -> tuple[Array, Array, Array]:
         chosen = jnp.argsort(rank)[:_OPEN_ACCESS_SLOTS]
         is_found = is_kept[chosen] & long_run.model._harvesting().takes.any(axis=0).all()
 
-        def follow(root: Array, face: Array, is_found: Array) -> Array:
-            return jnp.where(
-                face, implicit_root(lambda x: system.residual(x, face), root, is_found), 0
-            )
-
-        state = jax.vmap(follow)(roots.state[chosen], roots.face[chosen], is_found)
+        state = jax.vmap(system.implicit)(roots.state[chosen], roots.face[chosen], is_found)
     return state[:, :count], state[:, count:], is_found

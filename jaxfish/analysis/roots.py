@@ -1,7 +1,10 @@
-"""Every non-negative root of a system, face by face."""
+"""Every non-negative root of a system, found separately for each set of surviving states.
+
+Such a set is a face of the non-negative orthant, as in `FixedControl`.
+"""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +14,14 @@ from jaxtyping import Array
 from jaxfish.analysis.attractors import settled_states
 from jaxfish.analysis.period_map import has_map
 from jaxfish.analysis.structure import coefficients, is_lotka_volterra
-from jaxfish.analysis.system import System, negligible
+from jaxfish.analysis.system import FixedControl, negligible
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import newton
 from jaxfish.models.contract import Model
 
 # Up to this many states, every set of survivors is tried.
 MAX_STATES = 12
-# With more, each set gets so few starts that the dynamics are followed too.
+# Above this many, each set gets so few starts that the dynamics are also followed to their ends.
 _FEW_STATES = 4
 _NEWTON_STEPS = 40
 # The search ends after this many rounds in a row have found nothing new.
@@ -27,14 +30,35 @@ _STARTS_IN_A_ROUND = 1024
 
 
 class Roots(NamedTuple):
-    """Roots in order of face, padded with the system's scale."""
+    """The roots in order of face, in a fixed number of slots.
+
+    Attributes:
+        state, face: Each root, and the states present in it. An unused slot holds the usual sizes.
+        is_found: Whether each slot is used.
+        has_overflowed: Whether there may be more roots than slots.
+        has_continuum: Whether a Lotka-Volterra system has a whole line of roots.
+        interactions: The matrix A of a Lotka-Volterra system, or NaN for any other.
+    """
 
     state: Array
     face: Array
     is_found: Array
     has_overflowed: Array
     has_continuum: Array
-    interactions: Array  # Lotka-Volterra's A, or NaN if the system is of another form
+    interactions: Array
+
+
+class _Search(NamedTuple):
+    known: Array  # The roots as [face, slot, state], padded with NaN.
+    rounds: Array
+    quiet_rounds: Array  # How many rounds in a row have found nothing new.
+
+
+class Balance(NamedTuple):
+    """A factor for each row of a matrix, and one for each column."""
+
+    rows: Array
+    columns: Array
 
 
 def most_searched(model: Model) -> int:
@@ -43,6 +67,7 @@ def most_searched(model: Model) -> int:
 
 
 def is_only_followed(model: Model) -> bool:
+    """Whether it has too many faces to search, so that only its attractors are found."""
     return len(model.states) - len(model.signed) > most_searched(model)
 
 
@@ -50,7 +75,7 @@ def default_slots(model: Model) -> int:
     return 16 + (0 if is_only_followed(model) else 2 ** (len(model.states) - len(model.signed)))
 
 
-def find_roots(system: System, slots: int, starts_empty: Array) -> Roots:
+def find_roots(system: FixedControl, slots: int, starts_empty: Array) -> Roots:
     """Solve each face exactly if the system is Lotka-Volterra, and else search it.
 
     A system with too many faces is only followed to its attractors. `starts_empty` marks the states
@@ -59,17 +84,11 @@ def find_roots(system: System, slots: int, starts_empty: Array) -> Roots:
     count = np.count_nonzero(~system.signed)
     followed = _roots_by_following(system) if count > _FEW_STATES else None
     if followed is not None and is_only_followed(system.model):
-        is_found = jnp.arange(slots) < jnp.sum(~jnp.isnan(followed[:, 0]))
-        state = jnp.where(
-            is_found[:, None],
-            jnp.resize(followed, (slots, count + system.signed.sum())),
-            system.scale,
-        )
-        has_overflowed = jnp.sum(~jnp.isnan(followed[:, 0])) > slots
-        unknown = jnp.full((system.scale.size,) * 2, jnp.nan)
-        return Roots(
-            state, (state != 0) | system.signed, is_found, has_overflowed, jnp.array(False), unknown
-        )
+        found, size = jnp.sum(~jnp.isnan(followed[:, 0])), system.scale.size
+        is_found = jnp.arange(slots) < found
+        state = jnp.where(is_found[:, None], jnp.resize(followed, (slots, size)), system.scale)
+        face, unknown = (state != 0) | system.signed, jnp.full((size, size), jnp.nan)
+        return Roots(state, face, is_found, found > slots, jnp.array(False), unknown)
     faces = jnp.asarray(_faces(system.signed))
     is_linear = is_lotka_volterra(system)
     growth, interactions = (jnp.where(is_linear, part, 0) for part in coefficients(system))
@@ -98,7 +117,7 @@ def find_roots(system: System, slots: int, starts_empty: Array) -> Roots:
     )
 
 
-def _roots_by_following(system: System) -> Array:
+def _roots_by_following(system: FixedControl) -> Array:
     """The distinct roots to which the dynamics lead, and the empty state if that is one."""
     ends = jnp.concatenate([settled_states(system), jnp.zeros_like(system.scale)[None]])
     roots = jax.lax.map(lambda end: _root_from(system, (end != 0) | system.signed, end), ends)
@@ -111,16 +130,16 @@ def _faces(signed: np.ndarray) -> np.ndarray:
     return np.array(sorted(itertools.product(*choices), key=sum))
 
 
-def balancing(matrix: Array) -> tuple[Array, Array]:
+def balancing(matrix: Array) -> Balance:
     """Row and column factors that bring the largest entry of each to about one (Ruiz)."""
 
-    def improve(_: Any, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+    def improve(_: int, factors: Balance) -> Balance:
         rows, columns = factors
         size = jnp.abs(rows[:, None] * matrix * columns)
         across, down = (jnp.where(s > 0, s, 1) for s in (size.max(axis=1), size.max(axis=0)))
-        return rows / jnp.sqrt(across), columns / jnp.sqrt(down)
+        return Balance(rows / jnp.sqrt(across), columns / jnp.sqrt(down))
 
-    return jax.lax.fori_loop(0, 8, improve, (jnp.ones(len(matrix)),) * 2)
+    return jax.lax.fori_loop(0, 8, improve, Balance(*jnp.ones((2, len(matrix)))))
 
 
 def _solve(growth: Array, interactions: Array, scale: Array, face: Array) -> tuple[Array, Array]:
@@ -135,14 +154,14 @@ def _solve(growth: Array, interactions: Array, scale: Array, face: Array) -> tup
     return jnp.where(is_null.any(), jnp.nan, root), is_null.any() & is_solvable
 
 
-def _is_inside(system: System, state: Array, face: Array) -> Array:
+def _is_inside(system: FixedControl, state: Array, face: Array) -> Array:
     """Whether each stock of the face is there, and is not a zero blurred by rounding."""
     is_there = (state > negligible() * system.scale) | system.signed | ~face
     return jnp.all(is_there & jnp.isfinite(state))
 
 
 def _search(
-    system: System, faces: Array, known: Array, starts_empty: Array, rounds: Array
+    system: FixedControl, faces: Array, known: Array, starts_empty: Array, rounds: Array
 ) -> Array:
     """Add to the roots `known` on each face, by rounds of Newton's method from many starts."""
     count = int(np.clip(_STARTS_IN_A_ROUND // len(faces), 2, 64))
@@ -153,8 +172,8 @@ def _search(
         new = jax.vmap(lambda start: _root_from(system, face, start))(starts)
         return _distinct(jnp.concatenate([old, new]), size, system.signed)[: len(old)]
 
-    def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        known, index, quiet = carry
+    def one_round(search: _Search) -> _Search:
+        known, index, quiet = search
         # The roots so far tell the size of each stock better than the user's start does.
         largest = jnp.nanmax(jnp.abs(known), axis=(0, 1))
         is_seen = largest > negligible() * system.scale
@@ -162,19 +181,22 @@ def _search(
         starts = shares[index] * jnp.where(is_seen, size, size * blind[index])
         more = jax.vmap(on_face, (0, 0, None, None))(faces, known, starts, size)
         is_quiet = jnp.sum(jnp.isnan(more)) == jnp.sum(jnp.isnan(known))
-        return more, index + 1, jnp.where(is_quiet, quiet + 1, 0)
+        return _Search(more, index + 1, jnp.where(is_quiet, quiet + 1, 0))
 
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        known, index, quiet = carry
+    def goes_on(search: _Search) -> Array:
         # A state that is in no root yet may be of quite another size, so look for longer.
-        has_seen_all = jnp.all(jnp.any(jnp.abs(known) > 0, axis=(0, 1)))
-        return (index < rounds) & (quiet < jnp.where(has_seen_all, 1, 2) * _QUIET_ROUNDS)
+        has_seen_all = jnp.all(jnp.any(jnp.abs(search.known) > 0, axis=(0, 1)))
+        patience = jnp.where(has_seen_all, 1, 2) * _QUIET_ROUNDS
+        return (search.rounds < rounds) & (search.quiet_rounds < patience)
 
-    return jax.lax.while_loop(goes_on, one_round, (known, jnp.array(0), jnp.array(0)))[0]
+    return jax.lax.while_loop(goes_on, one_round, _Search(known, jnp.array(0), jnp.array(0))).known
 
 
 def _start_shares(count: int, signed: np.ndarray) -> np.ndarray:
-    """[round, start, state]: plentiful and rare stocks mixed, a quarter of them far off scale."""
+    """Starts as [round, start, state], in shares of each state's usual size.
+
+    They mix plentiful and rare stocks. A quarter are far off scale, in case the usual size is.
+    """
     random, shape = np.random.default_rng(0), (_MAX_ROUNDS, count, signed.size)
     plentiful, rare = random.uniform(0.05, 1.3, shape), 10 ** random.uniform(-3, 0, shape)
     shares = np.where(random.random(shape) < 0.55, plentiful, rare)
@@ -190,7 +212,7 @@ def blind_factors(random: np.random.Generator, shape: tuple[int, ...]) -> np.nda
     return np.where(random.random(shape) < 0.5, 1, 10 ** random.uniform(-10, 10, shape))
 
 
-def _root_from(system: System, face: Array, start: Array) -> Array:
+def _root_from(system: FixedControl, face: Array, start: Array) -> Array:
     """A root inside the face, or NaN."""
     is_positive = face & ~system.signed
     state, is_found = newton(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.system import System, negligible, trace_share
+from jaxfish.analysis.system import FixedControl, negligible, trace_share
 
 
 class RouthHurwitz(NamedTuple):
@@ -24,22 +24,18 @@ class RouthHurwitz(NamedTuple):
     holds: bool
 
 
-def jacobian_on(system: System, state: Array, face: Array) -> Array:
-    """The Jacobian, cleared of what the traces of absent stocks put in it."""
+def jacobian_on(system: FixedControl, state: Array, face: Array) -> Array:
+    """The Jacobian, with exact zeros for the tiny entries that traces of absent stocks leave."""
     jacobian = jax.jacfwd(system.rate)(system.with_traces(state, face))
     size = jnp.abs(jacobian) * system.scale / system.scale[:, None]
     return jnp.where(size < trace_share() ** 0.75 * size.max(), 0, jacobian)
 
 
-def spectrum(jacobian: Array, rate_scale: Array | float = 0.0) -> Array:
-    """Eigenvalues, least stable first. A real part within rounding of zero is made zero.
+def in_order(values: Array, rate_scale: Array | float) -> Array:
+    """Eigenvalues with the least stable first. A real part within rounding of zero is made zero.
 
     `rate_scale` is a usual rate of the system, for when every eigenvalue is rounding error.
     """
-    return in_order(jnp.linalg.eigvals(jacobian), rate_scale)
-
-
-def in_order(values: Array, rate_scale: Array | float) -> Array:
     fixed = jax.lax.stop_gradient(values)
     is_neutral = jnp.abs(fixed.real) <= negligible() * jnp.maximum(jnp.abs(fixed).max(), rate_scale)
     values = values - jnp.where(is_neutral, fixed.real, 0)

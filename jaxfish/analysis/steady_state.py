@@ -13,7 +13,7 @@ from jaxfish.analysis.period_map import PeriodMap, exponents, is_too_coarse
 from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.roots import most_searched
 from jaxfish.analysis.stability import jacobian_on
-from jaxfish.analysis.system import System, refuse_seasons, varies_in_time
+from jaxfish.analysis.system import FixedControl, refuse_seasons, varies_in_time
 from jaxfish.control.arcs import bound_name
 from jaxfish.control.run import optimize
 from jaxfish.core.errors import InputError, whole_number
@@ -268,7 +268,7 @@ def _describe(
         control, model = tax, problem.model
         if isinstance(long_run.model, PeriodMap):
             model = dataclasses.replace(long_run.model, model=model)
-    system = System(model, control, state_scale(problem.initial))
+    system = FixedControl(model, control, state_scale(problem.initial))
     face = (state > 0) | system.signed
     jacobian = frozen(jacobian_on(system, state, face))
     # Absent states are given a decay as fast as the fastest among the rest.

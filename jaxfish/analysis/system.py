@@ -8,18 +8,23 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
+from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Status, is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.harvesting import Equation
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.tracing import differentiable
 
-# Spread so unevenly that no season's period divides their gaps.
+# Multiples of the golden ratio, modulo 1. No season's period divides all the gaps between them.
 UNEVEN = np.arange(1, 33) * (5**0.5 - 1) / 2 % 1
 
 
-class System(eqx.Module):
-    """state' = rate(state). A face is the set of states that are present, given as a mask."""
+class FixedControl(eqx.Module):
+    """The autonomous system state' = rate(state), which a model is under a constant control.
+
+    A *face* of the non-negative orthant is a set of states that are present, the others being zero.
+    It is given as a mask. `scale` is the usual size of each state.
+    """
 
     model: Model
     control: Array
@@ -41,10 +46,15 @@ class System(eqx.Module):
         stock = jnp.where(face & ~self.signed, state, 1)
         return jnp.where(face, self.rate(self.with_traces(state, face)) / stock, state)
 
+    def implicit(self, root: Array, face: Array, is_found: Array) -> Array:
+        """A root on the face, with the derivatives that the implicit function theorem gives it."""
+        return jnp.where(face, implicit_root(lambda x: self.residual(x, face), root, is_found), 0)
+
     def flux_at_zero(self, state: Array, face: Array) -> Array:
         """What flows into (or, if negative, out of) each absent state however rare it becomes."""
         with_traces = self.with_traces(state, face)
-        # A power of two, so that both rates are rounded alike.
+        # A rate that shrinks with the trace is no flux. The traces differ by a power of two, so
+        # that both rates are rounded alike.
         rare, common = jax.vmap(self.rate)(
             jnp.stack([with_traces, jnp.where(face, 1, 256) * with_traces])
         )
@@ -56,12 +66,15 @@ class System(eqx.Module):
         return jnp.nanmax(jnp.abs(jax.vmap(self.rate)(shares * self.scale)), axis=0)
 
 
-def system_of(problem: Problem) -> System:
-    return System(problem.model, problem.control, state_scale(problem.initial))
+def system_of(problem: Problem) -> FixedControl:
+    return FixedControl(problem.model, problem.control, state_scale(problem.initial))
 
 
 def trace_share() -> float:
-    """Far below rounding, yet with a cube that can be inverted."""
+    """The share of its usual size that stands in for an absent stock.
+
+    It is far below rounding error, and yet the reciprocal of its cube does not overflow.
+    """
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.25
 
 
@@ -78,7 +91,11 @@ def varies_in_time(function: Equation, horizon: Array, scale: Array, control: Ar
 
 
 def refuse_seasons(status: Array, wanted: str) -> None:
-    """A readable problem was checked when built, so only time can have made it invalid."""
+    """Turn the status INVALID_INPUT into an error, if it can be read.
+
+    A problem with readable values was checked when it was built, so the cause can only be that it
+    changes with time.
+    """
     if not is_traced(status) and int(status) == Status.INVALID_INPUT:
         raise InputError(
             f"the model changes with time, so it has no {wanted}; "

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -44,7 +45,9 @@ def check_keys(
             raise InputError(f"{where} needs the key {key!r}")
 
 
-def choice(table: Mapping[str, Any], key: str, options: Iterable[str], default: Any = None) -> str:
+def choice(
+    table: Mapping[str, Any], key: str, options: Iterable[str], default: str | None = None
+) -> str:
     """One of `options`, whatever its letter case and surrounding spaces."""
     value = str(table.get(key, default)).strip().lower()
     if value not in options:
@@ -59,7 +62,7 @@ def text(table: Mapping[str, Any], key: str, default: str = "") -> str:
     return value
 
 
-def _shape(part: Any, name: str, count: int) -> tuple[int, ...]:
+def _shape(part: type, name: str, count: int) -> tuple[int, ...]:
     if part is models.FoodWeb and name == "A":
         return (count, count)
     if part in _SPECIES_COUNTS:
@@ -67,8 +70,12 @@ def _shape(part: Any, name: str, count: int) -> tuple[int, ...]:
     return (count,)
 
 
-def _build(part: Any, parameters: dict[str, Any], count: int, **others: Any) -> Any:
-    """Make `part` from the parameters that bear its fields' names."""
+def _build(part: type, parameters: dict[str, Any], count: int, **others: eqx.Module) -> Any:
+    """Make `part` from the parameters that bear its fields' names.
+
+    Each of its fields that the file lacks is added to `parameters`, with its default or as MISSING,
+    so that the caller can name the keys that are unknown and those that are missing.
+    """
     values: dict[str, Any] = {}
     for field in dataclasses.fields(part):
         if field.name in others:

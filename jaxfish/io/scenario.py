@@ -152,7 +152,7 @@ def _with_parameters(model: Model, given: Mapping[str, Any]) -> Model:
     return with_values(model, {k: with_shape(k, v, known[k].value.shape) for k, v in given.items()})
 
 
-def distribution_from_table(name: str, table: Any) -> Distribution:
+def distribution_from_table(name: str, table: object) -> Distribution:
     where = f"the uncertainty of {name}"
     if not isinstance(table, dict) or "distribution" not in table:
         raise InputError(f'{where} needs a table like {{ distribution = "uniform", low = ... }}')

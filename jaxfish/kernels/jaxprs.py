@@ -29,15 +29,6 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations_in(inner)
 
 
-def uses_last_argument(jaxpr: Jaxpr) -> bool:
-    """Whether the results may depend on it."""
-    needed = set(map(id, jaxpr.outvars))
-    for equation in reversed(jaxpr.eqns):
-        if _feeds(equation, needed):
-            needed.update(map(id, equation.invars))
-    return id(jaxpr.invars[-1]) in needed
-
-
 def exact_quotient(top: Array, bottom: Array) -> Array:
     """top / bottom, correctly rounded.
 

@@ -1,7 +1,6 @@
 """A stock of several ages that recruits once a year."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,8 +14,8 @@ from jaxfish.core.roots import bisect, implicit_root
 from jaxfish.core.status import is_traced
 from jaxfish.models.contract import FISHING_BOUNDS, Model
 from jaxfish.models.ecology import exprel
-from jaxfish.models.fishery import Market
-from jaxfish.models.parameters import non_negative, positive, with_shape
+from jaxfish.models.fishery import Market, Units, unit_pairs
+from jaxfish.models.parameters import Numbers, non_negative, positive, with_shape
 
 _RECRUITMENT = ("beverton-holt", "ricker")
 _FISHING_RATES = np.geomspace(1e-4, 10, 101)
@@ -58,16 +57,16 @@ class AgeStructured(Model):
     def __init__(
         self,
         *,
-        weight: Any,
-        maturity: Any,
-        selectivity: Any,
-        M: Any,
-        R0: Any,
-        steepness: Any,
+        weight: Numbers,
+        maturity: Numbers,
+        selectivity: Numbers,
+        M: Numbers,
+        R0: Numbers,
+        steepness: Numbers,
         market: Market,
         recruitment: str = "beverton-holt",
-        sigma_R: Any = None,
-        unit_names: Any = (),
+        sigma_R: Numbers | None = None,
+        unit_names: Units = (),
     ) -> None:
         self.weight = as_floats("weight", weight)
         if self.weight.ndim != 1 or self.weight.size < 2:
@@ -77,11 +76,11 @@ class AgeStructured(Model):
         ages = self.weight.shape
         self.maturity = with_shape("maturity", maturity, ages)
         self.selectivity = with_shape("selectivity", selectivity, ages)
-        self.M = with_shape("M", M, ages if np.ndim(M) else ())
+        self.M = with_shape("M", M, ages if as_floats("M", M).ndim else ())
         self.R0, self.steepness = with_shape("R0", R0, ()), with_shape("steepness", steepness, ())
         self.sigma_R = None if sigma_R is None else with_shape("sigma_R", sigma_R, ())
         self.market, self.recruitment = market, recruitment
-        self.unit_names = tuple(sorted(dict(unit_names).items()))
+        self.unit_names = unit_pairs(unit_names)
         most = 1 if recruitment == "beverton-holt" else np.inf
         if not is_traced(self.steepness) and not 0.2 < self.steepness <= most:
             raise InputError("steepness must be above 0.2, and for Beverton-Holt at most 1")
@@ -129,7 +128,7 @@ class AgeStructured(Model):
     def terminal_value(self, state: Array) -> Array:
         return jnp.sum(self.market.salvage * self.weight * state)
 
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    def pulse(self, t: Array, state: Array, control: Array, shock: Array | None = None) -> Array:
         share, h = (
             self.spawning_biomass(state) / (self.R0 * self.spawners_per_recruit(0.0)),
             self.steepness,
@@ -151,24 +150,24 @@ class AgeStructured(Model):
             "catch": self.catch(t, state, control).sum(),
         }
 
-    def spawning_biomass(self, state: Any) -> Array:
+    def spawning_biomass(self, state: Array) -> Array:
         """sum(weight maturity n), for one state or a path of them."""
         return state @ (self.weight * self.maturity)
 
-    def numbers(self, F: Any = 0.0) -> Array:
-        """At equilibrium under a constant F, just after a pulse. The default is unfished."""
+    def numbers(self, F: Array | float = 0.0) -> Array:
+        """The numbers at age at equilibrium under a constant F, just after the year's end."""
         return self._recruits(F) * self._survivorship(F)
 
-    def spawners_per_recruit(self, F: Any) -> Array:
-        """At the year's end, when they spawn."""
+    def spawners_per_recruit(self, F: Array | float) -> Array:
+        """The spawning biomass per recruit under a constant F, measured at the year's end."""
         return self.spawning_biomass(self._survivorship(F) * jnp.exp(-self._mortality(F)))
 
-    def yield_per_recruit(self, F: Any) -> Array:
-        """By Baranov's catch equation."""
+    def yield_per_recruit(self, F: Array | float) -> Array:
+        """The yearly catch in weight per recruit under a constant F, by Baranov's equation."""
         mean_numbers = self._survivorship(F) * exprel(-self._mortality(F))
         return F * jnp.sum(self.weight * self.selectivity * mean_numbers)
 
-    def equilibrium_yield(self, F: Any) -> Array:
+    def equilibrium_yield(self, F: Array | float) -> Array:
         return self._recruits(F) * self.yield_per_recruit(F)
 
     @eqx.filter_jit
@@ -183,15 +182,15 @@ class AgeStructured(Model):
         fmsy = jnp.where(best < rates.size - 1, fmsy, jnp.nan)
         return fmsy, self.equilibrium_yield(fmsy)
 
-    def _mortality(self, F: Any) -> Array:
+    def _mortality(self, F: Array | float) -> Array:
         return self.M + self.selectivity * F
 
-    def _survivorship(self, F: Any) -> Array:
+    def _survivorship(self, F: Array | float) -> Array:
         mortality = self._mortality(F)
         reached = jnp.exp(mortality - jnp.cumsum(mortality))
         return jnp.append(reached[:-1], reached[-1] / -jnp.expm1(-mortality[-1]))
 
-    def _recruits(self, F: Any) -> Array:
+    def _recruits(self, F: Array | float) -> Array:
         ratio, h = self.spawners_per_recruit(F) / self.spawners_per_recruit(0.0), self.steepness
         if self.recruitment == "ricker":
             share = 1 + jnp.log(ratio) / (1.25 * jnp.log(5 * h))

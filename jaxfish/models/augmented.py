@@ -1,12 +1,13 @@
-"""A model with the further states that make every constraint a function of one time alone.
+"""A model with extra states, which make every constraint a function of the state at one time.
 
 Each total(...) gets a state that integrates it, and each change(...) one that remembers its last
 value. This is the usual augmentation of the state in optimal control.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
+from jaxfish.kernels.inspection import used_arguments
 from jaxfish.models.constraints import FORMS, Constraint, Row, names_used, rows_of
 from jaxfish.models.contract import Model, Values, Wrapper, catch_advice, known_catch
 from jaxfish.models.expressions import check, evaluate
@@ -59,7 +61,10 @@ class _Names(Mapping[str, Array]):
 
 
 class Augmented(Wrapper):
-    """Its states are the model's, then the totals, then the remembered values."""
+    """A model and its constraints.
+
+    The states are the model's own, then one for each total(...), then one for each change(...).
+    """
 
     model: Model
     limits: dict[str, Array]
@@ -70,7 +75,10 @@ class Augmented(Wrapper):
         return rows_of(self.constraints)
 
     def calls(self, form: str) -> list[tuple[Row, Tree]]:
-        """Each use of a form, once even if both rows of a chain have it."""
+        """Each call of final, total or change, as `form` says.
+
+        A constraint such as "1 <= total(u) <= 2" has two rows, but its call is listed only once.
+        """
         found = {
             (row.constraint, call.place): (row, call)
             for row in self.rows
@@ -135,7 +143,10 @@ class Augmented(Wrapper):
         return jnp.stack(values) if values else jnp.zeros(0)
 
     def sides(self, t: Array, state: Array, control: Array, span: Array) -> Array:
-        """[2, row]: the side of each row that must be the greater, and the lesser."""
+        """The values of both sides of each row, as [2, row], with the greater side first.
+
+        `span` is the length of an interval, by which a change is divided.
+        """
         _, totals, previous = self._split(state)
         changes = (self._arguments("change", t, state, control) - previous) / span
         special = {
@@ -156,7 +167,7 @@ class Augmented(Wrapper):
         return jnp.stack([both(row) for row in self.rows], axis=1)
 
     def remembering(self, t: Array, start: Array, end: Array, control: Array) -> Array:
-        """The state at an interval's end, with the values at its start to measure change from."""
+        """The state `end`, with each change's state set to its value at the interval's start."""
         return jnp.concatenate(
             [*self._split(end)[:2], self._arguments("change", t, start, control)]
         )
@@ -176,7 +187,7 @@ class Augmented(Wrapper):
     def noise(self, t: Array, state: Array, control: Array) -> Array:
         return jnp.pad(super().noise(t, state, control), (0, len(self._added)))
 
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    def pulse(self, t: Array, state: Array, control: Array, shock: Array | None = None) -> Array:
         return jnp.concatenate([super().pulse(t, state, control, shock), *self._split(state)[1:]])
 
 
@@ -188,7 +199,7 @@ def _as_name(name: str) -> str:
 
 
 def _resolved(tree: Tree) -> Tree:
-    """With final(...) as what it holds, and the other forms as names for their added states."""
+    """Replace final(a) by a, and each total(...) or change(...) by a name made from its place."""
     if tree.kind == "call" and tree.value in FORMS:
         is_final = tree.value == "final"
         return _resolved(tree.operands[0]) if is_final else Tree("name", f"#{tree.place}", (), 0)
@@ -197,11 +208,11 @@ def _resolved(tree: Tree) -> Tree:
 
 @by_structure
 def row_kinds(model: Augmented) -> tuple[tuple[str, int], ...]:
-    """Check an `Augmented` model's constraints. For each row: when it holds, and which of its two
-    sides is a constant, or -1.
+    """Check the constraints, and give each row's kind and which of its sides is a constant.
 
-    It holds at the "horizon", at each "change" of interval, at the start of each interval if it
-    has a "control", and else at each grid time after the first, as a "state" constraint.
+    The side is 0 for the greater, 1 for the lesser, or -1 for neither. The kind says when the row
+    must hold: "horizon" at the end, "change" between intervals, "control" at the start of each
+    interval, and "state" at each grid time after the first.
     """
     return tuple(_kind(model, row) for row in model.rows)
 
@@ -231,13 +242,13 @@ def _catches_named(model: Augmented) -> dict[str, int]:
 
 def _kind(model: Augmented, row: Row) -> tuple[str, int]:
     def depends_on(tree: Tree) -> set[str]:
-        def value(model: Any, t: Array, state: Array, control: Array) -> Array:
+        def value(model: Augmented, t: Array, state: Array, control: Array) -> Array:
             names = model.names(row, t, state, control)
             check(row.source, names, tree)
             return evaluate(tree, names)
 
         try:
-            jaxpr = trace(model, value)[0].jaxpr
+            traced = trace(model, value)[0]
         except InputError:
             raise
         except Exception as error:
@@ -245,14 +256,10 @@ def _kind(model: Augmented, row: Row) -> tuple[str, int]:
             raise InputError(
                 f"the constraint {row.source.text} cannot be traced: {cause}"
             ) from error
-        live = set(map(id, jaxpr.outvars))
-        for equation in reversed(jaxpr.eqns):
-            if not live.isdisjoint(map(id, equation.outvars)):
-                live.update(map(id, equation.invars))
-        arguments = zip(("time", "state", "control"), jaxpr.invars[-3:], strict=True)
-        return {kind for kind, variable in arguments if id(variable) in live}
+        return set(itertools.compress(("time", "state", "control"), used_arguments(traced)[-3:]))
 
     def outside_forms(tree: Tree) -> Tree:
+        """The expression with the number 1 in place of each final, total and change."""
         if tree.kind == "call" and tree.value in FORMS:
             return Tree("number", 1.0, (), tree.place)
         return tree._replace(operands=tuple(map(outside_forms, tree.operands)))

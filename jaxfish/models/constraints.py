@@ -46,13 +46,17 @@ class Constraint:
         return name if is_name(name) else "function"
 
 
+Constraints = str | Constraint | Callable | Sequence[str | Constraint | Callable]
+
+
 class Row(NamedTuple):
-    """greater >= lesser.
+    """One inequality, greater >= lesser.
+
+    A constraint "a <= b <= c" has two rows. So has "a == b": first b >= a, and then a >= b.
 
     Attributes:
-        constraint: Which of the problem's it comes from. A chain has two rows, and so has
-            an equality: the first says that its right side is the greater.
-        source: Its text, for errors.
+        constraint: The index of the problem's constraint that it comes from.
+        source: That constraint's text, for errors.
         function: The name and the function that a `Constraint` adds, or None.
     """
 
@@ -64,12 +68,13 @@ class Row(NamedTuple):
     function: tuple[str, Callable[..., Any]] | None
 
     def calls(self, form: str) -> list[Tree]:
+        """The calls of `form`, which is one of `FORMS`, on either side."""
         parts = itertools.chain(self.greater.walk(), self.lesser.walk())
         return [part for part in parts if part.kind == "call" and part.value == form]
 
 
-def as_constraints(given: Any) -> tuple[str | Constraint, ...]:
-    """A bare function must be zero or more along the path."""
+def as_constraints(given: Constraints | None) -> tuple[str | Constraint, ...]:
+    """Check what a user gave. A bare function is taken to mean function >= 0 along the path."""
     if given is None or isinstance(given, str | Constraint) or callable(given):
         given = [] if given is None else [given]
     if not isinstance(given, Sequence) or len(given) > MAX_CONSTRAINTS:

@@ -1,4 +1,4 @@
-"""What a model must say about itself."""
+"""`Model`, the base of every model; `Wrapper`; and the questions that verbs ask of a model."""
 
 import abc
 import functools
@@ -23,30 +23,31 @@ FISHING_BOUNDS, OTHER_BOUNDS = ("closed", "full effort"), ("lower bound", "upper
 
 
 class _Default:
-    """A member of `Model` that a subclass may also use as the name of a field.
+    """The default for a member of `Model`, such as `period`, that a subclass may make a field.
 
-    A plain class attribute would become that field's default, and upset the order of the fields.
+    A dataclass takes a plain class attribute as the field's default, and then refuses any later
+    field that has none. This descriptor hides the default from subclasses while they are built.
     """
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Callable | tuple | None) -> None:
         self.value = value
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.owner, self.name = owner, name
 
-    def __get__(self, model: Any, kind: type) -> Any:
+    def __get__(self, model: "Model | None", kind: type) -> Any:
         if model is None and kind is not self.owner:
             raise AttributeError(self.name)
         return self.value.__get__(model, kind) if callable(self.value) else self.value
 
 
-def _no_pulse(self: Any, t: Array, state: Array, control: Array) -> Array:
+def _no_pulse(self: "Model", t: Array, state: Array, control: Array) -> Array:
     """The state after each whole `period`, given the control of the interval just ended. A model
     that names `shocks` takes a fourth argument: a standard normal number for each."""
     return state
 
 
-def _no_noise(self: Any, t: Array, state: Array, control: Array) -> Array:
+def _no_noise(self: "Model", t: Array, state: Array, control: Array) -> Array:
     """Each state's diffusion: d state = dynamics dt + noise dW, in Ito's sense."""
     return jnp.zeros_like(state)
 
@@ -67,7 +68,9 @@ class Model(eqx.Module):
         def period(self) -> Any: ...
         @property
         def shocks(self) -> tuple[str, ...]: ...
-        def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array: ...
+        def pulse(
+            self, t: Array, state: Array, control: Array, shock: Array | None = None
+        ) -> Array: ...
         def noise(self, t: Array, state: Array, control: Array) -> Array: ...
 
     else:
@@ -217,7 +220,7 @@ class Wrapper(Model):
     def catch(self, t: Array, state: Array, control: Array) -> Array:
         return self._evaluate(lambda model, *at: model.catch(*at), t, state, control)
 
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    def pulse(self, t: Array, state: Array, control: Array, shock: Array | None = None) -> Array:
         return self._evaluate(pulse_of, t, state, control, shock)
 
     def noise(self, t: Array, state: Array, control: Array) -> Array:
@@ -283,7 +286,7 @@ def is_pulsed(model: Model) -> bool:
     return model._has("pulse")
 
 
-def is_on_period(t: Any, period: Any) -> Any:
+def is_on_period(t: Array | np.ndarray | float, period: Array | float) -> Any:
     """Whether `t` is one or more whole periods, but for rounding."""
     turns = t / period
     nearest = (turns + 0.5) // 1
@@ -294,7 +297,9 @@ def shock_count(model: Model) -> int:
     return len(model.shocks) if is_pulsed(model) else 0
 
 
-def pulse_of(model: Model, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+def pulse_of(
+    model: Model, t: Array, state: Array, control: Array, shock: Array | None = None
+) -> Array:
     """The state after a pulse, with every shock at zero unless they are given."""
     if not (count := shock_count(model)):
         return jnp.asarray(model.pulse(t, state, control), float)

@@ -1,6 +1,6 @@
 """A model typed as the equations of a paper."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,7 +12,7 @@ from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.expressions import check, evaluate, names_in
-from jaxfish.models.parameters import with_shape
+from jaxfish.models.parameters import Numbers, with_shape
 from jaxfish.models.syntax import Expression, Tree, is_name, parse, plain_name
 
 MAX_CHARACTERS = 100_000
@@ -20,7 +20,10 @@ Table = tuple[tuple[str, Expression], ...]
 
 
 class Text(NamedTuple):
-    """Everything but the parameters' values. Two are equal if they were typed alike."""
+    """All of a typed model but its parameters' values.
+
+    It is the model's static part, so two models that were typed alike share their compilations.
+    """
 
     controls: tuple[str, ...]
     shocks: tuple[str, ...]
@@ -64,7 +67,7 @@ class Equations(Model):
         rates: Mapping[str, str],
         controls: Sequence[str] = (),
         profit: str = "0",
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Numbers] | None = None,
         define: Mapping[str, str] | None = None,
         terminal_value: str = "0",
         pulse: Mapping[str, str] | None = None,
@@ -155,8 +158,10 @@ class Equations(Model):
             return []
         return ["Warning: e^... raises this model's own e. For Euler's number write exp(...)."]
 
-    def _values(self, t: Array, state: Array, control: Array, shock: Any = None) -> dict[str, Any]:
-        shock = np.zeros(len(self.shocks)) if shock is None else shock
+    def _values(
+        self, t: Array, state: Array, control: Array, shock: Array | None = None
+    ) -> dict[str, Any]:
+        shock = jnp.zeros(len(self.shocks)) if shock is None else shock
         values = {"t": t, **self.parameters}
         for names, vector in ((self.states, state), (self.controls, control), (self.shocks, shock)):
             values.update(zip(names, vector, strict=True))
@@ -164,7 +169,7 @@ class Equations(Model):
             values[name] = evaluate(expression.tree, values)
         return values
 
-    def _by_state(self, table: Table, values: dict[str, Any], others: Any) -> Array:
+    def _by_state(self, table: Table, values: dict[str, Any], others: Array | np.ndarray) -> Array:
         found = {name: evaluate(expression.tree, values) for name, expression in table}
         return jnp.stack([found.get(name, others[i]) for i, name in enumerate(self.states)])
 
@@ -186,7 +191,7 @@ class Equations(Model):
         values = self._values(jnp.zeros(()), state, jnp.zeros(len(self.controls)))
         return evaluate(self._text.terminal_value.tree, values)
 
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    def pulse(self, t: Array, state: Array, control: Array, shock: Array | None = None) -> Array:
         return self._by_state(self._text.pulse, self._values(t, state, control, shock), state)
 
     def noise(self, t: Array, state: Array, control: Array) -> Array:
@@ -194,7 +199,7 @@ class Equations(Model):
         return self._by_state(self._text.noise, values, np.zeros(len(state)))
 
 
-def _names(kind: str, names: Any) -> tuple[str, ...]:
+def _names(kind: str, names: Sequence[str]) -> tuple[str, ...]:
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise InputError(f'{kind} must be a list of names in quotes, like ["u"], not {names!r}')
     for name in names:
@@ -216,7 +221,7 @@ def _parsed(kind: str, table: Mapping[str, str]) -> Table:
 
 
 def _check_names(text: Text, parameters: list[str]) -> None:
-    """Each name means one thing, and each expression uses only those that it may."""
+    """Raise unless each name has one meaning, and each expression uses only names that it may."""
     states, defined = ([name for name, _ in table] for table in (text.rates, text.define))
     kinds = {"state": states, "control": text.controls, "parameter": parameters}
     meaning: dict[str, str] = {}
@@ -232,7 +237,7 @@ def _check_names(text: Text, parameters: list[str]) -> None:
         "key in the units:", dict(text.units), ["time", "money", *states, *text.controls]
     )
 
-    # What each name finally rests on, through any definitions.
+    # The kinds of quantity, such as time or a control, that each name depends on.
     uses = {name: {kind} for name, kind in ({"t": "time"} | meaning).items() if name not in defined}
 
     def checked(expression: Expression, *barred: str) -> set[str]:
@@ -254,7 +259,7 @@ def _check_names(text: Text, parameters: list[str]) -> None:
     checked(text.terminal_value, "shock", "control", "time")
 
 
-def _require_among(kind: str, names: Any, known: list[str]) -> None:
+def _require_among(kind: str, names: Iterable[str], known: list[str]) -> None:
     for name in names:
         if name not in known:
             raise unknown(kind, name, known)

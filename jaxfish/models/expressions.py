@@ -8,15 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.models.syntax import COMPARISONS, Expression, Tree
 
 CONSTANTS = {"pi": jnp.pi, "\u03c0": jnp.pi}
 
 
-def _modulo(a: Any, b: Any) -> Array:
-    return a - b * jnp.floor(jnp.divide(a, b))
+def _modulo(a: ArrayLike, b: ArrayLike) -> Array:
+    return jnp.subtract(a, b * jnp.floor(jnp.divide(a, b)))
 
 
 _OF_ONE: dict[str, Callable[..., Array]] = {
@@ -40,7 +40,10 @@ def names_in(tree: Tree) -> set[str]:
 
 
 def check(expression: Expression, known: Collection[str], tree: Tree | None = None) -> None:
-    """Raise for a name that is not `known`, or a function that is misused. Users' names win."""
+    """Raise for a name that is not `known`, or a function that is misused.
+
+    A known name hides any function or constant of that name. `tree` limits the check to one part.
+    """
     for part in (tree or expression.tree).walk():
         name, count = str(part.value), len(part.operands)
         if part.kind == "name" and name not in known and name not in CONSTANTS:
@@ -62,7 +65,7 @@ def check(expression: Expression, known: Collection[str], tree: Tree | None = No
 
 def _hint(name: str, known: Collection[str]) -> str:
     def spelled(text: str) -> str:
-        """A Greek letter and its name are near each other."""
+        """The text in lower case with Greek letters spelled out, so that beta matches its sign."""
         words = (unicodedata.name(c, c).split()[-1] if ord(c) > 127 else c for c in text)
         return "".join(words).lower().replace("lamda", "lambda")
 
@@ -79,7 +82,7 @@ def _hint(name: str, known: Collection[str]) -> str:
 
 
 def evaluate(tree: Tree, values: Mapping[str, Any]) -> Array:
-    """As a real number. A comparison is 1 where it holds, and 0 elsewhere."""
+    """The expression's value as a float. A comparison is 1 where it holds, and 0 elsewhere."""
     return jnp.asarray(_value(tree, values), float)
 
 

@@ -1,6 +1,6 @@
 """Models composed from an ecology, a harvest, a market and a fleet."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,9 +12,11 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
 from jaxfish.models.contract import FISHING_BOUNDS, Model, pulse_of
 from jaxfish.models.ecology import Ecology
-from jaxfish.models.harvest import Effort, Harvest
+from jaxfish.models.harvest import Effort, Harvest, Quota, Yield
+from jaxfish.models.harvesting import Harvesting
 from jaxfish.models.parameters import non_negative
 
+Units = Mapping[str, str] | Iterable[tuple[str, str]]
 _PLACEHOLDER = (
     "Warning: the price p = 1 and the cost c = 0 are a fit's placeholders, so profit here is only "
     "the catch. Set them, as with --set p=2 --set c=1000."
@@ -33,7 +35,8 @@ class Market(eqx.Module):
         return (self.p - self.mu * catch) * catch - self.c * effort
 
 
-def _pairs(units: Any) -> tuple[tuple[str, str], ...]:
+def unit_pairs(units: Units) -> tuple[tuple[str, str], ...]:
+    """The units in a form that can be hashed, as a static field must be."""
     return tuple(sorted(dict(units).items()))
 
 
@@ -49,7 +52,9 @@ class Fishery(Model):
     harvest: Harvest
     market: Market
     species: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    unit_names: tuple[tuple[str, str], ...] = eqx.field(static=True, converter=_pairs, default=())
+    unit_names: tuple[tuple[str, str], ...] = eqx.field(
+        static=True, converter=unit_pairs, default=()
+    )
     symbol: str = eqx.field(static=True, default="u")
     sigma: Array | None = non_negative(default=None)
     placeholder_price: bool = eqx.field(static=True, default=False)
@@ -103,6 +108,17 @@ class Fishery(Model):
         if member == "noise" and type(self).noise is Fishery.noise:
             return self.sigma is not None
         return Model._has(self, member)
+
+    def _harvesting(self) -> Harvesting:
+        if type(self).catch is not Fishery.catch or type(self.harvest) not in (
+            Yield,
+            Effort,
+            Quota,
+        ):
+            return super()._harvesting()
+        # Each of these harvests takes from its own species alone, so there is nothing to find out.
+        ones = jnp.ones(len(self.species))
+        return Harvesting(ones > 0, jnp.diag(self.harvest.catch(ones, ones) > 0))
 
     def _cautions(self) -> list[str]:
         prices = (self.market.p, self.market.c)
@@ -182,7 +198,7 @@ class OpenAccess(Model):
         stock, effort = jnp.split(state, 2)
         return jnp.concatenate([self.fishery.noise(t, stock, effort), jnp.zeros_like(effort)])
 
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    def pulse(self, t: Array, state: Array, control: Array, shock: Array | None = None) -> Array:
         stock, effort = jnp.split(state, 2)
         return jnp.concatenate([pulse_of(self.fishery, t, stock, effort, shock), effort])
 

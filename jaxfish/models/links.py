@@ -8,14 +8,15 @@ from jaxtyping import Array
 
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.models.parameters import Numbers
 
-# (from, to, strength), with zones counted from 0
+# Each link is (from, to, strength), with zones counted from 0.
 Links = tuple[tuple[int, int, float], ...]
 MAX_ZONES = 1000
 _MOST_SHIFTS = 8
 
 
-def make_links(count: Any, layout: Any) -> tuple[int, Links]:
+def make_links(count: Any, layout: str | Numbers) -> tuple[int, Links]:
     """The number of zones and their links, for a row, a ring, a grid or a matrix."""
     if not isinstance(layout, str):
         matrix = as_floats("links", layout)
@@ -50,7 +51,10 @@ def link_matrix(count: int, links: Links) -> np.ndarray:
 
 
 def net_inflow(links: Links, density: Array) -> Array:
-    """Along each link passes its strength times the density at its source. [zone, state]."""
+    """What flows into each zone less what flows out, for a `density` given as [zone, state].
+
+    The flow along a link is its strength times the density at its source.
+    """
     count = len(density)
     matrix, zones = link_matrix(count, links), np.arange(count)
     shifts = sorted({(target - source) % count for source, target, _ in links})

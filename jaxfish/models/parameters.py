@@ -4,20 +4,22 @@ import collections
 import dataclasses
 import numbers
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import is_traced
 
 Tree = TypeVar("Tree")
+# What a user may give for an array: one number, an array, or lists of numbers.
+Numbers = ArrayLike | Sequence["Numbers"]
 
 
 def positive(**options: Any) -> Any:
@@ -31,19 +33,22 @@ def non_negative(**options: Any) -> Any:
 
 
 class Slot(NamedTuple):
-    """A place in a tree of modules that holds numbers."""
+    """One parameter of a model: where it is in the model's tree, its value, and its range.
+
+    The range is "positive", "non-negative", "finite", or "floor", which allows minus infinity.
+    """
 
     path: tuple[Any, ...]
     value: Any
     range: str
 
-    def find(self, tree: Any) -> Any:
+    def find(self, tree: PyTree) -> PyTree:
         for step in self.path:
             tree = getattr(tree, step) if isinstance(tree, eqx.Module) else tree[step]
         return tree
 
     def in_range(self) -> Any:
-        """Elementwise, for traced and plain values alike."""
+        """Whether each element is in its range. Readable values are checked by NumPy, for speed."""
         xp: Any = jnp if is_traced(self.value) else np
         if self.range == "floor":
             return self.value < np.inf
@@ -53,18 +58,18 @@ class Slot(NamedTuple):
         return finite & (self.value >= 0) if self.range == "non-negative" else finite
 
 
-def _is_real_array(node: Any) -> bool:
-    if isinstance(node, np.ndarray) and node.dtype.kind == "f":  # the usual case, quickly
+def _is_real_array(node: PyTree) -> bool:
+    if isinstance(node, np.ndarray) and node.dtype.kind == "f":  # This is the usual case.
         return True
     if issubclass(type(node), eqx.Module):
         return False
     return eqx.is_array(node) and bool(jnp.issubdtype(node.dtype, jnp.floating))
 
 
-def _walk(node: Any, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
+def _walk(node: PyTree, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
     if _is_real_array(node):
         yield Slot(path, node, allowed)
-    elif issubclass(type(node), eqx.Module):  # Through its class: a module's own lookups are slow.
+    elif issubclass(type(node), eqx.Module):  # Equinox makes isinstance and getattr slow.
         values = vars(node)
         for field in dataclasses.fields(type(node)):
             if not field.metadata.get("static"):
@@ -75,7 +80,7 @@ def _walk(node: Any, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
             yield from _walk(child, (*path, key), allowed)
 
 
-def slots(tree: Any) -> dict[str, Slot]:
+def slots(tree: PyTree) -> dict[str, Slot]:
     """Every numeric field by its own name, or by its dotted path where names clash."""
     found = list(_walk(tree, (), "finite"))
     uses = collections.Counter(slot.path[-1] for slot in found)
@@ -120,7 +125,7 @@ def locate(name: str, known: Mapping[str, Slot]) -> tuple[Slot, tuple[int, ...]]
     return known[base], index
 
 
-def with_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def with_shape(name: str, value: Numbers, shape: tuple[int, ...]) -> Any:
     """`value` in the given shape. One number fills it, and a flat list fills it row by row."""
     array = as_floats(name, value)
     if array.size == 1:
@@ -134,20 +139,20 @@ def _amount(shape: tuple[int, ...]) -> str:
     return " x ".join(map(str, shape)) + " values" if np.prod(shape) != 1 else "1 value"
 
 
-def with_array_parameters(model: Any) -> Any:
+def with_array_parameters(model: Tree) -> Tree:
     """The model with its numbers and lists of numbers as arrays, so that they can be varied.
 
     Arrays of booleans, integers or keys are not parameters, and stay as they are.
     """
 
-    def is_numeric(node: Any) -> bool:
+    def is_numeric(node: PyTree) -> bool:
         if isinstance(node, list | tuple):
             return bool(node) and all(map(is_numeric, node))
         return _is_real_array(node) or (
             isinstance(node, numbers.Real) and not isinstance(node, bool)
         )
 
-    def convert(path: Any, node: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, node: PyTree) -> PyTree:
         return as_floats(jax.tree_util.keystr(path).lstrip("."), node) if is_numeric(node) else node
 
     return jax.tree.map_with_path(convert, model, is_leaf=is_numeric)

@@ -10,16 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import is_traced
 from jaxfish.models.augmented import Augmented, require_known_catches, row_kinds
-from jaxfish.models.constraints import Constraint, as_constraints, names_used
+from jaxfish.models.constraints import Constraint, Constraints, as_constraints, names_used
 from jaxfish.models.contract import Model, Wrapper, is_on_period, is_pulsed
 from jaxfish.models.equations import Equations
 from jaxfish.models.parameters import (
+    Numbers,
     Slot,
     check_ranges,
     element_names,
@@ -32,6 +33,8 @@ from jaxfish.models.syntax import plain_name
 from jaxfish.models.tracing import check_model
 from jaxfish.models.zones import Zones, is_open, zones_of
 
+# Values for the states or the controls: in their order, or in a table by name.
+ByName = Numbers | Mapping[str, Numbers]
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
 _RANGES = {"horizon": "positive", "discount": "non-negative", **dict.fromkeys(_FLOORS, "floor")}
@@ -79,17 +82,17 @@ class Problem(eqx.Module):
         self,
         model: Model,
         *,
-        initial: Any,
-        horizon: Any,
+        initial: ByName,
+        horizon: ArrayLike,
         intervals: int = 100,
-        discount: Any = 0.0,
-        lower: Any = 0.0,
-        upper: Any = 1.0,
-        control: Any = None,
-        floor: Any = None,
-        final_floor: Any = None,
-        constraints: Any = None,
-        limits: Mapping[str, Any] | None = None,
+        discount: ArrayLike = 0.0,
+        lower: ByName = 0.0,
+        upper: ByName = 1.0,
+        control: ByName | None = None,
+        floor: ByName | None = None,
+        final_floor: ByName | None = None,
+        constraints: Constraints | None = None,
+        limits: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be an instance of a jaxfish.Model, not {model!r}")
@@ -221,6 +224,7 @@ class Problem(eqx.Module):
         return notes
 
     def _slots(self) -> dict[str, Slot]:
+        """Every parameter, limit and setting, each under one name."""
         own, named = slots(self.model), {}
         for name, slot in own.items():
             # The zones' own area and movement must not take the name of the model's parameter.
@@ -238,11 +242,13 @@ class Problem(eqx.Module):
         return named
 
     def _names(self) -> dict[str, Slot]:
+        """The slots under their short names too, where the model does not use those itself."""
         named = self._slots()
         aliases = {self.model.control_symbol: "control", **_ALIASES}
         return named | {alias: named[name] for alias, name in aliases.items() if alias not in named}
 
     def _rules(self) -> list[tuple[Any, str]]:
+        """Conditions that a valid problem meets, each with the error to give if it does not."""
         return [
             (
                 (self.initial >= 0) | signed_mask(self.model),
@@ -270,6 +276,7 @@ class Problem(eqx.Module):
 
 
 def _fitting_grid(periods: float, intervals: int) -> str:
+    """Advice on a number of intervals that puts every pulse on an edge."""
     ratio = fractions.Fraction(periods).limit_denominator(1000)
     if abs(ratio - periods) > 1e-6 * periods or not 0 < ratio.numerator <= MAX_INTERVALS:
         return "make the horizon a whole number of periods"
@@ -281,14 +288,14 @@ def _fitting_grid(periods: float, intervals: int) -> str:
 
 
 def is_valid(problem: Problem) -> Array:
-    """The checks that a traced problem could not make when it was built."""
+    """Whether the values pass the checks that could not raise while they were being traced."""
     checks = [slot.in_range() for slot in problem._slots().values()]
     checks += [holds for holds, _ in problem._rules()]
     return functools.reduce(jnp.logical_and, map(jnp.all, checks))
 
 
-def require_problem(problem: Any) -> None:
-    """Catch the commonest slip: a scenario, a model or a name where its problem belongs."""
+def require_problem(problem: object) -> None:
+    """Raise if a scenario, a model or a name was given in place of a problem."""
     if not isinstance(problem, Problem):
         raise InputError(
             f"expected a jaxfish.Problem, not {type(problem).__name__}; "
@@ -302,7 +309,7 @@ def with_settings(problem: Problem, **settings: Any) -> Problem:
 
 
 def position(problem: Problem, name: str) -> tuple[tuple[Any, ...], tuple[int, ...]]:
-    """Where `name` points, whichever alias it is: a field's path, and an index or nothing."""
+    """The path and the index of what `name` means. All the names of one number give the same."""
     slot, index = problem._locate(name)
     return slot.path, index
 
@@ -329,7 +336,7 @@ def state_scale(state: Array) -> Array:
     return jnp.where(size > 0, size, jnp.where(biggest > 0, biggest, 1))
 
 
-def as_policy(name: str, value: Any, problem: Problem) -> Any:
+def as_policy(name: str, value: ByName, problem: Problem) -> Any:
     """One value for each control, or a row of them for each interval."""
     array = _for_each(name, value, problem.model, problem.model.controls)
     count = len(problem.model.controls)
@@ -340,22 +347,23 @@ def as_policy(name: str, value: Any, problem: Problem) -> Any:
     return with_shape(name, array, (count,))
 
 
-def _for_each(name: str, value: Any, model: Model, names: tuple[str, ...]) -> Any:
-    """A table by name in the order of `names`, or one zone's values repeated for all."""
+def _for_each(name: str, value: ByName, model: Model, names: tuple[str, ...]) -> Any:
+    """The value as an array in the order of `names`. One zone's values are repeated for all."""
     if isinstance(value, Mapping):
         value = {key if key in names else plain_name(str(key)): value[key] for key in value}
         for key in value.keys() - set(names):
             raise unknown(f"name in {name}:", key, names)
         if missing := [each for each in names if each not in value and name not in _DEFAULTS]:
             raise InputError(f"{name} needs a value for {missing[0]}")
-        value = [value.get(each, _DEFAULTS.get(name)) for each in names]
+        value = [value.get(each, _DEFAULTS.get(name, np.nan)) for each in names]
     zones, array = zones_of(model), as_floats(name, value)
     if zones is None or array.shape != (len(names) // zones.count,):
         return array
     return (array * np.ones((zones.count, 1))).ravel()
 
 
-def _as_floor(name: str, value: Any, model: Model) -> Any:
+def _as_floor(name: str, value: ByName | None, model: Model) -> Any:
+    """A floor for each state. If only the stocks are given one, the rest get minus infinity."""
     if value is None:
         return None
     array, count = _for_each(name, value, model, model.stocks), len(model.states)
@@ -367,7 +375,7 @@ def _as_floor(name: str, value: Any, model: Model) -> Any:
     return xp.append(array, -np.inf)[np.array([places.get(state, -1) for state in model.states])]
 
 
-def _put(array: Any, index: tuple[int, ...], name: str, value: Any) -> Any:
+def _put(array: Array, index: tuple[int, ...], name: str, value: Numbers) -> Any:
     chosen = np.zeros(array.shape, bool)
     chosen[index] = True
     xp: Any = jnp if is_traced((array, value)) else np

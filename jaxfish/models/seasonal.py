@@ -1,7 +1,6 @@
 """Parameters that follow the seasons."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -9,6 +8,7 @@ from jaxtyping import Array
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.models.contract import Model, Values, Wrapper
 from jaxfish.models.parameters import (
+    Numbers,
     positive,
     slots,
     with_array_parameters,
@@ -29,7 +29,7 @@ class Seasonal(Wrapper):
     phases: dict[str, Array]
     periods: dict[str, Array] = positive()
 
-    def __init__(self, model: Model, /, **seasons: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, /, **seasons: Mapping[str, Numbers]) -> None:
         self.model = with_array_parameters(model)
         known = slots(self.model)
         terms: dict[str, dict[str, Array]] = {"amplitude": {}, "period": {}, "phase": {}}

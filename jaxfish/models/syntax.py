@@ -11,7 +11,7 @@ from jaxfish.models.numerals import PLAIN_NUMBERS, doubtful_sign, may_split_a_nu
 
 MAX_LENGTH, MAX_DEPTH = 10_000, 40
 COMPARISONS = ("<=", ">=", "==", "!=", "<", ">")
-_SHOWN = 36  # characters on each side of a fault
+_SHOWN = 36  # An error quotes this many characters on each side of the fault.
 # What a PDF, a word processor or MATLAB puts in place of an operator.
 _LOOKALIKES = {
     **dict.fromkeys("\u2212\u2013\u2014\u2010\u2011", "-"),
@@ -72,7 +72,7 @@ class Expression(NamedTuple):
 
 
 def _error(label: str, text: str, place: int, cause: str) -> InputError:
-    """On one line, with an arrow at the place."""
+    """An error of one line, which quotes the text with an arrow at the place."""
     before, after = text[max(place - _SHOWN, 0) : place], text[place : place + _SHOWN]
     shown = f"{'...' * (place > _SHOWN)}{before} -->{after}{'...' * (len(text) > place + _SHOWN)}"
     shown = " ".join("".join(c if c.isprintable() else " " for c in shown).split())
@@ -80,7 +80,7 @@ def _error(label: str, text: str, place: int, cause: str) -> InputError:
 
 
 def plain_name(name: str) -> str:
-    """With a PDF's italic letters and subscript digits as ordinary ones."""
+    """The name with any italic letters and subscript digits, as from a PDF, made ordinary."""
     return unicodedata.normalize("NFKC", name.strip())
 
 

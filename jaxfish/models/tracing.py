@@ -2,17 +2,18 @@
 
 import functools
 import traceback
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, PyTreeDef
 
 from jaxfish.core.errors import InputError
-from jaxfish.kernels.jaxprs import by_jacobian, equations_in, uses_last_argument
+from jaxfish.kernels.inspection import Traced, only_jacobian, used_arguments
+from jaxfish.kernels.jaxprs import by_jacobian
 from jaxfish.models.contract import Model, Values, Wrapper, is_pulsed, pulse_of, terminal_value_at
 
 Fact = TypeVar("Fact")
@@ -24,17 +25,15 @@ _WHOLE_NUMBERS = (
 
 
 def by_structure(function: Callable[[Kind], Fact]) -> Callable[[Kind], Fact]:
-    """Remember a fact that depends on a model's class and shapes, but not on its values.
+    """Cache a fact that depends on a model's class and shapes, but not on its values.
 
     `function` is given the model with each array replaced by its shape.
     """
 
     @functools.lru_cache(maxsize=256)
-    def remembered(structure: Any, leaves: tuple[Any, ...], precision: Any) -> Fact:
-        def blank(leaf: Any) -> Any:
-            return jax.ShapeDtypeStruct(*leaf[:2]) if isinstance(leaf, tuple) else leaf
-
-        return function(structure.unflatten(map(blank, leaves)))
+    def remembered(structure: PyTreeDef, leaves: tuple[Hashable, ...], is_double: bool) -> Fact:
+        blanks = (jax.ShapeDtypeStruct(*x) if isinstance(x, tuple) else x for x in leaves)
+        return function(jax.tree.unflatten(structure, blanks))
 
     @functools.wraps(function)
     def lookup(model: Kind) -> Fact:
@@ -45,8 +44,13 @@ def by_structure(function: Callable[[Kind], Fact]) -> Callable[[Kind], Fact]:
     return lookup
 
 
-def trace(model: Model, function: Callable[[Model, Array, Array, Array], Any]) -> tuple[Any, Any]:
-    """The jaxpr of `function(model, t, state, control)`, and the shape of its result."""
+def trace(
+    model: Kind, function: Callable[[Kind, Array, Array, Array], PyTree]
+) -> tuple[Traced, PyTree]:
+    """Trace `function(model, t, state, control)`, and give the shape of its result as well.
+
+    The traced function takes the model's arrays, and then the time, the state and the control.
+    """
     arrays, static = eqx.partition(
         model, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
     )
@@ -56,7 +60,7 @@ def trace(model: Model, function: Callable[[Model, Array, Array, Array], Any]) -
     )(arrays, *(jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes))
 
 
-def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> Any:
+def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> Array:
     if method == "pulse":
         return pulse_of(model, t, state, control)
     if method == "terminal_value":
@@ -66,12 +70,16 @@ def _call(method: str, model: Model, t: Array, state: Array, control: Array) -> 
 
 @by_structure
 def is_control_in_profit(model: Model) -> bool:
-    return uses_last_argument(trace(model, functools.partial(_call, "profit"))[0].jaxpr)
+    return used_arguments(trace(model, functools.partial(_call, "profit"))[0])[-1]
 
 
 @by_structure
-def check_model(model: Model) -> frozenset[str]:
-    """Raise unless the model keeps the contract. Returns the names of the primitives it uses."""
+def check_model(model: Model) -> Callable | None:
+    """Raise unless the model's names are distinct and its methods give arrays of the right shape.
+
+    Returns:
+        `jax.jacfwd` or `jax.jacrev` if only that one can differentiate the model, and else None.
+    """
     for kind in ("states", "controls"):
         names = getattr(model, kind)
         is_empty = kind == "states" and not names
@@ -79,7 +87,7 @@ def check_model(model: Model) -> frozenset[str]:
             raise InputError(f"{kind} must be a tuple of distinct names, not {names!r}")
     if is_pulsed(model) and (model.period is None or np.shape(model.period) != ()):
         raise InputError("a model with a pulse needs a period: the one time between its pulses")
-    used: set[str] = set()
+    methods = []
     for method, wanted in {
         "dynamics": (len(model.states),),
         "profit": (),
@@ -98,21 +106,21 @@ def check_model(model: Model) -> frozenset[str]:
             ) from error
         if isinstance(result, list | tuple) or np.shape(result) != wanted:
             raise InputError(f"the model's {method} must return an array of shape {wanted}")
-        used.update(equation.primitive.name for equation in equations_in(traced.jaxpr))
-    return frozenset(used)
+        methods.append(traced)
+    return only_jacobian(methods)
 
 
 def differentiable(model: Model) -> Model:
     """The model, with derivatives in forward and reverse mode even if JAX gives it only one."""
-    used = check_model(model)
-    if "custom_vjp_call" in used:
-        return _ByJacobian(model, jax.jacrev)
-    return _ByJacobian(model, jax.jacfwd) if "while" in used else model
+    jacobian = check_model(model)
+    return model if jacobian is None else _ByJacobian(model, jacobian)
 
 
 class _ByJacobian(Wrapper):
+    """A model whose derivatives of every mode are all built from the one Jacobian that works."""
+
     model: Model
-    jacobian: Callable[..., Any] = eqx.field(static=True)
+    jacobian: Callable = eqx.field(static=True)
 
     def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
         arrays, rest = eqx.partition((self.model, t, *point), eqx.is_inexact_array)

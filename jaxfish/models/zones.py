@@ -15,6 +15,7 @@ from jaxfish.models.contract import FISHING_BOUNDS, Model, Values, Wrapper, harv
 from jaxfish.models.harvesting import Harvesting
 from jaxfish.models.links import Links, make_links, net_inflow
 from jaxfish.models.parameters import (
+    Numbers,
     non_negative,
     positive,
     slots,
@@ -58,13 +59,13 @@ class Zones(Wrapper):
     def __init__(
         self,
         model: Model,
-        count: Any = None,
-        layout: Any = "row",
+        count: int | Sequence[int] | None = None,
+        layout: str | Numbers = "row",
         *,
-        movement: Any = 0.0,
-        area: Any = 1.0,
-        factors: Mapping[str, Any] | None = None,
-        values: Mapping[str, Any] | None = None,
+        movement: Numbers = 0.0,
+        area: Numbers = 1.0,
+        factors: Mapping[str, Numbers] | None = None,
+        values: Mapping[str, Numbers] | None = None,
         closed: Sequence[int] = (),
     ) -> None:
         if not isinstance(model, Model) or zones_of(model) is not None:
@@ -73,7 +74,7 @@ class Zones(Wrapper):
         model = with_array_parameters(model)
         known = slots(model)
 
-        def for_each_zone(kind: str, name: str, given: Any) -> Array:
+        def for_each_zone(kind: str, name: str, given: Numbers) -> Array:
             if name not in known:
                 raise unknown(f"parameter in the zones' {kind}:", name, known)
             array, shape = as_floats(name, given), known[name].value.shape
@@ -145,7 +146,7 @@ class Zones(Wrapper):
         is_known, takes = self._mean_zone()._harvesting()
         return Harvesting(jnp.tile(is_known, self.count), jnp.kron(np.eye(self.count), takes) > 0)
 
-    def totals(self, values: Any) -> Any:
+    def totals(self, values: Array | np.ndarray) -> Any:
         """States, controls or catches along the last axis, as means over zones weighted by area."""
         by_zone = values.reshape(*values.shape[:-1], self.count, values.shape[-1] // self.count)
         return (by_zone * (self.area / self.area.sum())[:, None]).sum(axis=-2)
@@ -179,7 +180,7 @@ class Zones(Wrapper):
     def catch(self, t: Array, state: Array, control: Array) -> Array:
         return jnp.ravel(super().catch(t, state, control))
 
-    def pulse(self, t: Array, state: Array, control: Array, shock: Any = None) -> Array:
+    def pulse(self, t: Array, state: Array, control: Array, shock: Array | None = None) -> Array:
         return jnp.ravel(super().pulse(t, state, control, shock))
 
     def noise(self, t: Array, state: Array, control: Array) -> Array:

@@ -1,13 +1,13 @@
 """Checking a derivation, as it is printed, against automatic differentiation of the model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 import sympy
 from jaxtyping import Array
+from sympy import Expr
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
@@ -24,13 +24,15 @@ _DISCOUNT = 0.37
 _TRIALS = 64
 
 
-def _hamiltonian(model: Model, t: Any, state: Any, control: Any, costate: Any) -> Any:
+def _hamiltonian(model: Model, t: Array, state: Array, control: Array, costate: Array) -> Array:
     return model.profit(t, state, control) + costate @ model.dynamics(t, state, control)
 
 
 @eqx.filter_jit
 @eqx.filter_vmap(in_axes=(None, 0, 0, 0, 0))
-def _by_autodiff(model: Model, t: Any, state: Any, control: Any, costate: Any) -> dict[str, Any]:
+def _by_autodiff(
+    model: Model, t: Array, state: Array, control: Array, costate: Array
+) -> dict[str, Array]:
     value, (by_state, by_control) = jax.value_and_grad(
         lambda x, u: _hamiltonian(model, t, x, u, costate), (0, 1)
     )(state, control)
@@ -77,7 +79,10 @@ class CheckPoints:
         self.costate = signs * spread * np.where(np.isfinite(worth) & (worth > 0), worth, 1)
 
     def largest_error(self) -> float:
-        """Relative to each expression's size. It raises if that is more than rounding."""
+        """The largest gap between a printed expression and autodiff, relative to its size.
+
+        A gap beyond rounding error raises, so that a wrong derivation is never shown.
+        """
         at = self.t, self.state, self.control, self.costate
         expected = jax.device_get(_by_autodiff(self.problem.model, *at))
         expressions = self.system._asdict() | {"hamiltonian": [self.system.hamiltonian]}
@@ -96,7 +101,7 @@ class CheckPoints:
             )
         return error
 
-    def maximiser(self, index: int) -> Any:
+    def maximiser(self, index: int) -> Expr | None:
         """The first closed form for a control that maximises the Hamiltonian, or None.
 
         Moved to the nearer bound if it lies outside them, it must do as well at every point as
@@ -122,8 +127,8 @@ class CheckPoints:
                 return root
         return None
 
-    def _printed(self, expressions: Sequence[Any]) -> np.ndarray:
-        """[point, expression], by parsing the text that is shown."""
+    def _printed(self, expressions: Sequence[Expr]) -> np.ndarray:
+        """The values as [point, expression]. Parsing the printed text checks the printer too."""
         system, model = self.system, self.system.model
         values = {
             model.time: self.t,
@@ -131,7 +136,7 @@ class CheckPoints:
             system.discount: _DISCOUNT,
             **model.parameters,
         }
-        vectors: Any = (self.state, self.control, self.costate)
+        vectors = (self.state, self.control, self.costate)
         for symbols, vector in zip(
             (model.states, model.controls, system.costates), vectors, strict=True
         ):

@@ -1,7 +1,8 @@
 """`derive`: the optimality system of a problem, to read or to publish."""
 
 import dataclasses
-from typing import Any
+
+from sympy import Expr
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
@@ -75,7 +76,7 @@ def derive(problem: Problem) -> Derivation:
     notes = (*_omissions(problem), f"Checked against automatic differentiation at {POINTS} points.")
     sections = layout.sections(problem, system, solved, notes)
 
-    def named(names: tuple[str, ...], expressions: list[Any]) -> dict[str, str]:
+    def named(names: tuple[str, ...], expressions: list[Expr]) -> dict[str, str]:
         pairs = zip(names, expressions, strict=False)
         return {name: as_text(expression) for name, expression in pairs if expression is not None}
 

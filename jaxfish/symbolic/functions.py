@@ -1,18 +1,17 @@
-"""Functions with kinks and jumps, as SymPy leaves them alone.
+"""Functions with kinks and jumps, in a form that SymPy does not rewrite.
 
-Its own `Piecewise`, `Abs` and `Max` rewrite themselves into forms that no paper would print.
-A condition is a function that is 1 or 0.
+SymPy's own `Piecewise`, `Abs` and `Max` turn into forms that no paper would print. Here a
+condition is a function that is 1 or 0, and `spelling` is how typed equations write each function.
 """
 
-from typing import Any
-
 import sympy
+from sympy import Expr
 
 
 class Step(sympy.Function):
-    """Constant between its jumps."""
+    """A function that is constant between its jumps, and so has a derivative of zero."""
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.S.Zero
 
 
@@ -56,31 +55,31 @@ class If(sympy.Function):
     spelling = "if"
 
     @classmethod
-    def eval(cls, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    def eval(cls, condition: Expr, chosen: Expr, otherwise: Expr) -> Expr:
         if condition.is_number or chosen == otherwise:
             return chosen if condition != 0 else otherwise
         return None
 
-    def _eval_derivative(self, symbol: Any) -> Any:
+    def _eval_derivative(self, symbol: Expr) -> Expr:
         return If(self.args[0], *(branch.diff(symbol) for branch in self.args[1:]))
 
 
 class Magnitude(sympy.Function):
     spelling = "abs"
 
-    def fdiff(self, argindex: int = 1) -> Any:
+    def fdiff(self, argindex: int = 1) -> Expr:
         return Sign(self.args[0])
 
 
 class Least(sympy.Function):
     spelling = "min"
 
-    def _eval_derivative(self, symbol: Any) -> Any:
+    def _eval_derivative(self, symbol: Expr) -> Expr:
         return If(Less(*self.args), *self.args).diff(symbol)
 
 
 class Greatest(sympy.Function):
     spelling = "max"
 
-    def _eval_derivative(self, symbol: Any) -> Any:
+    def _eval_derivative(self, symbol: Expr) -> Expr:
         return If(Less(*self.args[::-1]), *self.args).diff(symbol)

@@ -3,9 +3,10 @@
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
+from sympy import Expr
 
 from jaxfish.models.equations import Equations
 from jaxfish.models.problem import Problem
@@ -36,26 +37,29 @@ _PREAMBLE = r"""\documentclass[11pt]{article}
 
 
 class Equation(NamedTuple):
+    """symbol = value, with the left side written in one of the `_FORMS`."""
+
     form: str
-    symbol: Any
-    value: Any
+    symbol: Expr
+    value: Expr
 
 
-# A title, then equations and sentences. A sentence is its words, and a symbol for each {} in them.
-Section = tuple[str, list[Any]]
+# A sentence is a tuple of its words and then a symbol for each {} in them.
+Part = Equation | tuple
+Section = tuple[str, list[Part]]
 
 
 def sections(
-    problem: Problem, system: OptimalitySystem, solved: list[Any], notes: Sequence[str]
+    problem: Problem, system: OptimalitySystem, solved: list[Expr], notes: Sequence[str]
 ) -> list[Section]:
     model, own = system.model, problem.model
 
-    def each(form: str, symbols: list[Any], values: list[Any]) -> list[Equation]:
+    def each(form: str, symbols: list[Expr], values: list[Expr]) -> list[Equation]:
         return [Equation(form, *pair) for pair in zip(symbols, values, strict=False)]
 
     pairs = zip(model.states + model.controls, own.states + own.controls, strict=True)
     legend = [(symbol, name.replace("{}", "")) for symbol, name in pairs if str(symbol) != name]
-    opening: list[Any] = [
+    opening: list[Part] = [
         (
             "Maximise the profit, discounted at the rate {}, up to the horizon, subject to",
             system.discount,
@@ -67,11 +71,11 @@ def sections(
         opening.append((f"Here {words}.", *(symbol for symbol, _ in legend)))
     if not isinstance(own, Equations):
         opening.append(("Parameters that are zero are left out.",))
-    hamiltonian = [
+    hamiltonian: list[Part] = [
         ("In current values, with a costate, or shadow price, for each state:",),
         Equation("plain", sympy.Symbol("H"), system.hamiltonian),
     ]
-    costates = [
+    costates: list[Part] = [
         *each("rate", system.costates, system.costate_rates),
         ("At the horizon, the transversality conditions are",),
         *each("final", system.costates, system.transversality),
@@ -87,7 +91,7 @@ def sections(
     ]
     found.append(("Optimal controls", _controls(system, solved)))
     if model.pulse:
-        pulses = [
+        pulses: list[Part] = [
             (f"After each period of {float(own.period):g}, the state jumps to",),
             *each("after", model.states, model.pulse),
             ("With the states before the pulse and the costates after it on the right,",),
@@ -100,13 +104,13 @@ def sections(
     return [*found, ("", [(note,) for note in notes])]
 
 
-def _controls(system: OptimalitySystem, solved: list[Any]) -> list[Any]:
+def _controls(system: OptimalitySystem, solved: list[Expr]) -> list[Part]:
     controls, gradients = system.model.controls, system.control_gradient
-    parts: list[Any] = [("Each control maximises the Hamiltonian within its bounds.",)]
+    parts: list[Part] = [("Each control maximises the Hamiltonian within its bounds.",)]
     parts += [Equation("slope", *pair) for pair in zip(controls, gradients, strict=True)]
     kinds = list(zip(controls, system.is_linear, solved, strict=True))
 
-    def about(chosen: list[Any], words: str) -> list[Any]:
+    def about(chosen: list[Expr], words: str) -> list[Part]:
         return [(words.replace("{}", ", ".join(["{}"] * len(chosen))), *chosen)] if chosen else []
 
     parts += about(

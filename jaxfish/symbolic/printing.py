@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
-from typing import Any
 
 import sympy
+from sympy import Expr
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
@@ -17,12 +17,12 @@ _GREEK = (
 _LONGEST_FRACTION = 160  # characters of LaTeX; a fraction cannot be broken across lines
 
 
-class Terms(sympy.Function):
+class OrderedSum(sympy.Function):
     """Terms that are printed in the order given, as the theory has them."""
 
 
-def _with_decimals(expression: Any) -> Any:
-    """1/2 stays a fraction, and 1/200 is 0.005 again."""
+def _with_decimals(expression: Expr) -> Expr:
+    """Turn awkward fractions back into decimals: 1/200 becomes 0.005, while 1/2 stays."""
     decimals = {
         number: sympy.Float(number, 17)
         for number in expression.atoms(sympy.Rational)
@@ -37,34 +37,34 @@ def _joined(terms: list[str], gap: str = " ") -> str:
 
 
 class _Shared:
-    _print: Any
+    """What the printers of text and of LaTeX do alike."""
 
-    def _as_ordered_terms(self, expr: Any, order: Any = None) -> list[Any]:
+    def _as_ordered_terms(self, expr: Expr, order: str | None = None) -> list[Expr]:
         """Gains before losses, and simple terms first: r*(1 - x/K), not r*(-x/K + 1)."""
         return sorted(
             expr.as_ordered_terms(),
             key=lambda term: (term.could_extract_minus_sign(), sympy.count_ops(term), str(term)),
         )
 
-    def _print_Float(self, expr: Any) -> str:
+    def _print_Float(self, expr: Expr) -> str:
         return f"{float(expr):.15g}"
 
 
 class _Text(_Shared, StrPrinter):
-    def _print_Terms(self, expr: Any) -> str:
+    def _print_OrderedSum(self, expr: Expr) -> str:
         return _joined([self._print(term) for term in expr.args])
 
-    def _print_Exp1(self, expr: Any) -> str:
+    def _print_Exp1(self, expr: Expr) -> str:
         return "exp(1)"
 
-    def _print_Function(self, expr: Any) -> str:
+    def _print_Function(self, expr: Expr) -> str:
         parts = [self._print(argument) for argument in expr.args]
         if isinstance(expr, f.Condition):
             return f"({parts[0]} {expr.spelling} {parts[1]})"
         return f"{getattr(expr, 'spelling', type(expr).__name__)}({', '.join(parts)})"
 
 
-def as_text(expression: Any) -> str:
+def as_text(expression: Expr) -> str:
     return _Text().doprint(_with_decimals(expression)).replace("**", "^")
 
 
@@ -92,7 +92,7 @@ def _greek(word: str) -> str | None:
 
 
 def latex_name(name: str) -> str:
-    """beta12 as a Greek letter with a subscript, and a word upright."""
+    """A name as a paper would set it: beta12 is a Greek letter with a subscript."""
     if name.endswith("_") and name.strip("_"):
         return f"{{{latex_name(name[:-1])}}}'"
     if re.fullmatch(r"[0-9][0-9_]*", name):
@@ -106,28 +106,28 @@ def latex_name(name: str) -> str:
 
 
 class _Latex(_Shared, LatexPrinter):
-    def __init__(self, names: dict[Any, str]) -> None:
+    def __init__(self, names: dict[Expr, str]) -> None:
         super().__init__({"ln_notation": True, "inv_trig_style": "full", "mul_symbol": r"\,"})
         self._names = names
 
-    def _print_Symbol(self, expr: Any, style: str = "") -> str:
+    def _print_Symbol(self, expr: Expr, style: str = "") -> str:
         return self._names.get(expr) or latex_name(expr.name)
 
-    def _print_Float(self, expr: Any) -> str:
+    def _print_Float(self, expr: Expr) -> str:
         return re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", super()._print_Float(expr))
 
-    def _print_Mul(self, expr: Any) -> str:
+    def _print_Mul(self, expr: Expr) -> str:
         text = super()._print_Mul(expr)
         if not text.lstrip("- ").startswith(r"\frac") or len(text) < _LONGEST_FRACTION:
             return text
         top, bottom = sympy.fraction(expr)
         return rf"\left({self._print(top)}\right) \Big/ \left({self._print(bottom)}\right)"
 
-    def _print_Function(self, expr: Any, exp: Any = None) -> str:
-        if not isinstance(expr, Terms) and not hasattr(expr, "spelling"):
+    def _print_Function(self, expr: Expr, exp: str | None = None) -> str:
+        if not isinstance(expr, OrderedSum) and not hasattr(expr, "spelling"):
             return super()._print_Function(expr, exp)
         parts = [self._print(argument) for argument in expr.args]
-        if isinstance(expr, Terms):
+        if isinstance(expr, OrderedSum):
             return _joined(parts, r" \penalty0 ")
         if isinstance(expr, f.Condition):
             sign = {"<=": r"\le", "==": "=", "and": r"\wedge", "or": r"\vee"}.get(
@@ -139,8 +139,11 @@ class _Latex(_Shared, LatexPrinter):
         return text if exp is None else f"{text}^{{{exp}}}"
 
 
-def as_latex(expression: Any, names: dict[Any, str]) -> str:
-    """With brackets of fixed size, since TeX cannot break a line inside \\left and \\right."""
+def as_latex(expression: Expr, names: dict[Expr, str]) -> str:
+    """An expression as LaTeX, with the symbols in `names` written as given there.
+
+    Brackets have fixed sizes, since TeX cannot break a line between \\left and \\right.
+    """
     text = _Latex(names).doprint(_with_decimals(expression))
     pair = re.compile(r"\\left([(\[])((?:(?!\\left[(\[]).)*?)\\right([)\]])", re.S)
 

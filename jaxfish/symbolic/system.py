@@ -1,13 +1,14 @@
 """Pontryagin's conditions for a model in symbols."""
 
 import collections
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import sympy
 from jaxtyping import Array
+from sympy import Expr
 
 from jaxfish.symbolic.functions import If, Less
-from jaxfish.symbolic.printing import Terms
+from jaxfish.symbolic.printing import OrderedSum
 from jaxfish.symbolic.translate import Symbolic, as_number, fresh_symbol
 
 # SymPy has no time limit, so larger expressions are neither tidied nor solved.
@@ -15,7 +16,7 @@ _MOST_TIDIED, _MOST_SOLVED = 120, 200
 
 
 class OptimalitySystem(NamedTuple):
-    """In current values. Each list has an expression for each state, or for each control.
+    """The conditions in current values. Each list has an entry for each state, or each control.
 
     Attributes:
         model, costates, discount, horizon: The symbols.
@@ -30,20 +31,20 @@ class OptimalitySystem(NamedTuple):
     """
 
     model: Symbolic
-    costates: list[Any]
-    discount: Any
-    horizon: Any
-    hamiltonian: Any
-    costate_rates: list[Any]
-    transversality: list[Any]
-    control_gradient: list[Any]
+    costates: list[Expr]
+    discount: Expr
+    horizon: Expr
+    hamiltonian: Expr
+    costate_rates: list[Expr]
+    transversality: list[Expr]
+    control_gradient: list[Expr]
     is_linear: list[bool]
-    roots: list[list[Any]]
-    costate_jumps: list[Any]
-    pulse_gradient: list[Any]
+    roots: list[list[Expr]]
+    costate_jumps: list[Expr]
+    pulse_gradient: list[Expr]
 
 
-def tidy(expression: Any) -> Any:
+def tidy(expression: Expr) -> Expr:
     """The shortest of a few equal forms."""
     forms = [expression]
     if sympy.count_ops(expression) <= _MOST_TIDIED:
@@ -53,16 +54,10 @@ def tidy(expression: Any) -> Any:
     return min(forms, key=sympy.count_ops)
 
 
-def _sum(*terms: Any) -> Any:
-    return (
-        Terms(*(term for term in terms if term != 0))
-        if any(t != 0 for t in terms)
-        else sympy.S.Zero
-    )
-
-
-def _plain(expression: Any) -> Any:
-    return expression.replace(Terms, sympy.Add)
+def _sum(*terms: Expr) -> Expr:
+    """A sum that is printed in this order."""
+    kept = [term for term in terms if term != 0]
+    return OrderedSum(*kept) if kept else sympy.S.Zero
 
 
 def optimality_system(
@@ -72,17 +67,20 @@ def optimality_system(
     discount, horizon = fresh_symbol("discount", taken), fresh_symbol("T", taken)
     terminal_value = model.terminal_value.xreplace({model.time: horizon})
 
-    def priced(expressions: list[Any], symbol: Any, sign: int = 1) -> list[Any]:
+    def priced(expressions: list[Expr], symbol: Expr, sign: int = 1) -> list[Expr]:
         slopes = (tidy(each.diff(symbol)) for each in expressions)
         return [sign * costate * slope for costate, slope in zip(costates, slopes, strict=False)]
 
-    def slope(symbol: Any, sign: int) -> list[Any]:
+    def slope(symbol: Expr, sign: int) -> list[Expr]:
         own = sympy.Add.make_args(tidy(model.profit.diff(symbol)))
         ordered = sorted(own, key=lambda term: (term.could_extract_minus_sign(), str(term)))
         return [*(sign * term for term in ordered), *priced(model.rates, symbol, sign)]
 
     gradients = [_sum(*slope(control, 1)) for control in model.controls]
-    pairs = list(zip(map(_plain, gradients), model.controls, strict=True))
+    pairs = [
+        (g.replace(OrderedSum, sympy.Add), u)
+        for g, u in zip(gradients, model.controls, strict=True)
+    ]
     is_linear = [control not in gradient.free_symbols for gradient, control in pairs]
     values = (costate * tidy(rate) for costate, rate in zip(costates, model.rates, strict=True))
     return OptimalitySystem(
@@ -108,30 +106,31 @@ def optimality_system(
 
 
 def _roots(
-    gradient: Any, control: Any, parameters: dict[Any, float], bounds: tuple[Any, ...]
-) -> list[Any]:
-    """Closed forms exist if the condition is at most quadratic, or has the control only once."""
+    gradient: Expr, control: Expr, parameters: dict[Expr, float], bounds: tuple[Expr, ...]
+) -> list[Expr]:
+    """Formulas that may give the best value of a control. `CheckPoints` tests them.
+
+    gradient = 0 is solved if it is a polynomial in the control, or has the control only once.
+    """
     if control not in gradient.free_symbols or sympy.count_ops(gradient) > _MOST_SOLVED:
         return []
     curvature = gradient.diff(control)
     if control not in curvature.free_symbols:
         return [tidy(gradient.subs(control, 0)) / tidy(-curvature)] if curvature != 0 else []
-    # What surrounds the control is solved for as single symbols, which keeps SymPy's work small.
-    coefficients: dict[Any, Any] = collections.defaultdict(int)
+    # Each part that is free of the control is replaced by one symbol, to keep SymPy's work small.
+    coefficients: dict[Expr, Expr] = collections.defaultdict(lambda: sympy.S.Zero)
     for term in sympy.Add.make_args(sympy.expand_mul(gradient)):
         fixed, moving = sympy.powsimp(term).as_independent(control, as_Add=False)
         coefficients[moving] += fixed
-    dummies: dict[Any, Any] = collections.defaultdict(sympy.Dummy)
+    dummies: dict[Expr, Expr] = collections.defaultdict(sympy.Dummy)
 
-    def masked(part: Any) -> Any:
+    def masked(part: Expr) -> Expr:
         if part.has(control):
             return part.func(*map(masked, part.args)) if part.args else part
         # With a high power as a symbol, SymPy gives the real root and not every complex one.
         return part if part.is_Rational and max(abs(part.p), part.q) <= 2 else dummies[part]
 
-    form: Any = sum(
-        masked(sympy.S(fixed)) * masked(moving) for moving, fixed in coefficients.items()
-    )
+    form: Expr = sum(masked(fixed) * masked(moving) for moving, fixed in coefficients.items())
     if form.count(control) > 1 and not form.is_polynomial(control):
         return []
     try:
@@ -143,13 +142,13 @@ def _roots(
     ]
     if len(coefficients) != 2:
         return roots
-    terms = [tidy(sympy.S(fixed)) for fixed in coefficients.values()]
+    terms = [tidy(fixed) for fixed in coefficients.values()]
     return roots + [_where_it_exists(root, terms, parameters, bounds) for root in roots]
 
 
 def _where_it_exists(
-    root: Any, terms: list[Any], parameters: dict[Any, float], bounds: tuple[Any, ...]
-) -> Any:
+    root: Expr, terms: list[Expr], parameters: dict[Expr, float], bounds: tuple[Expr, ...]
+) -> Expr:
     """The best control if the slope is a f(u) + b g(u) with f and g positive, as powers are.
 
     The slope has a zero only if a and b differ in sign, though the formula for it may have a value

@@ -4,15 +4,17 @@ import fractions
 import operator
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 import sympy
+from jaxtyping import Array
+from sympy import Expr
 
 from jaxfish.core.errors import InputError
-from jaxfish.kernels.graph import Graph, Node
+from jaxfish.kernels.interpret import Operation, interpret
 from jaxfish.models.contract import Model, is_pulsed, pulse_of, terminal_value_at
 from jaxfish.models.equations import Equations
 from jaxfish.models.fishery import OpenAccess
@@ -22,9 +24,8 @@ from jaxfish.models.tracing import trace
 from jaxfish.symbolic import functions as f
 
 MAX_STATES = 30
-_MOST_OPERATIONS = 20_000  # with every shared part written out
 _SAME_NAME = "exp log sqrt sin cos tan sinh cosh tanh asin acos atan erf"
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., Expr]] = {
     **{name: getattr(sympy, name) for name in _SAME_NAME.split()},
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     **dict.fromkeys(("copy", "stop_gradient"), lambda a: a),
@@ -57,17 +58,17 @@ class Symbolic(NamedTuple):
         rates, profit, terminal_value, pulse: The model's expressions. `pulse` may be empty.
     """
 
-    time: Any
-    states: list[Any]
-    controls: list[Any]
-    parameters: dict[Any, float]
-    rates: list[Any]
-    profit: Any
-    terminal_value: Any
-    pulse: list[Any]
+    time: Expr
+    states: list[Expr]
+    controls: list[Expr]
+    parameters: dict[Expr, float]
+    rates: list[Expr]
+    profit: Expr
+    terminal_value: Expr
+    pulse: list[Expr]
 
 
-def fresh_symbol(name: str, taken: set[str]) -> Any:
+def fresh_symbol(name: str, taken: set[str]) -> Expr:
     """A symbol under the wanted name, or a near one if that is taken."""
     while name in taken:
         name += "_"
@@ -76,48 +77,41 @@ def fresh_symbol(name: str, taken: set[str]) -> Any:
 
 
 def translate(model: Model, taken: set[str]) -> Symbolic:
-    """Names that it gives out are added to `taken`."""
+    """The model in symbols. Their names avoid those in `taken`, and are added to it."""
     if max(len(model.states), len(model.controls)) > MAX_STATES:
         raise InputError(f"derive is limited to {MAX_STATES} states and {MAX_STATES} controls")
 
-    def everything(model: Model, t: Any, state: Any, control: Any) -> list[Any]:
-        parts = [model.dynamics(t, state, control), model.profit(t, state, control)]
-        pulse = [pulse_of(model, t, state, control)] if is_pulsed(model) else []
-        return [*parts, terminal_value_at(model, t, state), *pulse]
+    def everything(model: Model, t: Array, state: Array, control: Array) -> list[Array]:
+        rates, profit = model.dynamics(t, state, control), model.profit(t, state, control)
+        pulse = pulse_of(model, t, state, control) if is_pulsed(model) else state[:0]
+        return [rates, profit, terminal_value_at(model, t, state), pulse]
 
-    traced, graph = trace(model, everything)[0], Graph()
-    leaves = [leaf for leaf in jax.tree.leaves(model) if eqx.is_array(leaf)]
     named = {id(slot.value): name for name, slot in slots(model).items()}
-    inputs, values, parameters = [], {}, {}
-    for leaf in leaves:
-        if id(leaf) not in named:  # an index or a flag
-            inputs.append(graph.constants(leaf, leaf))
-            continue
-        inputs.append(graph.input(leaf.shape, leaf.dtype, varying=False))
-        for index in np.ndindex(leaf.shape):
-            # The parts that models are built from have terms that most papers lack.
-            symbol = sympy.S.Zero
-            if leaf[index] != 0 or isinstance(model, Equations):
-                symbol = fresh_symbol(_element(named[id(leaf)], index, leaf.shape), taken)
-                parameters[symbol] = float(leaf[index])
-            values[int(inputs[-1][index])] = symbol
+    parameters: dict[Expr, float] = {}
+
+    def in_symbols(array: np.ndarray) -> np.ndarray:
+        if id(array) not in named:  # It is an index or a flag, and not a parameter.
+            return np.asarray(array)
+        symbols = np.full(array.shape, sympy.S.Zero, object)
+        for index in np.ndindex(array.shape):
+            # The built-in parts have terms that most papers lack, which a zero switches off.
+            if array[index] != 0 or isinstance(model, Equations):
+                symbols[index] = fresh_symbol(_element(named[id(array)], index, array.shape), taken)
+                parameters[symbols[index]] = float(array[index])
+        return symbols
+
+    arguments = [in_symbols(leaf) for leaf in jax.tree.leaves(model) if eqx.is_array(leaf)]
     fleet = model.fishery.controls if isinstance(model, OpenAccess) else ()
     states = _symbols(model.states[: len(model.states) - len(fleet)], "x", taken)
     states += _symbols(fleet, "E", taken)
     controls = _symbols(model.controls, model.control_symbol, taken)
     time = fresh_symbol("t", taken)
-    for aval, symbols in zip(traced.in_avals[-3:], ([time], states, controls), strict=True):
-        inputs.append(graph.input(aval.shape, aval.dtype, varying=True))
-        values.update(zip(map(int, inputs[-1].flat), symbols, strict=True))
-    outputs = graph.trace(traced, inputs)
-    _fill(graph, [int(node) for output in outputs for node in output.flat], values)
-    rates, (profit,), (final,), *pulse = ([values[int(n)] for n in each.flat] for each in outputs)
-    return Symbolic(
-        time, states, controls, parameters, rates, profit, final, pulse[0] if pulse else []
-    )
+    arguments += [np.array(symbols, object) for symbols in (time, states, controls)]
+    rates, (profit,), (final,), pulse = interpret(trace(model, everything)[0], arguments, _apply)
+    return Symbolic(time, states, controls, parameters, rates, profit, final, pulse)
 
 
-def _symbols(names: tuple[str, ...], letter: str, taken: set[str]) -> list[Any]:
+def _symbols(names: tuple[str, ...], letter: str, taken: set[str]) -> list[Expr]:
     """The model's own names if they can stand in an equation, and else letters by position."""
     if not all(map(is_name, names)):
         letter = letter if is_name(letter) else "u"
@@ -126,6 +120,7 @@ def _symbols(names: tuple[str, ...], letter: str, taken: set[str]) -> list[Any]:
 
 
 def _element(name: str, index: tuple[int, ...], shape: tuple[int, ...]) -> str:
+    """The symbol for one element of an array, such as r2 or A12."""
     name = re.sub(r"\W", "_", name)
     if np.prod(shape) == 1:
         return name
@@ -133,55 +128,40 @@ def _element(name: str, index: tuple[int, ...], shape: tuple[int, ...]) -> str:
     return name + "_" * name[-1].isdigit() + separator.join(str(i + 1) for i in index)
 
 
-def _fill(graph: Graph, targets: list[int], values: dict[int, Any]) -> None:
-    sizes: dict[int, int] = {}
-    for index in graph.ancestors(targets):
-        node = graph.nodes[index]
-        operands = [values[operand] for operand in node.operands]
-        if index not in values:
-            values[index] = _apply(graph, node, operands)
-        is_copy = [sizes[o] for o in node.operands if values[o] is values[index]]
-        sizes[index] = is_copy[0] if is_copy else 1 + sum(sizes[o] for o in node.operands)
-        if sizes[index] > _MOST_OPERATIONS:
-            raise InputError(f"written out, an equation has over {_MOST_OPERATIONS:,} operations")
-
-
-def _apply(graph: Graph, node: Node, operands: list[Any]) -> Any:
-    if node.op == "constant":
-        return as_number(float(node.detail))
-    if node.op == "integer_pow":
-        return operands[0] ** node.detail.params["y"]
-    if node.op == "convert_element_type":
-        (value,) = operands
-        source = graph.nodes[node.operands[0]].dtype
-        if node.dtype.kind == "b" and source.kind != "b":
-            return 1 - f.Equal(value, 0)
-        return _toward_zero(value) if source.kind == "f" != node.dtype.kind else value
-    if node.op == "div" and node.dtype.kind != "f":
-        return _toward_zero(operands[0] / operands[1])
-    if node.op in ("eq", "ne") and node.varying:
-        # A guard against an exact zero holds at single points, which no derivative sees.
-        is_smooth = not any(operand.has(f.Step) for operand in operands)
-        if is_smooth and operands[0] != operands[1]:
-            return sympy.Integer(node.op == "ne")
-    if node.op == "pow" and all(operand.is_number for operand in operands):
-        with np.errstate(all="ignore"):  # SymPy would work out 9^9^9 in full.
-            return as_number(float(np.power(float(operands[0]), float(operands[1]))))
-    if node.op not in _RULES or (node.op == "select_n" and len(operands) != 3):
-        name = node.detail if node.op == "opaque" else node.op
+def _apply(operation: Operation, operands: list[Expr]) -> Expr:
+    name, number, source, result, varying = operation
+    if name == "constant":
+        return as_number(number)
+    if name == "integer_pow":
+        return operands[0] ** int(number)
+    if name == "convert_element_type":
+        if result == "b" != source:
+            return 1 - f.Equal(operands[0], 0)
+        return _toward_zero(operands[0]) if source == "f" != result else operands[0]
+    if not result or name not in _RULES or (name == "select_n" and len(operands) != 3):
         raise InputError(
             f"derive cannot write the operation {name!r} as an equation; the solvers do not need "
             "it to, and still work on this model"
         )
-    return _RULES[node.op](*operands)
+    if name == "div" and result != "f":
+        return _toward_zero(operands[0] / operands[1])
+    # A guard against an exact zero holds only at single points, which no derivative sees.
+    is_guard = name in ("eq", "ne") and varying and operands[0] != operands[1]
+    if is_guard and not any(operand.has(f.Step) for operand in operands):
+        return sympy.Integer(name == "ne")
+    if name == "pow" and all(operand.is_number for operand in operands):
+        with np.errstate(all="ignore"):  # SymPy would work out 9^9^9 in full.
+            return as_number(np.power(float(operands[0]), float(operands[1])))
+    return _RULES[name](*operands)
 
 
-def _toward_zero(value: Any) -> Any:
+def _toward_zero(value: Expr) -> Expr:
     """JAX rounds this way in a cast to an integer, a remainder and a division of integers."""
     return f.Sign(value) * f.Floor(f.Magnitude(value))
 
 
-def as_number(value: float) -> Any:
+def as_number(value: float) -> Expr:
+    """A float as the exact number that was probably written: 1/3, 2 pi, or else its decimals."""
     if not np.isfinite(value):
         return sympy.sign(value) * sympy.oo if np.isinf(value) else sympy.nan
     value = float(value)
