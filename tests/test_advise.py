@@ -17,6 +17,8 @@ pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarni
 
 DATA = jaxfish.read_catches("example")
 ECONOMICS = {"price": 2, "cost": 20_000, "discount": 0.05}
+# Without uncertainty a run is far quicker, and those with the same horizon share their programs.
+CERTAIN = {"uncertainty": False, "horizon": 80, "model": "schaefer"}
 CLEAN = Path(__file__).parent / "tables" / "clean.csv"
 HOSTILE = '=HYPERLINK("x")<script>alert(1)</script>'
 
@@ -155,7 +157,7 @@ def test_the_record_keeps_every_key_of_the_stored_one(advice, folder):
 
 
 def test_without_uncertainty_the_schedule_settles_at_the_golden_rule():
-    advice = jaxfish.advise(DATA, **ECONOMICS, horizon=80, uncertainty=False, model="schaefer")
+    advice = jaxfish.advise(DATA, **ECONOMICS, **CERTAIN)
     r, capacity = advice.fit.parameters["r"], advice.fit.parameters["K"]
     z, k = 20_000 / (2 * capacity), 0.05 / r
     golden = capacity / 4 * (z + 1 - k + np.sqrt((z + 1 - k) ** 2 + 8 * z * k))
@@ -169,7 +171,7 @@ def test_without_uncertainty_the_schedule_settles_at_the_golden_rule():
 
 
 def test_a_stock_below_its_limit_gets_a_plan_and_not_a_closure():
-    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.5, model="schaefer")
+    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.5, **CERTAIN)
     best = advice.recommended
     assert advice.ok and advice.next_catch > 0 and not best.holds_cap
     assert advice.year < advice.year + best.rebuilt_in <= advice.rebuilding_year
@@ -180,7 +182,7 @@ def test_a_stock_below_its_limit_gets_a_plan_and_not_a_closure():
 
 
 def test_it_says_when_nothing_rebuilds_the_stock():
-    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.9, model="schaefer")
+    advice = jaxfish.advise(DATA, **ECONOMICS, limit=0.9, **CERTAIN | {"horizon": 3})
     assert advice.status == Status.INFEASIBLE and advice.next_catch == 0
     assert advice.message.startswith("No policy can hold the cap")
     assert "nothing rebuilds" in advice.message
@@ -254,7 +256,7 @@ def test_the_cap_on_the_catch_can_be_raised_and_its_change_limited():
 def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
     index = np.random.default_rng(3).lognormal(0, 0.1, 40) * np.linspace(1, 1.2, 40)
     data = dataclasses.replace(DATA, catch=np.full(40, 100.0), indices={"index": index})
-    advice = jaxfish.advise(data, uncertainty=False, horizon=80, out=tmp_path, model="schaefer")
+    advice = jaxfish.advise(data, out=tmp_path, **CERTAIN)
     assert advice.recommended.name == "status quo"
     assert advice.next_catch == pytest.approx(100)
     text = Page(tmp_path / "report.html").text

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxfish
-from jaxfish.fitting.production import SurplusProduction
+from jaxfish.fitting.production import stock_problem
 
 pytestmark = [pytest.mark.heavy, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
@@ -36,9 +36,8 @@ def test_it_writes_tables_figures_and_a_scenario_that_starts_today(cli, tmp_path
 
 
 def test_a_pella_tomlinson_stock_survives_its_scenario_file(tmp_path):
-    values = {"r": 0.3, "K": 900.0, "shape": 1.0, "fmsy": 0.3, "bmsy": 331.0}
-    process = SurplusProduction(np.ones(3), 3, (), False, False, None)
-    problem = process.problem(values | {"b_bmsy": 1.0, "f_fmsy": 0.5})
+    settings = {"r": 0.3, "K": 900.0, "shape": 1.0, "initial": 331.0}
+    problem = stock_problem(settings, {"fmsy": 0.3, "f_fmsy": 0.5})
     jaxfish.save_scenario(jaxfish.Scenario(problem), tmp_path / "fox.toml")
     ecology = jaxfish.load_scenario(tmp_path / "fox.toml").problem.model.ecology
     assert ecology.growth(0.0, np.array([100.0])) == pytest.approx(0.3 * np.log(9))

@@ -14,7 +14,6 @@ from state_space import simulated_stock
 import jaxfish
 from jaxfish import CatchData, InputError, LogNormal
 from jaxfish.fitting.checklist import uncertainty
-from jaxfish.fitting.data import within
 from jaxfish.fitting.importance import effective_size, importance_sample
 from jaxfish.fitting.state_space.forecast import forecast, ices_share
 
@@ -138,11 +137,13 @@ def test_the_truth_is_recovered_and_the_draws_have_plausible_shapes(fitted):
     for name, value in TRUTH.items():
         low, high = fitted.intervals()[name]
         assert low < value < high
+    assert "normal approximation fails for r." in repr(fitted)
     shapes = fitted.bootstrap(4000).draws["shape"]
     peaks = shapes ** (1 / (1 - shapes))
     assert 0.099 < peaks.min() < 0.11 and peaks.max() < 0.901
 
 
+@slow
 def test_the_draws_match_the_intervals():
     # These priors make the likelihood nearly normal, so that the draws need little correction.
     priors = {"shape": LogNormal(2, 0.1), "r": LogNormal(0.35, 0.1), "sdb": LogNormal(0.1, 0.1)}
@@ -177,7 +178,7 @@ def test_importance_sampling_finds_a_skewed_and_curved_density(seed):
 def test_hakes_draws_and_intervals_are_ones_that_the_data_allow(reference_data):
     fit = jaxfish.fit(jaxfish.read_catches(reference_data / "namibian_hake.csv"), "state-space")
     assert fit._estimate.interval("sdb", 0.95)[1] > 20, "the normal approximation fails here"
-    assert_allclose(fit._interval("sdb"), [0.00115, 0.127], rtol=0.02)
+    assert_allclose(fit.intervals()["sdb"], [0.00115, 0.127], rtol=0.02)
     draws = fit.bootstrap(2000)
     # Long Metropolis chains give a median of 0.10, and 97.5% below 0.154.
     assert 0.06 < np.median(draws.draws["sigma"]) < 0.12 and draws.draws["sigma"].max() < 0.3
@@ -202,7 +203,7 @@ def test_the_draws_follow_the_posterior_by_quadrature(fitted):
 def test_a_closure_is_hinted_at_and_then_gives_the_true_msy(cli):
     table = Path(__file__).parent / "tables/closure.csv"
     data = jaxfish.read_catches(table)
-    assert "--closed 2007-2009" in jaxfish.fit(data, "state-space")._doubts()[0]
+    assert "--closed 2007-2009" in jaxfish.fit(data, "state-space").warnings[-1]
     flags = ("--closed", "2007-2009", "--starts", 1, "--peels", 1, "--hindcast", 0, "--json")
     record = cli("fit", table, "--model", "state-space", *flags).json
     assert record["msy"] == pytest.approx(100, rel=0.05) and not record["warnings"]
@@ -213,17 +214,20 @@ def test_a_closure_is_hinted_at_and_then_gives_the_true_msy(cli):
 
 
 def test_a_fishery_that_is_still_closed_has_no_fishing_and_advice_for_the_next_year():
-    data = within(jaxfish.read_catches(Path(__file__).parent / "tables/closure.csv"), 1995, 2009)
-    fit = jaxfish.fit(data, "state-space", closed="zeros", priors={"r": LogNormal(0.4, 0.3)})
-    assert fit.ok and fit.derived["f_fmsy"] == 0 and fit.band("biomass").time[-1] == 2010
+    data = jaxfish.read_catches(Path(__file__).parent / "tables/closure.csv")
+    last = data.years > 2016
+    index = np.where(last, 7.9 * 1.08 ** (data.years - 2017), data.indices["cpue"])
+    data = CatchData(data.years, np.where(last, 0, data.catch), {"cpue": index})
+    fit = jaxfish.fit(data, "state-space", closed="zeros")
+    assert fit.ok and fit.derived["f_fmsy"] == 0 and fit.band("biomass").time[-1] == 2020
     assert np.all(np.diff(fit.biomass[-4:]) > 0) and not fit.series["catch"].fitted[-3:].any()
     assert "on a bound" not in repr(fit) and forecast(fit._estimate, 0.1).catch > 0
 
 
 def test_check_6_states_the_intervals_that_it_passes(fitted, monkeypatch):
     for ends, is_lenient in (((0.11, 9.9), True), ((0.5, 2), False)):
-        monkeypatch.setattr(type(fitted), "_interval", lambda self, name, ends=ends: ends)
-        check = uncertainty(fitted)
+        monkeypatch.setattr(type(fitted._estimate), "interval", lambda *_, ends=ends: ends)
+        check = uncertainty(fitted._estimate)
         assert check.passed and f"from {ends[0]} to {ends[1]}" in check.finding
         assert ("over tenfold" in check.finding) == is_lenient and "within" not in check.finding
 
@@ -279,7 +283,8 @@ def frame(data, **more):
 
 def test_the_command_reviews_the_fit_and_its_scenario_warns_of_its_price(cli, fitted, tmp_path):
     frame(DATA).to_csv(tmp_path / "stock.csv")
-    run = cli("fit", tmp_path / "stock.csv", "--model", "state-space", "--out", tmp_path, "--json")
+    flags = ("--model", "state-space", "--peels", 2, "--hindcast", 2, "--starts", 3, "--json")
+    run = cli("fit", tmp_path / "stock.csv", *flags, "--out", tmp_path)
     assert run.status == 0 and run.json["msy"] == pytest.approx(fitted.msy, rel=1e-4)
     assert len(run.json["checklist"]) == 7 and {"shape", "alpha", "beta"} == set(run.json["priors"])
     for name in ("hindcast", "priors", "starts", "retrospective", "residuals"):

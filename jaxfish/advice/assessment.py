@@ -7,8 +7,8 @@ from jaxfish.core.errors import InputError
 from jaxfish.fitting import checklist
 from jaxfish.fitting.data import CatchData
 from jaxfish.fitting.result import Fit
-from jaxfish.fitting.run import STATE_SPACE, fit
-from jaxfish.fitting.state_space.estimate import TRIALS
+from jaxfish.fitting.run import fit
+from jaxfish.fitting.state_space.study import STATE_SPACE, TRIALS
 
 _CHOOSING = {"model", "time", "depletion", "driver"}
 _ESSENTIAL = {
@@ -20,25 +20,37 @@ _ESSENTIAL = {
 
 
 class Assessment(NamedTuple):
-    """The fit to use; the observation-error one, if it is a check; and why any was passed over."""
+    """The fit that the advice uses.
+
+    Attributes:
+        sensitivity: The observation-error fit, which may still be running, if it serves as a check.
+        notes: Why any other fit was passed over.
+    """
 
     fit: Fit
     sensitivity: "concurrent.futures.Future[Fit | None] | None"
     notes: tuple[str, ...]
 
 
-def state_space_fit(data: CatchData, **options: Any) -> tuple[Fit | None, Fit | None, list[str]]:
-    """One that passes the essential checks, if need be with the shape fixed at 2; the last that
-    converged; and what each that was passed over failed."""
-    fixed, converged = options.pop("fixed", None) or {}, None
+def _state_space_fit(
+    data: CatchData, options: dict[str, Any]
+) -> tuple[Fit | None, Fit | None, list[str]]:
+    """Fit with a free shape, and if that fails an essential check, with the shape fixed at 2.
+
+    Returns:
+        The fit that passed, if any; the last that converged, or else the last that was tried; and
+        a sentence on each failure.
+    """
+    fixed, converged = options.get("fixed") or {}, None
     faults: list[str] = []
     attempts = {"The state-space fit": fixed}
     if not {"shape", "n"} & {*fixed, *(options.get("bounds") or {})}:
         attempts["With the shape fixed at 2, it"] = {**fixed, "shape": 2}
     for label, held in attempts.items():
-        result = fit(data, STATE_SPACE, fixed=held, **options)
+        keywords: dict[str, Any] = options | {"fixed": held}
+        result = fit(data, STATE_SPACE, **keywords)
         converged = result if result.ok else converged
-        checks = ((count, test(result)) for count, test in _ESSENTIAL.items())
+        checks = ((count, test(result._estimate)) for count, test in _ESSENTIAL.items())
         failed = next((each for each in checks if not each[1].passed), None)
         if failed is None:
             return result, converged, faults
@@ -49,7 +61,8 @@ def state_space_fit(data: CatchData, **options: Any) -> tuple[Fit | None, Fit | 
 def assess(
     data: CatchData, options: dict[str, Any], pool: concurrent.futures.Executor
 ) -> Assessment:
-    """Unless `options` choose: the state-space fit, and failing that the observation-error one."""
+    """Use the model that `options` name. If they name none, use the state-space fit if it is sound,
+    and otherwise the observation-error one."""
     with_trials = {"starts": 1 + TRIALS} | options  # The checklist needs them anyway.
     if _CHOOSING & options.keys():
         is_state_space = options.get("model", "").strip().lower() == STATE_SPACE
@@ -63,7 +76,7 @@ def assess(
 
     plain = pool.submit(observation_error_fit)
     try:
-        accepted, last, faults = state_space_fit(data, **with_trials)
+        accepted, last, faults = _state_space_fit(data, with_trials)
     except InputError as error:
         if plain.result() is None:
             raise

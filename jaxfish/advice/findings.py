@@ -24,7 +24,7 @@ _UNKNOWN_SIZE = (
 
 def is_size_known(fit: Fit, bootstrap: Bootstrap | None) -> bool:
     intervals = [
-        fit._interval("msy"),
+        fit._estimate.interval("msy", 0.95),
         *([] if bootstrap is None else [bootstrap.interval("msy")]),
     ]
     return all(high <= WIDE * low for low, high in intervals)
@@ -100,7 +100,7 @@ class Findings(Result):
 
     def _low_peaks(self) -> Iterator[str]:
         """A vague shape admits stocks that are below the limit and yet above their own Bmsy."""
-        if self.bootstrap is None or "shape" not in self.fit._estimated:
+        if self.bootstrap is None or "shape" not in self.fit._estimate.standard_errors:
             return
         today, values = self.bootstrap.draws["initial"], self.bootstrap.values
         share = np.mean((values["bmsy"] < today) & (today < self.terms.limit * values["K"]))

@@ -4,16 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfish.advice.policies import Policy, constant
+from jaxfish.advice.policies import QuotaRule, constant
 from jaxfish.advice.trial import Trial
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.state_space.forecast import Forecast, forecast, ices_share
-from jaxfish.fitting.state_space.result import StateSpaceFit
 
 
 class CatchOption(NamedTuple):
-    """A catch; the median F that takes it, and biomass at the year's end; and the chance that the
-    stock is then below the limit."""
+    """One catch in the coming year.
+
+    Attributes:
+        F: The median fishing rate that takes it.
+        biomass: The median stock at the year's end.
+        risk: The chance that the stock is then below the limit.
+    """
 
     name: str
     catch: float
@@ -25,7 +29,7 @@ class CatchOption(NamedTuple):
 def ices_catch(fit: Fit, rate: float) -> float:
     """The percentile of the catch at a fishing rate that the ICES rule for category 2 stocks
     advises. Without process error, the catch is as uncertain as today's biomass."""
-    if isinstance(fit, StateSpaceFit):
+    if fit._has_process_error:
         return forecast(fit._estimate, rate).ices_fractile
     _, value, _, high = (each[-1] for each in fit.band("biomass", 0.6827))
     return Forecast(rate * value, np.log(high / value)).ices_fractile
@@ -40,7 +44,7 @@ def catch_options(fit: Fit, trial: Trial, advised: float) -> tuple[CatchOption, 
             fit, float(ices_share(fit.paths["b_bmsy"][-1])) * fit.derived["fmsy"]
         ),
     } | ({"recommended": advised} if np.isfinite(advised) else {})
-    management, options = trial.management(Policy.CONSTANT_YIELD, False), []
+    management, options = trial.management(QuotaRule.CONSTANT_YIELD, False), []
     for name, catch in catches.items():
         numbers = constant(trial.terms.horizon, catch / trial.benchmarks.catch)
         found = trial.project(management, numbers, trial.fresh)

@@ -1,8 +1,8 @@
 """Ways to manage a stock. Each turns its numbers, and an estimate of the stock, into a quota.
 
-The numbers are in units of Fmsy, a typical catch or the unfished stock, so they share a scale. All
-policies take an array of one shape, and use what they need of it, so that one compiled program
-serves them all.
+The numbers are in units of Fmsy, of a typical catch or of the unfished stock, so they are all near
+one. Every rule takes an array of the same shape and reads only the entries that it needs, so one
+compiled program serves them all.
 """
 
 import enum
@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish.advice.stock import growth_rate
 from jaxfish.models.ecology import exprel
 
-MOST_FISHING = 2.0  # times Fmsy: what the economic optimum does not exceed
-Numbers = Float[Any, "years 3"]  # a level; and the feedback rule's threshold and width
+MOST_FISHING = 2.0  # The optimal schedule fishes at no more than this many times Fmsy.
+# A row for each year: the level of catch or of F, then the feedback rule's threshold and width.
+Numbers = Float[Any, "years 3"]
 REOPENING = 0.05  # A limit on change lets a closed fishery open as if from this share of MSY.
 
 
-class Policy(enum.IntEnum):
+class QuotaRule(enum.IntEnum):
     CONSTANT_YIELD = 0
     CONSTANT_EFFORT = 1
     SCHEDULE = 2
@@ -35,8 +36,9 @@ class Benchmarks(NamedTuple):
         stock: Today's.
         within_year: 1 if a fishing rate acts on the year's mean stock, as a state-space fit's
             does; 0 if on the stock at its start.
-        calibration: What makes the first catch at Fmsy that of the fit's own forecast.
-        cap: The most that a strategy to recommend may fish, over Fmsy.
+        calibration: A factor on every catch, which makes the first one at Fmsy equal to the fit's
+            own forecast of it.
+        cap: The highest F / Fmsy at which a recommended strategy may fish.
     """
 
     fmsy: Any
@@ -49,8 +51,14 @@ class Benchmarks(NamedTuple):
     calibration: Any
     cap: Any
 
-    def catch_at(self, rate: Any, stock: Any) -> Array:
-        def net(stock: Array) -> Array:
+    def catch_at(self, rate: ArrayLike, stock: ArrayLike) -> Array:
+        """A year's catch at a fishing rate, from this stock at the year's start.
+
+        Under a constant net growth g, the year's mean stock is (e^g - 1) / g times the first. The
+        growth is taken a third of the way through the year, which makes that right to second order.
+        """
+
+        def net(stock: ArrayLike) -> Array:
             return growth_rate(self.r, self.shape, stock / self.capacity) - rate
 
         mean = exprel(self.within_year * net(stock * jnp.exp(net(stock) / 3)))
@@ -64,23 +72,27 @@ class Management(NamedTuple):
     max_change: Any
     benchmarks: Benchmarks
 
-    def quota(self, numbers: Numbers, year: Any, estimate: Any, last: Any) -> Array:
+    def quota(self, numbers: Numbers, year: Array | int, estimate: Array, last: Array) -> Array:
+        """For an estimate of the stock, given the last year's quota."""
         policy, benchmarks = self.policy, self.benchmarks
-        level = jnp.where(policy == int(Policy.SCHEDULE), numbers[year, 0], numbers[0, 0])
-        is_rule, is_yield = policy == int(Policy.FEEDBACK), policy == int(Policy.CONSTANT_YIELD)
+        level = jnp.where(policy == int(QuotaRule.SCHEDULE), numbers[year, 0], numbers[0, 0])
+        is_rule, is_yield = (
+            policy == int(QuotaRule.FEEDBACK),
+            policy == int(QuotaRule.CONSTANT_YIELD),
+        )
         share = jnp.where(is_rule, rule(numbers, estimate / benchmarks.capacity), level)
         rates = benchmarks.fmsy * jnp.stack(
             jnp.broadcast_arrays(share, benchmarks.cap, estimate)[:2]
         )
         by_rate, most = benchmarks.catch_at(rates, estimate)
-        # The cap on the catch outranks the limit on a cut.
+        # A cut is limited too, but never so that the quota stays above the cap on the catch.
         least = jnp.minimum(jnp.maximum(1 - self.max_change, 0) * last, most)
         highest = (1 + self.max_change) * jnp.maximum(last, REOPENING * benchmarks.catch)
         quota = jnp.where(is_yield, level * benchmarks.catch, by_rate)
         return jnp.where(quota < least, least, jnp.minimum(quota, highest))
 
 
-def rule(numbers: Numbers, depletion: Any) -> Array:
+def rule(numbers: Numbers, depletion: Array | np.ndarray | float) -> Array:
     """The feedback rule's F / Fmsy at an estimated share of the unfished stock."""
     level, threshold, width = numbers[0]
     rise = jnp.clip((depletion - threshold) / width, 0, 1)

@@ -17,17 +17,17 @@ from jaxfish.analysis.steady_state import SteadyState, steady_state
 from jaxfish.core.status import Status
 from jaxfish.fitting.data import CatchData
 from jaxfish.fitting.result import Fit
-from jaxfish.fitting.state_space.result import StateSpaceFit
 from jaxfish.studies.design import count
 
 _REPLICATES, _LEAST_REPLICATES, _DRAWS = 4000, 400, 16_384
 
 
 def evaluate_strategies(data: CatchData, terms: Terms, fit_options: dict[str, Any]) -> Advice:
-    # What the strategies do not wait for is compiled and run beside them.
+    # The check fit, the steady state and the checklist run in a second thread, since the tuning of
+    # the strategies needs none of them.
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         fitted, other, notes = assess(data, fit_options | {"seed": terms.seed}, pool)
-        terms, peels = terms_for(fitted, terms), min(5, max(1, len(data.years) // 4))
+        terms, peels = _terms_for(fitted, terms), min(5, max(1, len(data.years) // 4))
         advice = functools.partial(
             Advice, fit=fitted, terms=terms, fit_options=fit_options, _notes_on_fit=notes
         )
@@ -37,7 +37,7 @@ def evaluate_strategies(data: CatchData, terms: Terms, fit_options: dict[str, An
             pool.submit(_steady_state, fitted, terms),
             pool.submit(fitted.checklist, peels),
         )
-        size = _DRAWS if isinstance(fitted, StateSpaceFit) else _REPLICATES
+        size = _DRAWS if fitted._has_process_error else _REPLICATES
         draws = fitted.bootstrap(size, seed=terms.seed) if terms.uncertainty else None
         if draws is not None and count(draws.draws) < _LEAST_REPLICATES:
             return advice(status=np.int32(Status.NOT_CONVERGED), checklist=review.result())
@@ -59,11 +59,9 @@ def evaluate_strategies(data: CatchData, terms: Terms, fit_options: dict[str, An
     )
 
 
-def terms_for(fitted: Fit, terms: Terms) -> Terms:
-    """With the fit's own process error, unless the user gave one."""
-    is_estimated = (
-        terms.has_estimated_noise and isinstance(fitted, StateSpaceFit) and bool(fitted.ok)
-    )
+def _terms_for(fitted: Fit, terms: Terms) -> Terms:
+    """The terms with the fit's own process error, unless the user gave one."""
+    is_estimated = terms.has_estimated_noise and fitted._has_process_error and bool(fitted.ok)
     noise = min(fitted.parameters["sdb"], 1) if is_estimated else float(terms.recruitment_noise)
     return dataclasses.replace(terms, recruitment_noise=noise, has_estimated_noise=is_estimated)
 

@@ -6,12 +6,13 @@ from jaxtyping import Array
 from jaxfish.models.contract import Model
 from jaxfish.models.ecology import exprel
 
-# A draw from the tail of a fit can change at any rate. Held to these a year, its steps stay stable.
+# A draw from the tail of a fit can have any rate of growth or decline. Limiting those rates, which
+# are per year, keeps fixed time steps stable.
 FASTEST_GROWTH, _FASTEST_DECLINE = 4.0, 1.0
 
 
 def growth_rate(r: Array, shape: Array, depletion: Array) -> Array:
-    """Pella and Tomlinson's, for each unit of stock."""
+    """Pella and Tomlinson's surplus production for each unit of stock."""
     log = jnp.log(jnp.clip(depletion, 1e-12, 100))
     return jnp.clip(
         -r * log * exprel(jnp.minimum((shape - 1) * log, 30)), -_FASTEST_DECLINE, FASTEST_GROWTH

@@ -1,7 +1,7 @@
 """The strategies that are compared: tuning them on one set of futures, judging them on another."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxfish.advice.policies import (
     REOPENING,
     Management,
     Numbers,
-    Policy,
+    QuotaRule,
     constant,
     rule,
 )
@@ -71,44 +71,42 @@ class Strategy:
 
     @property
     def has_failed(self) -> bool:
-        """That no setting holds the cap is a finding, and not a failure."""
+        """Whether the tuning broke down. Finding that no setting holds the cap is no failure."""
         return self.status not in (Status.CONVERGED, Status.INFEASIBLE)
 
 
-def compare(trial: Trial, without: Collection[str] = ()) -> tuple[Strategy, ...]:
-    def given(policy: Policy, level: float) -> tuple[Management, Numbers, Status]:
+def compare(trial: Trial) -> tuple[Strategy, ...]:
+    def given(policy: QuotaRule, level: float) -> tuple[Management, Numbers, Status]:
         return trial.management(policy, False), constant(terms.horizon, level), Status.CONVERGED
 
     terms, unit = trial.terms, float(trial.benchmarks.catch)
     by_catch, by_rate, by_rule = (
         trial.management(policy, True)
-        for policy in (Policy.CONSTANT_YIELD, Policy.CONSTANT_EFFORT, Policy.FEEDBACK)
+        for policy in (QuotaRule.CONSTANT_YIELD, QuotaRule.CONSTANT_EFFORT, QuotaRule.FEEDBACK)
     )
-    by_year = trial.management(Policy.SCHEDULE, False)
+    by_year = trial.management(QuotaRule.SCHEDULE, False)
     effort = tune_level(trial, by_rate, terms.catch_cap)
     level, most = float(effort[0][0, 0]), min(trial.catch_at(terms.catch_cap) / unit, 2)
     plans = {
-        STATUS_QUO: lambda: given(Policy.CONSTANT_YIELD, trial.recent_catch / unit),
-        NO_FISHING: lambda: given(Policy.CONSTANT_EFFORT, 0.0),
+        STATUS_QUO: lambda: given(QuotaRule.CONSTANT_YIELD, trial.recent_catch / unit),
+        NO_FISHING: lambda: given(QuotaRule.CONSTANT_EFFORT, 0.0),
         "constant yield": lambda: (by_catch, *tune_level(trial, by_catch, most)),
         "constant effort": lambda: (by_rate, *effort),
-        "Fmsy": lambda: given(Policy.CONSTANT_EFFORT, 1.0),
+        "Fmsy": lambda: given(QuotaRule.CONSTANT_EFFORT, 1.0),
         OPTIMUM: lambda: (by_year, *tune_schedule(trial, by_year, level)),
         FEEDBACK_RULE: lambda: (by_rule, *tune_rule(trial, by_rule, level)),
     }
-    return tuple(
-        _judge(trial, name, *plan()) for name, plan in plans.items() if name not in without
-    )
+    return tuple(_judge(trial, name, *plan()) for name, plan in plans.items())
 
 
 def share(value: float) -> str:
-    """One that the user gave, as a percentage and without rounding."""
+    """A share that the user gave, as a percentage and without rounding."""
     return f"{100 * value:g}%"
 
 
 def choose(strategies: Sequence[Strategy]) -> Strategy | None:
-    """The most valuable that is allowed and meets the target, or of those within 1% of that the
-    steadiest. One that starts with a closure is chosen only if no other will do."""
+    """Among the allowed strategies that meet the target, the steadiest of those within 1% of the
+    highest value. One that starts with a closure is chosen only if no other will do."""
     sound = [s for s in strategies if s.meets_target and s.is_allowed and s.present_value > 0]
     sound = [each for each in sound if each.next_catch > 0] or sound
     most = max((each.present_value for each in sound), default=0)
@@ -127,7 +125,7 @@ def _judge(
     value = found.profit + found.terminal_value * found.catch.any()
     risks, mean_catch = risks_from_each_year(found), float(found.catch.mean())
     is_back, next_catch = risks <= terms.risk, trial.next_catch(management, numbers)
-    description, settings = _described(trial, name, Policy(int(management.policy)), numbers)
+    description, settings = _described(trial, name, QuotaRule(int(management.policy)), numbers)
     if status == Status.INFEASIBLE:
         description = "No setting is safely within the cap on risk, so it is shown at its lowest."
     if terms.max_change is not None and management.max_change == terms.max_change:
@@ -164,16 +162,16 @@ def _judge(
 
 
 def _described(
-    trial: Trial, name: str, policy: Policy, numbers: Numbers
+    trial: Trial, name: str, policy: QuotaRule, numbers: Numbers
 ) -> tuple[str, dict[str, float | list[float]]]:
     first, fmsy, unit = map(float, (numbers[0, 0], trial.benchmarks.fmsy, trial.benchmarks.catch))
-    if policy == Policy.CONSTANT_YIELD:
+    if policy == QuotaRule.CONSTANT_YIELD:
         origin = f", {RECENT}" if name == STATUS_QUO else ""
         return f"Land {rounded(first * unit)} a year{origin}.", {"catch": first * unit}
-    if policy == Policy.CONSTANT_EFFORT:
+    if policy == QuotaRule.CONSTANT_EFFORT:
         text = f"Each year, estimate the stock and land the catch at F = {rounded(first * fmsy)}."
         return text if first else "Take no catch.", {"F": first * fmsy}
-    if policy == Policy.SCHEDULE:
+    if policy == QuotaRule.SCHEDULE:
         rates = numbers[:, 0] * fmsy
         text = (
             "The most valuable fishing rates that can be fixed in advance under the cap on risk, "

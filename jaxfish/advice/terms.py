@@ -24,8 +24,10 @@ _RULES = {
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The arguments of `advise` that bear the same names; and whether the fit's own process error
-    takes the place of `recruitment_noise`."""
+    """The arguments of `advise`, under the same names.
+
+    With `has_estimated_noise`, the fit's own process error takes the place of `recruitment_noise`.
+    """
 
     price: float
     cost: float

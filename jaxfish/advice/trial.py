@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.advice.policies import Benchmarks, Management, Numbers, Policy, constant
+from jaxfish.advice.policies import Benchmarks, Management, Numbers, QuotaRule, constant
 from jaxfish.advice.stock import FASTEST_GROWTH, QuotaStock
 from jaxfish.advice.terms import Terms
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.state_space.forecast import forecast
-from jaxfish.fitting.state_space.result import StateSpaceFit
 from jaxfish.integration import roll_out
 from jaxfish.integration.advance import Stepping
 from jaxfish.integration.steps import substeps_for_rate
@@ -100,7 +99,7 @@ class Trial:
         """To tune to: far enough inside the cap that fresh futures seldom fall outside it."""
         return tuning_cap(self.terms.risk, max(self.draws // 8, 1))
 
-    def management(self, policy: Policy, is_limited: bool) -> Management:
+    def management(self, policy: QuotaRule, is_limited: bool) -> Management:
         change = self.terms.max_change if is_limited else None
         limit = np.asarray(_UNLIMITED if change is None else change, float)
         return Management(np.asarray(policy, np.int32), limit, self.benchmarks)
@@ -114,7 +113,7 @@ class Trial:
 
     def catch_at(self, share_of_fmsy: float) -> float:
         """In the coming year."""
-        closed = self.management(Policy.CONSTANT_EFFORT, False)
+        closed = self.management(QuotaRule.CONSTANT_EFFORT, False)
         return self.next_catch(closed, constant(self.terms.horizon, share_of_fmsy))
 
     def next_catch(self, management: Management, numbers: Numbers) -> float:
@@ -135,7 +134,7 @@ def benchmarks_of(fit: Fit, terms: Terms) -> Benchmarks:
     point, fmsy, stock = fit.parameters, fit.derived["fmsy"], fit.biomass[-1]
     unit, is_state_space = (
         min(fit.msy, 3 * np.nanmax(fit.data.catch)),
-        isinstance(fit, StateSpaceFit),
+        fit._has_process_error,
     )
     numbers = (fmsy, unit, stock, point["K"], point["r"], point["shape"], is_state_space, 1)
     benchmarks = Benchmarks(*(np.asarray(x, float) for x in (*numbers, terms.catch_cap)))
@@ -205,7 +204,7 @@ def make_trial(fit: Fit, draws: Members | None, terms: Terms, sets: int = _SETS)
 def _rebuilding_year(trial: Trial) -> int:
     """1, unless the stock is below its limit, or uses up half the cap on risk with no fishing. It
     then gets twice as long to come back under the cap as a closure would take."""
-    terms, closed = trial.terms, trial.management(Policy.CONSTANT_EFFORT, False)
+    terms, closed = trial.terms, trial.management(QuotaRule.CONSTANT_EFFORT, False)
     risks = risks_from_each_year(trial.project(closed, constant(terms.horizon, 0), trial.tuning))
     # The last years alone would pass for any stock, as they leave so little time in which to fall.
     depletion = trial.benchmarks.stock / trial.benchmarks.capacity

@@ -72,7 +72,7 @@ def command(
       jaxfish fit counts.csv --scenario lake-albert-effort --estimate r,initial
     """
     from jaxfish.core.text import elapsed_time
-    from jaxfish.fitting.state_space.estimate import TRIALS
+    from jaxfish.fitting.state_space.study import TRIALS
     from jaxfish.report.review import review_record
 
     if scenario is None and (python or estimate or relative):

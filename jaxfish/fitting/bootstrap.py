@@ -1,17 +1,17 @@
-"""The residual bootstrap, with every replicate refitted in one batch."""
+"""Draws of a fit: by the residual bootstrap, or under process error from the posterior."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, count_statuses
 from jaxfish.core.text import progress_bar, table
-from jaxfish.fitting.estimate import Band, Estimate, tails
-from jaxfish.fitting.likelihood import SHORTFALL_SCALE, Sample
-from jaxfish.fitting.replicates import refit
-from jaxfish.fitting.search import copies
+from jaxfish.fitting.estimate import Estimate, PathBand, cannot_supply_catches, tails
+from jaxfish.fitting.observation_error import ObservationError
+from jaxfish.fitting.posterior import posterior_draws
+from jaxfish.fitting.records import FitData, copies, joined, take
+from jaxfish.fitting.replicates import refit_nearby
 
 MAX_REPLICATES = 100_000
 _BATCH = 1024
@@ -42,8 +42,8 @@ class Bootstrap:
     nll: np.ndarray
     status: np.ndarray
     on_bound: int
-    _estimate: Any
-    effective_size: float | None = None
+    _estimate: Estimate
+    effective_size: float | None
 
     @property
     def replicates(self) -> int:
@@ -51,7 +51,7 @@ class Bootstrap:
 
     @property
     def _is_resampled(self) -> bool:
-        return isinstance(self._estimate, Estimate)
+        return self.effective_size is None
 
     @property
     def failures(self) -> int:
@@ -86,7 +86,7 @@ class Bootstrap:
         low, high = _percentiles(self.values[name], level)
         return float(low), float(high)
 
-    def band(self, name: str, level: float = 0.95) -> Band:
+    def band(self, name: str, level: float = 0.95) -> PathBand:
         """The fitted path, with a percentile interval at each time."""
         if name not in self.paths:
             raise unknown("path", name, self.paths)
@@ -106,50 +106,55 @@ class Bootstrap:
         return "\n".join([heading, body, *(f"Warning: {text}" for text in self.warnings)])
 
 
-def _percentiles(columns: np.ndarray, level: float) -> Any:
+def _percentiles(columns: np.ndarray, level: float) -> np.ndarray:
     if not len(columns):
         raise InputError("no bootstrap replicate converged, so there is no interval")
     return np.quantile(columns, tails(level), axis=0)
 
 
 def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Bootstrap:
+    study, likelihood = estimate.study, estimate.study.likelihood
     replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
-    block = whole_number("block", block, 1, max(len(estimate.study.times) // 2, 1))
     random = np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
-    study, parts = estimate.study, []
-    with progress_bar(replicates, "Bootstrap", "fit") as bar:
-        for done in range(0, replicates, _BATCH):
-            count = min(_BATCH, replicates - done)
-            samples = resample(estimate, count, random, block)
-            parts.append(refit(study.likelihood, estimate.best.position, samples))
-            bar.update(count)
-    status = np.concatenate(
-        [np.where(p.terms.shortfall > SHORTFALL_SCALE, Status.NOT_FOUND, p.status) for p in parts]
+    if isinstance(likelihood, ObservationError):
+        block = whole_number("block", block, 1, max(study.times.shape[1] // 2, 1))
+        parts = []
+        with progress_bar(replicates, "Bootstrap", "fit") as bar:
+            for done in range(0, replicates, _BATCH):
+                count = min(_BATCH, replicates - done)
+                data = resample(estimate, count, random, block)
+                found = refit_nearby(likelihood, estimate.best.position, data)
+                status = np.where(
+                    cannot_supply_catches(found.terms), Status.NOT_FOUND, found.status
+                )
+                parts.append((status, (found.position, found.terms.nll, found.terms.report)))
+                bar.update(count)
+        status, columns = joined(parts)
+        position, nll, report = take(columns, status == Status.CONVERGED)
+        on_bound, worth = int(likelihood.space.on_bound(position).any(axis=1).sum()), None
+    elif block == 1:
+        report, worth = posterior_draws(estimate, replicates, random)
+        nll, status, on_bound = np.full(replicates, np.nan), np.zeros(replicates, int), 0
+    else:
+        raise InputError("block is for resampled residuals; a state-space fit draws its states")
+    values, paths = study.named(report)
+    values = {name: np.broadcast_to(value, nll.shape).copy() for name, value in values.items()}
+    draws = study.settings_from(values, paths)
+    return Bootstrap(draws, values, paths, nll, status, on_bound, estimate, worth)
+
+
+def resample(estimate: Estimate, count: int, random: np.random.Generator, block: int) -> FitData:
+    """New data: the fitted series, plus each one's own residuals drawn in circular blocks. A series
+    with too few residuals to draw from gets normal errors."""
+    likelihood, terms, data = (
+        estimate.study.likelihood,
+        estimate.terms,
+        copies(estimate.data, count),
     )
-
-    def kept(column: Any) -> np.ndarray:
-        return np.concatenate([column(part) for part in parts])[status == Status.CONVERGED]
-
-    nll = kept(lambda part: part.terms.nll)
-    named = study.named(kept(lambda part: part.terms.report.quantities))
-    values = {name: np.broadcast_to(value, nll.shape).copy() for name, value in named.items()}
-    paths = {
-        name: kept(lambda part, name=name: part.terms.report.paths[name])[:, : len(path)]
-        for name, path in estimate.paths.items()
-    }
-    on_bound = study.likelihood.space.on_bound(kept(lambda part: part.position)).any(axis=1)
-    draws = study.likelihood.process.settings(values)
-    return Bootstrap(draws, values, paths, nll, status, int(on_bound.sum()), estimate)
-
-
-def resample(estimate: Estimate, count: int, random: np.random.Generator, block: int) -> Sample:
-    """New data: the fitted series, plus each one's own residuals drawn in circular blocks."""
-    sample, terms = estimate.study.sample, estimate.terms
-    samples = copies(sample, count)
-    is_short = estimate.study.likelihood.is_short(sample.seen)
-    for row, seen in enumerate(sample.seen):
-        pool = estimate.residuals[row, seen]
-        size = len(pool)
+    assert isinstance(likelihood, ObservationError)
+    is_short = likelihood.is_short(estimate.data.seen)
+    for row, seen in enumerate(estimate.data.seen):
+        pool, size = estimate.residuals[row, seen], seen.sum()
         if is_short[row] or size < 2:
             noise = random.standard_normal((count, size))
         else:
@@ -157,8 +162,8 @@ def resample(estimate: Estimate, count: int, random: np.random.Generator, block:
             firsts = random.integers(size, size=(count, -(-size // block), 1))
             noise = pool[(firsts + np.arange(block)).reshape(count, -1)[:, :size] % size]
         spread = np.sqrt(estimate.inflation) * terms.sd[row, seen]
-        samples.observed[:, row, seen] = terms.expected[row, seen] + spread * noise
+        data.observed[:, row, seen] = terms.expected[row, seen] + spread * noise
     # A prior is data too. Left in place, it would pull every replicate to the same point.
-    centre, precision = samples.penalties.centre[:, :-1], samples.penalties.precision[:, :-1]
+    centre, precision = data.penalties.centre[:, :-1], data.penalties.precision[:, :-1]
     centre += random.standard_normal(centre.shape) / precision
-    return samples
+    return data

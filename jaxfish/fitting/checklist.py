@@ -1,13 +1,16 @@
 """The checks that an assessment must pass to be accepted, after SPiCT's guidelines."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, stdtr
 
 from jaxfish.core.text import number, table
-from jaxfish.fitting.diagnostics import SAME_OPTIMUM, WIDE
+from jaxfish.fitting.diagnostics import SAME_OPTIMUM, WIDE, rises
+from jaxfish.fitting.estimate import Estimate
+from jaxfish.fitting.retrospective import Retrospective
 from jaxfish.fitting.search import FLAT
 
 _SIGNIFICANCE, _LAGS = 0.05, 4
@@ -15,7 +18,7 @@ _LARGEST_SD = 1.0
 _RATIOS = {"b_bmsy": "B/Bmsy", "f_fmsy": "F/Fmsy"}
 
 
-class Check(NamedTuple):
+class ChecklistItem(NamedTuple):
     """One item: what was found, and what to try if it failed."""
 
     name: str
@@ -29,7 +32,7 @@ class Checklist:
     """`items` holds the seven checks in order, or only the first if the fit did not converge.
     `residual_tests` holds each series' p-values."""
 
-    items: tuple[Check, ...]
+    items: tuple[ChecklistItem, ...]
     residual_tests: dict[str, dict[str, float]]
 
     @property
@@ -75,31 +78,35 @@ def residual_tests(residuals: np.ndarray) -> dict[str, float]:
     }
 
 
-def checklist(fit: Any, peels: int) -> Checklist:
-    if not fit.ok:
-        return Checklist((convergence(fit),), {})
-    tests = {name: residual_tests(each.residual) for name, each in fit.series.items()}
+def checklist(
+    estimate: Estimate, peels: int, retrospective: Callable[[int], Retrospective]
+) -> Checklist:
+    if not estimate.best.ok:
+        return Checklist((convergence(estimate),), {})
+    tests = dict(zip(estimate.study.series, map(residual_tests, estimate.residuals), strict=True))
     items = (
-        convergence(fit), standard_errors(fit), _residuals(tests), _peels(fit, peels),
-        production_curve(fit), uncertainty(fit), _starts(fit),
+        convergence(estimate), standard_errors(estimate), _residuals(tests),
+        _peels(estimate, retrospective(peels) if peels else None), production_curve(estimate),
+        uncertainty(estimate), _starts(estimate),
     )  # fmt: skip
     return Checklist(items, tests)
 
 
-def convergence(fit: Any) -> Check:
-    finding = "the optimiser converged" if fit.ok else "the optimiser did not converge"
-    return Check("convergence", bool(fit.ok), finding, "Fix the shape at 2, or give r a prior.")
+def convergence(estimate: Estimate) -> ChecklistItem:
+    is_ok = bool(estimate.best.ok)
+    finding = "the optimiser converged" if is_ok else "the optimiser did not converge"
+    return ChecklistItem("convergence", is_ok, finding, "Fix the shape at 2, or give r a prior.")
 
 
-def standard_errors(fit: Any) -> Check:
-    estimate, space = fit._estimate, fit._estimate.study.likelihood.space
+def standard_errors(estimate: Estimate) -> ChecklistItem:
+    space = estimate.study.likelihood.space
     is_open = space.on_bound(estimate.best.position) | ~(np.diag(estimate.covariance) < 0.1 / FLAT)
     names = ", ".join(np.array(space.names)[is_open])
     finding = f"{names}: on a bound, or with no finite error" if names else "all are finite"
-    return Check("standard errors", not names, finding, "Fix those, or give them priors.")
+    return ChecklistItem("standard errors", not names, finding, "Fix those, or give them priors.")
 
 
-def _residuals(tests: dict[str, dict[str, float]]) -> Check:
+def _residuals(tests: dict[str, dict[str, float]]) -> ChecklistItem:
     failed = [
         f"{name} {kind} (p = {number(p, 2)})"
         for name, own in tests.items()
@@ -112,45 +119,50 @@ def _residuals(tests: dict[str, dict[str, float]]) -> Check:
     remedy = (
         "Look for outlying years, and check each index's timing. A slight failure may be borne."
     )
-    return Check("residuals", not failed, finding, remedy)
+    return ChecklistItem("residuals", not failed, finding, remedy)
 
 
-def _peels(fit: Any, peels: int) -> Check:
+def _peels(estimate: Estimate, analysis: Retrospective | None) -> ChecklistItem:
     name, remedy = (
         "retrospective",
         "Fix the shape or add priors, and look for a change in the data.",
     )
-    if not peels:
-        return Check(name, False, "not run", "Ask for some peels.")
-    analysis, strays = fit.retrospective(peels), []
-    if 2 * len(analysis.peels) < peels:
-        return Check(name, False, f"{len(analysis.left_out)} of {peels} peels failed", remedy)
+    if analysis is None:
+        return ChecklistItem(name, False, "not run", "Ask for some peels.")
+    failed, sound, strays = len(analysis.left_out), len(analysis.peels), []
+    if sound < failed:
+        return ChecklistItem(name, False, f"{failed} of {sound + failed} peels failed", remedy)
     for path, label in _RATIOS.items():
-        band, full = fit.band(path), analysis.full[path]
+        band, full = estimate.band(path, 0.95), analysis.full[path]
         with np.errstate(all="ignore"):  # A year without fishing has no interval to leave.
             low, high = (full * (end / band.value)[: len(full)] for end in (band.low, band.high))
         peeled = [peel[path] for peel in analysis.peels.values()]
         strays += [label] * any(np.any((y < low[: len(y)]) | (y > high[: len(y)])) for y in peeled)
     rho = " and ".join(f"{analysis.rho[path]:.2f} for {label}" for path, label in _RATIOS.items())
     where = f"leave the interval of {' and '.join(strays)}" if strays else "stay in the intervals"
-    return Check(name, not strays, f"peels {where}; Mohn's rho is {rho}", remedy)
+    return ChecklistItem(name, not strays, f"peels {where}; Mohn's rho is {rho}", remedy)
 
 
-def production_curve(fit: Any) -> Check:
-    peak = fit.derived.get("bmsy_deterministic", fit.derived["bmsy"]) / fit.parameters["K"]
+def production_curve(estimate: Estimate) -> ChecklistItem:
+    values = estimate.values
+    peak = values.get("bmsy_deterministic", values["bmsy"]) / values["K"]
     finding, remedy = f"Bmsy/K is {peak:.2f}", "Fix the shape at 2, or narrow its prior."
-    return Check("production curve", 0.1 <= peak <= 0.9, finding, remedy)
+    return ChecklistItem("production curve", 0.1 <= peak <= 0.9, finding, remedy)
 
 
-def uncertainty(fit: Any) -> Check:
+def uncertainty(estimate: Estimate) -> ChecklistItem:
+    # A state-space model's sdc and sdi multiply the stated errors, so their product is judged.
+    names = [name for name in estimate.values if name.startswith(("sdc", "sdi"))]
+    rows = zip(names, estimate.terms.sd, estimate.data.seen, strict=False)
+    typical = estimate.values | {name: np.median(sd[seen]) for name, sd, seen in rows}
     faults = [
         f"{name} is {value:.2g}"
-        for name, value in fit.parameters.items()
-        if name.startswith(("sd", "sigma")) and value * _typical_weight(fit, name) > _LARGEST_SD
+        for name, value in estimate.values.items()
+        if name.startswith(("sd", "sigma")) and typical[name] > _LARGEST_SD
     ]
     spans, is_wide = [], False
     for name, label in _RATIOS.items():
-        low, high = ends = fit._interval(name)
+        low, high = ends = estimate.interval(name, 0.95)
         spans.append(f"{label} runs from {number(low, 2)} to {number(high, 2)}")
         is_wide |= high > WIDE * low
         with np.errstate(all="ignore"):  # SPiCT counts the powers of ten that lie between the ends.
@@ -159,24 +171,13 @@ def uncertainty(fit: Any) -> Check:
     leniency = "; that is over tenfold, but passes by SPiCT's count of powers of ten" * is_wide
     finding = ", ".join(faults) or ", and ".join(spans) + leniency
     remedy = "Give r or the first depletion a prior, or add an index or earlier years."
-    return Check("uncertainty", not faults, finding, remedy)
+    return ChecklistItem("uncertainty", not faults, finding, remedy)
 
 
-def _typical_weight(fit: Any, name: str) -> float:
-    """A state-space model's sdc and sdi multiply the stated errors."""
-    likelihood = fit._estimate.study.likelihood
-    names = ["sdc", *(f"sdi{each}" for each in getattr(likelihood, "suffixes", ()))]
-    if name not in names:
-        return 1.0
-    row = names.index(name)
-    return float(np.median(likelihood.design.weight[row, fit._estimate.sample.data.seen[row]]))
-
-
-def _starts(fit: Any) -> Check:
-    optima = fit._estimate.optima
-    rise = optima.evaluation.terms.objective[optima.ok] - fit._estimate.terms.objective
+def _starts(estimate: Estimate) -> ChecklistItem:
+    rise = rises(estimate)[estimate.optima.ok]
     same = int(np.sum(np.abs(rise) < SAME_OPTIMUM))
     finding = f"{same} of the {rise.size} starts that converged agree"
     finding += ", and another finds a better fit" * bool(np.any(rise < -SAME_OPTIMUM))
     remedy = "Search from more starts, and give priors that rule out the implausible optima."
-    return Check("starts", same == rise.size, finding, remedy)
+    return ChecklistItem("starts", same == rise.size, finding, remedy)

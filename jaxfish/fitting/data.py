@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfish.core.errors import InputError, unknown
 
@@ -79,7 +80,7 @@ class CatchData:
 
 
 def within(data: CatchData, first: float, last: float) -> CatchData:
-    """Those years alone."""
+    """The data of the years from `first` to `last`."""
     kept = (data.years >= first) & (data.years <= last)
     if not kept.any():
         raise InputError(
@@ -87,7 +88,7 @@ def within(data: CatchData, first: float, last: float) -> CatchData:
             f"{data.years[0]} to {data.years[-1]}"
         )
 
-    def cut(value: Any) -> Any:
+    def cut(value: object) -> Any:
         if isinstance(value, Mapping):
             return {name: series[kept] for name, series in value.items()}
         return value[kept] if isinstance(value, np.ndarray) else value
@@ -126,7 +127,7 @@ def year_ranges(years: np.ndarray) -> str:
 
 
 def usable_indices(data: CatchData) -> dict[str, np.ndarray]:
-    """Those that have a value; or else catch over effort."""
+    """The indices that have any value. If there are none, catch over effort serves as one."""
     if indices := {name: index for name, index in data.indices.items() if np.any(index > 0)}:
         return indices
     if data.effort is None:
@@ -135,12 +136,13 @@ def usable_indices(data: CatchData) -> dict[str, np.ndarray]:
     return {"cpue": np.divide(data.catch, data.effort, out=np.nan * data.catch, where=is_usable)}
 
 
-def index_timings(data: CatchData, timing: Any, names: Any = None) -> np.ndarray:
+def index_timings(
+    data: CatchData, timing: float | Mapping[str, float] | None, names: Collection[str]
+) -> np.ndarray:
     """[index, year]. `timing`, one number or one by name, replaces the data's own."""
-    names = list(usable_indices(data) if names is None else names)
-    given = timing if isinstance(timing, Mapping) else dict.fromkeys(names, timing)
-    given = {} if timing is None else given
-    for name, value in given.items():
+    if not isinstance(timing, Mapping):
+        timing = {} if timing is None else dict.fromkeys(names, timing)
+    for name, value in timing.items():
         if name not in names:
             raise unknown("index for timing:", name, names)
         if np.ndim(value) or not 0 <= _floats("timing", value) <= 1:
@@ -149,25 +151,25 @@ def index_timings(data: CatchData, timing: Any, names: Any = None) -> np.ndarray
             )
     rows = np.zeros((len(names), len(data.years)))
     for row, name in zip(rows, names, strict=True):
-        own = np.asarray(given.get(name, data.timing.get(name, 0)), float)
+        own = np.asarray(timing.get(name, data.timing.get(name, 0)), float)
         row[:] = np.where(np.isnan(own), np.median(own[own >= 0]) if np.any(own >= 0) else 0, own)
     return rows
 
 
 def with_median_in_gaps(errors: np.ndarray) -> np.ndarray:
-    """Zero throughout, if none is given."""
+    """Stated errors, with their median where a year has none. If no year has one, all are zero."""
     is_given = errors > 0
     return np.where(is_given, errors, np.median(errors[is_given]) if is_given.any() else 0.0)
 
 
-def _floats(name: str, values: Any) -> np.ndarray:
+def _floats(name: str, values: ArrayLike) -> np.ndarray:
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a list of numbers") from None
 
 
-def _years(values: Any) -> np.ndarray:
+def _years(values: ArrayLike) -> np.ndarray:
     years = _floats("years", values)
     if (
         years.ndim != 1
@@ -181,7 +183,7 @@ def _years(values: Any) -> np.ndarray:
     return years.astype(int)
 
 
-def _series(name: str, values: Any, years: np.ndarray) -> np.ndarray:
+def _series(name: str, values: ArrayLike, years: np.ndarray) -> np.ndarray:
     series = _floats(name, values)
     if series.shape != years.shape:
         raise InputError(
@@ -191,7 +193,7 @@ def _series(name: str, values: Any, years: np.ndarray) -> np.ndarray:
     return series
 
 
-def _named(name: str, columns: Any, years: np.ndarray) -> dict[str, np.ndarray]:
+def _named(name: str, columns: Mapping[str, ArrayLike], years: np.ndarray) -> dict[str, np.ndarray]:
     if not hasattr(columns, "keys"):
         raise InputError(f'{name} must map names to series, like {{"cpue": [...]}}')
     return {str(key): _series(f"{name}[{key!r}]", columns[key], years) for key in dict(columns)}

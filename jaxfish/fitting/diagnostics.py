@@ -1,17 +1,14 @@
 """Checks of a fit, and the warnings that they give in plain sentences."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import comb, stdtr
 
-from jaxfish.core.status import Status
 from jaxfish.fitting.estimate import Estimate, cannot_supply_catches
-from jaxfish.fitting.likelihood import LEAST_SIGMA_IF_SHORT
 
 SAME_OPTIMUM = 1e-3
-NOT_CONVERGED = "The fit did not converge, so none of its numbers can be trusted."
 # An optimum this close to the best is inside the best one's 95% likelihood region.
 RIVAL = 1.92
 # An interval whose ends differ by this factor says little.
@@ -39,7 +36,7 @@ class ResidualCheck(NamedTuple):
     outliers: tuple[float, ...]
 
 
-def residual_check(times: np.ndarray, residuals: np.ndarray, misfit: np.ndarray) -> ResidualCheck:
+def _residual_check(times: np.ndarray, residuals: np.ndarray, misfit: np.ndarray) -> ResidualCheck:
     """`residuals` are in standard deviations, and `misfit` on the scale of the errors."""
     seen = np.isfinite(residuals)
     errors, count = residuals[seen], int(seen.sum())
@@ -58,11 +55,12 @@ def residual_check(times: np.ndarray, residuals: np.ndarray, misfit: np.ndarray)
 
 
 def residual_checks(estimate: Estimate) -> dict[str, ResidualCheck]:
-    study = estimate.study
-    return {
-        name: residual_check(study.times, row, row * sd)
-        for name, row, sd in zip(study.series, estimate.residuals, estimate.terms.sd, strict=True)
-    }
+    study, misfit = estimate.study, estimate.data.observed - estimate.terms.expected
+    return dict(
+        zip(
+            study.series, map(_residual_check, study.times, estimate.residuals, misfit), strict=True
+        )
+    )
 
 
 def runs_test(signs: np.ndarray) -> float:
@@ -78,24 +76,39 @@ def runs_test(signs: np.ndarray) -> float:
     return float(ways.sum() / comb(ups + downs, ups))
 
 
-def agreeing_starts(estimate: Any) -> int:
-    """How many starts reached the fit's objective."""
-    rise = estimate.optima.evaluation.terms.objective - estimate.terms.objective
-    return int(np.sum(np.abs(rise) < SAME_OPTIMUM))
+def rises(estimate: Estimate) -> np.ndarray:
+    """How far above the fit's objective each start ended."""
+    return estimate.optima.evaluation.terms.objective - estimate.terms.objective
 
 
-def warnings(estimate: Estimate) -> tuple[str, ...]:
-    """The gravest come first."""
-    if cannot_supply_catches(estimate.best):
+def agreeing_starts(estimate: Estimate) -> int:
+    return int(np.sum(np.abs(rises(estimate)) < SAME_OPTIMUM))
+
+
+def warnings(estimate: Estimate, tries_all_starts: bool = True) -> tuple[str, ...]:
+    """The gravest come first. Rival optima are looked for only among starts that are tried."""
+    study = estimate.study
+    if cannot_supply_catches(estimate.terms):
         return ("No stock within the bounds and fixed values could have supplied these catches.",)
-    if estimate.best.status != Status.CONVERGED:
-        return (NOT_CONVERGED, *_ill_conditioning(estimate), *estimate.study.notes)
-    checks = (_identification, _ill_conditioning, rival_optima, _residuals)
-    return tuple(text for check in checks for text in check(estimate)) + estimate.study.notes
+    if not estimate.best.ok:
+        failure = "The fit did not converge, so none of its numbers can be trusted."
+        return (failure, *_ill_conditioning(estimate), *study.warnings)
+    return (
+        *_identification(estimate),
+        *_ill_conditioning(estimate),
+        *study.likelihood.remarks(estimate.values)[0],
+        *(_rival_optima(estimate) if tries_all_starts or estimate.searched else ()),
+        # One-step-ahead residuals are costly, so under process error they wait for the checklist.
+        *(() if study.likelihood.has_process_error else _residuals(estimate)),
+        *study.warnings,
+    )
 
 
 def _ill_conditioning(estimate: Estimate) -> Iterator[str]:
-    weight = np.sum(estimate.study.sample.seen / estimate.terms.sd**2)
+    """With no process error to absorb it, an unstable stock magnifies a small change for years."""
+    if estimate.study.likelihood.has_process_error:
+        return
+    weight = np.sum(estimate.data.seen / estimate.terms.sd**2)
     magnification = np.sqrt(np.trace(estimate.best.evaluation.information) / weight)
     if magnification > _ILL_CONDITIONED and estimate.terms.shortfall < _ROUNDING:
         yield (
@@ -105,7 +118,7 @@ def _ill_conditioning(estimate: Estimate) -> Iterator[str]:
         )
 
 
-def on_bounds(estimate: Any) -> Iterator[str]:
+def _identification(estimate: Estimate) -> Iterator[str]:
     space, position = estimate.study.likelihood.space, estimate.best.position
     for index in np.flatnonzero(space.on_bound(position)):
         name = space.names[index]
@@ -115,50 +128,33 @@ def on_bounds(estimate: Any) -> Iterator[str]:
             f"{estimate.values[name]:.4g}: the bound sets it, not the data, and the intervals do "
             "not hold."
         )
-
-
-def unidentified(estimate: Any, names: Iterable[str], remedy: str) -> Iterator[str]:
-    space, vague = estimate.study.likelihood.space, []
-    for name in names:
-        low, high = estimate.interval(name, 0.95)
-        if estimate.study.is_positive(name):
-            is_vague = high > WIDE * low
-        else:
-            size = space.size[space.names.index(name)]
-            is_vague = high - low > 4 * max(abs(low + high) / 2, size)
-        vague += [name] * bool(is_vague)
-    if vague:
+    if vague := [name for name in estimate.study.key_names if _is_vague(estimate, name)]:
         yield (
             f"The data do not identify {', '.join(vague)}: very different values fit almost "
             "equally well. Intervals so wide can also hold values that the data rule out, which "
-            f"a profile would show. {remedy}"
+            f"a profile would show. {estimate.study.remedy}"
         )
-
-
-def _identification(estimate: Estimate) -> Iterator[str]:
-    study, names = estimate.study, estimate.study.likelihood.space.names
-    remedy = "Fix a parameter, or give it a prior."
-    if "depletion" not in names and estimate.values.get("depletion") == 1:
-        remedy = (
-            "If the stock was fished before the first year, fit with a free depletion. "
-            "Otherwise fix a parameter, or give it a prior."
-        )
-    yield from on_bounds(estimate)
-    yield from unidentified(estimate, (*names, *{"msy"}.intersection(study.targets)), remedy)
     if estimate.terms.shortfall >= _ROUNDING:
         yield "The fitted stock can barely supply the catches: it is close to empty in some year."
 
 
-def rival_optima(estimate: Any) -> Iterator[str]:
-    optima, space = estimate.optima, estimate.study.likelihood.space
-    rise = optima.evaluation.terms.objective - estimate.terms.objective
+def _is_vague(estimate: Estimate, name: str) -> bool:
+    (low, high), space = estimate.interval(name, 0.95), estimate.study.likelihood.space
+    if estimate.study.is_positive(name):
+        return high > WIDE * low
+    return high - low > 4 * max(abs(low + high) / 2, space.size[space.names.index(name)])
+
+
+def _rival_optima(estimate: Estimate) -> Iterator[str]:
+    optima, space, rise = estimate.optima, estimate.study.likelihood.space, rises(estimate)
     is_apart = np.abs(optima.position - estimate.best.position).max(axis=1) > 0.1
     is_rival = optima.ok & is_apart & (np.abs(rise) > SAME_OPTIMUM) & (rise < RIVAL)
     if is_rival.any():
         rival = np.flatnonzero(is_rival)[np.argmin(rise[is_rival])]
-        position = optima.position[rival]
-        values = np.where(space.is_log, np.exp(position * space.is_log), position * space.size)
-        where = ", ".join(f"{name} = {x:.4g}" for name, x in zip(space.names, values, strict=True))
+        values = optima.evaluation.terms.report.quantities[rival]
+        where = ", ".join(
+            f"{name} = {values[estimate.study.columns[name]]:.4g}" for name in space.names
+        )
         outcome = (
             f"fits almost as well, only {rise[rival]:.2g} lower in log-likelihood, and the "
             "intervals may leave it out"
@@ -171,7 +167,7 @@ def rival_optima(estimate: Any) -> Iterator[str]:
 
 
 def _residuals(estimate: Estimate) -> Iterator[str]:
-    study, checks = estimate.study, residual_checks(estimate)
+    checks = residual_checks(estimate)
     patterned = [name for name, check in checks.items() if check.runs_p < _SIGNIFICANCE]
     if patterned:
         yield (
@@ -179,18 +175,9 @@ def _residuals(estimate: Estimate) -> Iterator[str]:
             "time: the model misses a pattern in the data, and the intervals are probably too "
             "narrow."
         )
-    errors, is_short = (
-        study.likelihood.standard_errors,
-        study.likelihood.is_short(study.sample.seen),
-    )
-    for row, (name, check) in enumerate(checks.items()):
+    for name, check in checks.items():
         if check.outliers:
             times = ", ".join(f"{time:g}" for time in check.outliers)
             yield f"The fit is far from {name!r} in {times}; check the data there."
         if check.rmse > 0.5:
             yield f"The model fits {name!r} poorly: its log-scale error is {check.rmse:.2g}."
-        if is_short[row] and (errors is None or not errors[row].any()):
-            yield (
-                f"{name!r} has too few points to estimate its error, which is held to "
-                f"{LEAST_SIGMA_IF_SHORT:g} or more."
-            )

@@ -2,26 +2,30 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Array, ArrayLike
 from scipy.optimize import minimize_scalar
 from scipy.special import stdtrit
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
-from jaxfish.fitting.likelihood import SHORTFALL_SCALE, Likelihood, Sample, Terms
-from jaxfish.fitting.search import FLAT, Optima, copies, geodesic_hessian, minimize_best, take
+from jaxfish.fitting.likelihood import Likelihood
+from jaxfish.fitting.observation_error import SHORTFALL_SCALE
+from jaxfish.fitting.records import FitData, LikelihoodTerms, Optima, Report, copies, take
+from jaxfish.fitting.residuals import one_step_residuals
+from jaxfish.fitting.search import FLAT, geodesic_hessian, minimize_best
 from jaxfish.fitting.study import Study
 
-# The change in the objective, under steps four times shorter, that is too small to matter.
+# If steps four times shorter change the objective by less than this, the steps are short enough.
 _INTEGRATION_ERROR = 5e-4
 _NEARBY = 1e-4
 _REFINEMENTS = 2
 
 
-class Band(NamedTuple):
+class PathBand(NamedTuple):
     """A path with a pointwise interval."""
 
     time: np.ndarray
@@ -32,112 +36,114 @@ class Band(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """`best` is one member; `optima` holds where every start ended."""
+    """`best` is one member. `searched` holds where every start ended, if all have been tried."""
 
     study: Study
     best: Optima
-    optima: Optima
+    searched: Optima | None
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> LikelihoodTerms:
         return self.best.evaluation.terms
+
+    @property
+    def data(self) -> FitData:
+        """The study's, with any unobserved states at their mode."""
+        return self.study.data._replace(states=self.terms.report.states)
+
+    @functools.cached_property
+    def optima(self) -> Optima:
+        """Where every start ends."""
+        return self.searched or _search(self.study, self.study.starts)
 
     @functools.cached_property
     def values(self) -> dict[str, float]:
-        named = self.study.named(self.terms.report.quantities)
-        return {name: float(value) for name, value in named.items()}
+        return {name: float(x) for name, x in self.study.named(self.terms.report)[0].items()}
 
-    @property
-    def sample(self) -> Sample:
-        return self.study.sample
-
-    @property
-    def length(self) -> int:
-        """How many of the study's times the process is driven through."""
-        return int(getattr(self.study.likelihood.process, "years", len(self.study.times)))
-
-    @property
+    @functools.cached_property
     def paths(self) -> dict[str, np.ndarray]:
-        spare = len(self.study.times) - self.length
-        return {name: y[: len(y) - spare] for name, y in self.terms.report.paths.items()}
+        return self.study.named(self.terms.report)[1]
 
-    def profile_threshold(self, level: float) -> float:
-        """The F test's, which is exact for a linear model with unknown variance."""
-        count = self.study.sample.seen.sum()
-        return float(count / 2 * np.log1p(self.quantile(level) ** 2 / self.freedom))
+    @functools.cached_property
+    def residuals(self) -> np.ndarray:
+        """[series, time], in standard deviations, with NaN in the gaps.
 
-    def logs_of(self, optima: Optima, name: str) -> np.ndarray:
-        """A quantity at several optima: its logarithm, if it is positive."""
-        values = optima.evaluation.terms.report.quantities[:, self.study.columns[name]]
-        return np.log(values) if self.study.is_positive(name) else values
+        Under process error the fitted states follow the data, so each observation is compared
+        with its forecast from the earlier ones instead.
+        """
+        data, terms = self.data, self.terms
+        if not self.study.likelihood.has_process_error:
+            return np.where(data.seen, (data.observed - terms.expected) / terms.sd, np.nan)
+        if not self.best.ok:
+            return np.full(data.seen.shape, np.nan)
+        return one_step_residuals(self.study, self.best.position, data)
 
     @property
-    def freedom(self) -> int:
-        return int(self.study.freedom(self.study.sample.seen))
+    def freedom(self) -> float:
+        return float(self.study.likelihood.freedom(self.data.seen))
 
     @property
     def inflation(self) -> float:
-        """n / (n - p): maximum likelihood understates a variance by this factor."""
-        return float(self.study.sample.seen.sum() / self.freedom)
-
-    @property
-    def residuals(self) -> np.ndarray:
-        """Series by time, in standard deviations, with NaN in the gaps."""
-        sample = self.study.sample
-        return np.where(
-            sample.seen, (sample.observed - self.terms.expected) / self.terms.sd, np.nan
-        )
-
-    @functools.cached_property
-    def covariance(self) -> np.ndarray:
-        """Of the position. A flat direction gets a vast variance, and never a zero one."""
-        evaluation = self.best.evaluation
-        if self.best.status == Status.NON_FINITE:
-            return np.full_like(evaluation.hessian, np.nan)
-        is_held = self.study.likelihood.space.on_bound(self.best.position)
-        hessian = geodesic_hessian(*take((evaluation, is_held), None))[0]
-        curvature, directions = np.linalg.eigh(hessian)
-        if curvature[0] <= 0:  # as it may be on a bound
-            curvature, directions = np.linalg.eigh(evaluation.information)
-        return self.inflation * (directions / np.maximum(curvature, FLAT)) @ directions.T
+        """n / (n - p), the factor by which maximum likelihood understates a variance."""
+        return 1.0 if np.isinf(self.freedom) else self.data.seen.sum() / self.freedom
 
     def quantile(self, level: float) -> float:
         """Student's t, for a central interval."""
         return float(stdtrit(self.freedom, tails(level)[1]))
 
+    def profile_threshold(self, level: float) -> float:
+        """The rise in the objective at the ends of a profile's interval. It is the F test's, which
+        is exact for a linear model, and with infinite freedom is half a chi-squared quantile."""
+        if np.isinf(self.freedom):
+            return self.quantile(level) ** 2 / 2
+        return float(self.data.seen.sum() / 2 * np.log1p(self.quantile(level) ** 2 / self.freedom))
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """Of the position. A flat direction gets a vast variance, and never a zero one."""
+        evaluation = self.best.evaluation
+        if self.best.status == Status.NON_FINITE or not np.isfinite(evaluation.hessian).all():
+            return np.full_like(evaluation.hessian, np.nan)
+        is_held = self.study.likelihood.space.on_bound(self.best.position)
+        hessian = geodesic_hessian(*take((evaluation, is_held), None))[0]
+        curvature, directions = np.linalg.eigh(hessian)
+        if curvature[0] <= 0:  # On a bound, the Hessian need not be positive definite.
+            curvature, directions = np.linalg.eigh(evaluation.information)
+        return self.inflation * (directions / np.maximum(curvature, FLAT)) @ directions.T
+
+    def standard_error(self, slopes: np.ndarray, own_error: ArrayLike) -> np.ndarray:
+        """By the delta method, for a value with these slopes in the position, and with an error of
+        its own that knowing the position would not remove."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            variance = np.einsum("...i,ij,...j", slopes, self.covariance, slopes)
+            return np.hypot(np.sqrt(variance.clip(0)), own_error)
+
+    @functools.cached_property
+    def _own_errors(self) -> Report:
+        return self.study.likelihood.own_errors(self.terms, self.data)
+
     @functools.cached_property
     def standard_errors(self) -> dict[str, float]:
-        """By the delta method. Each q and sigma also has an error of its own, given the rest."""
-        study, quantities = self.study, self.terms.report.quantities
-        q, sigma = np.split(quantities[len(study.targets) :], 2)
-        weight = study.sample.seen / self.terms.sd**2 / self.inflation
-        with np.errstate(divide="ignore"):
-            own = [q**2 / weight.sum(axis=1), 1 / (2 * sigma**2 * (weight**2).sum(axis=1))]
-        variance = self._variance(self.best.evaluation.slopes.quantities)
-        variance = variance + np.concatenate([np.zeros(len(study.targets)), *own])
-        return {name: float(np.sqrt(variance[column])) for name, column in study.columns.items()}
+        """Of every quantity that is not fixed."""
+        slopes, fixed = self.best.evaluation.slopes, self.study.likelihood.space.fixed
+        errors = self.standard_error(slopes.quantities, self._own_errors.quantities)
+        return {n: float(errors[at]) for n, at in self.study.columns.items() if n not in fixed}
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
+        """On the log scale for a positive quantity, and otherwise cut off at its bounds."""
+        space, is_positive = self.study.likelihood.space, self.study.is_positive(name)
         reach = self.quantile(level) * self.standard_errors[name]
-        low, high = _around(self.values[name], reach, self.study.is_positive(name))
-        if not self.study.is_positive(name):
-            space = self.study.likelihood.space
+        ends = _around(self.values[name], reach, is_positive)
+        if not is_positive:
             at = space.names.index(name)
-            low, high = np.clip(
-                [low, high], *(space.size[at] * np.array([space.lower[at], space.upper[at]]))
-            )
-        return float(low), float(high)
+            ends = ends.clip(space.size[at] * space.lower[at], space.size[at] * space.upper[at])
+        return float(ends[0]), float(ends[1])
 
-    def band(self, name: str, level: float) -> Band:
-        value = self.paths[name]
-        slopes = self.best.evaluation.slopes.paths[name][: len(value)]
-        reach = self.quantile(level) * np.sqrt(self._variance(slopes))
-        times = self.study.times
-        times = np.append(times, times[-1] + 1)[: len(value)]
-        return Band(times, value, *_around(value, reach, bool(np.all(value >= 0))))
-
-    def _variance(self, slopes: np.ndarray) -> np.ndarray:
-        return np.einsum("qi,ij,qj->q", slopes, self.covariance, slopes).clip(0)
+    def band(self, name: str, level: float) -> PathBand:
+        value, slopes = self.paths[name], self.best.evaluation.slopes.paths[name]
+        errors = self.standard_error(slopes, self._own_errors.paths.get(name, 0))[: len(value)]
+        ends = _around(value, self.quantile(level) * errors, bool(np.all(value >= 0)))
+        return PathBand(self.study.path_times[: len(value)], value, *ends)
 
 
 def tails(level: float) -> tuple[float, float]:
@@ -147,47 +153,61 @@ def tails(level: float) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
-def _around(value: Any, reach: Any, on_log: bool) -> tuple[Any, Any]:
+def _around(value: np.ndarray | float, reach: np.ndarray | float, on_log: bool) -> np.ndarray:
     if not on_log:
-        return value - reach, value + reach
+        return np.array([value - reach, value + reach])
     with np.errstate(all="ignore"):
         factor = np.exp(np.where(reach == 0, 0, np.divide(reach, value)))
-        return value / factor, value * factor
+        return np.array([value / factor, value * factor])
 
 
-def cannot_supply_catches(optima: Optima) -> np.ndarray:
-    """Whether the stock cannot supply the catches, even at the optimum."""
-    return optima.evaluation.terms.shortfall > SHORTFALL_SCALE
+def cannot_supply_catches(terms: LikelihoodTerms) -> np.ndarray:
+    return terms.shortfall > SHORTFALL_SCALE
 
 
 def find_estimate(study: Study) -> Estimate:
-    """Search from every start, and shorten the steps until they no longer matter."""
-    samples, starts = copies(study.sample, len(study.starts)), study.starts
+    """Search from the starts, and shorten the time steps until they no longer matter."""
+    optima = _search(study, study.starts[: 1 if study.tries_one_first else None])
+    if study.tries_one_first and not is_interior(study.likelihood, optima)[0]:
+        optima = _search(study, study.starts)
     for refinement in range(_REFINEMENTS + 1):
-        optima = minimize_best(study.likelihood, starts, samples)
-        best = take(optima.best(), 0)
-        process = study.likelihood.process.refined()
-        if process is None or best.status == Status.NON_FINITE:
-            break
-        finer = dataclasses.replace(study.likelihood, process=process)
-        if cannot_supply_catches(best) or _holds_under(finer, best, study.sample):
+        best, finer = take(optima.best(), 0), study.likelihood.refined()
+        if cannot_supply_catches(best.evaluation.terms):
+            best = best._replace(status=np.array(Status.NOT_FOUND))
+        is_lost = best.status in (Status.NON_FINITE, Status.NOT_FOUND)
+        if finer is None or is_lost or _holds_under(finer, best, study.data):
             break
         if refinement == _REFINEMENTS:
             best = best._replace(status=np.array(Status.INACCURATE))
         else:
-            study, starts = dataclasses.replace(study, likelihood=finer), optima.position
-    if cannot_supply_catches(best):
-        best = best._replace(status=np.array(Status.NOT_FOUND))
-    return Estimate(study, best, optima)
+            study = dataclasses.replace(study, likelihood=finer)
+            optima = _search(study, optima.position)
+    at_mode = study.data._replace(states=best.evaluation.terms.report.states)
+    if best.ok and (evaluation := study.likelihood.polished(best.position, at_mode)):
+        best = best._replace(evaluation=evaluation)
+    return Estimate(study, best, optima if len(optima.status) == len(study.starts) else None)
 
 
-def _holds_under(finer: Likelihood, best: Optima, sample: Sample) -> bool:
-    """Whether shorter steps give the same objective, here or a negligible distance away."""
-    # The tiniest error can shift a narrow valley sideways, and yet change no estimate.
+def is_interior(likelihood: Likelihood, optima: Optima) -> np.ndarray:
+    """Whether each member converged, with no parameter on a bound."""
+    return optima.ok & ~likelihood.space.on_bound(optima.position).any(axis=1)
+
+
+def _search(study: Study, starts: np.ndarray) -> Optima:
+    data = copies(study.data, len(starts))
+    return minimize_best(study.likelihood, starts, data, study.likelihood.iterations[0])
+
+
+def _holds_under(finer: Likelihood, best: Optima, data: FitData) -> bool:
+    """Whether shorter steps give the same objective, here or a negligible distance away.
+
+    The tiniest error can shift a narrow valley sideways, and yet change no estimate. So if the
+    objective differs here, look for the valley's floor in the direction of most curvature.
+    """
     across = np.linalg.eigh(best.evaluation.information)[1][:, -1]
 
     def change(shift: float) -> float:
-        objective = _objective(finer, best.position + shift * across, sample)
+        objective = _objective(finer, best.position + shift * across, data)
         return float(objective - best.evaluation.terms.objective)
 
     if abs(change(0)) < _INTEGRATION_ERROR:
@@ -197,5 +217,5 @@ def _holds_under(finer: Likelihood, best: Optima, sample: Sample) -> bool:
 
 
 @eqx.filter_jit
-def _objective(likelihood: Likelihood, position: Any, sample: Sample) -> Any:
-    return likelihood(position, sample)[0].objective
+def _objective(likelihood: Likelihood, position: Array, data: FitData) -> Array:
+    return likelihood(position, data)[0].objective

@@ -1,12 +1,13 @@
 """How well refits forecast the next index values: the mean absolute scaled error (MASE)."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxfish.core.errors import whole_number
+from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.text import table
+from jaxfish.fitting.estimate import Estimate
+from jaxfish.fitting.refits import refit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -32,31 +33,27 @@ class Hindcast:
         return "\n".join(lines)
 
 
-def hindcast_years(seen: np.ndarray, years: int) -> np.ndarray:
-    """The columns of `seen`, [index, year], to forecast: the last years that have a value."""
-    columns = np.flatnonzero(seen.any(axis=0))
+def hindcast(estimate: Estimate, years: int) -> Hindcast:
+    study, seen = estimate.study, estimate.data.seen
+    if study.spread.any():
+        raise InputError("a hindcast is of positive series, and a signed state is observed here")
+    is_catch, times = np.arange(len(seen))[:, None] < study.catch_rows, study.path_times.tolist()
+    # The first index cannot be forecast, since there is none before it.
+    columns = np.flatnonzero(seen[study.catch_rows :].any(axis=0))
     columns = columns[1:][columns[1:] > columns[-1] - whole_number("years", years, 1, 1000)]
-    return columns
-
-
-def hindcast_from(
-    times: np.ndarray,
-    indices: Mapping[str, np.ndarray],
-    columns: np.ndarray,
-    expected: np.ndarray,
-    faults: Sequence[str],
-) -> Hindcast:
-    """`expected` is [refit, index, year], on the log scale."""
-    forecasts: dict[str, dict[float, float]] = {name: {} for name in indices}
-    mase = {}
-    for row, (name, values) in enumerate(indices.items()):
-        errors, naive = [], []
-        for column, refit, fault in zip(columns, expected, faults, strict=True):
+    members = [
+        study.likelihood.keeping(estimate.data, np.arange(seen.shape[1]) < at + is_catch, at + 1)
+        for at in columns
+    ]
+    terms, faults = refit(estimate, members)
+    found = Hindcast({}, {}, {times[at]: f for at, f in zip(columns, faults, strict=True) if f})
+    for row, (name, values) in list(enumerate(study.series.items()))[study.catch_rows :]:
+        found.forecasts[name], errors, naive = {}, [], []
+        for column, expected, fault in zip(columns, terms.expected[:, row], faults, strict=True):
             earlier = values[:column][values[:column] > 0]
             if not fault and values[column] > 0 and earlier.size:
-                forecasts[name][times[column].item()] = float(np.exp(refit[row, column]))
-                errors.append(abs(refit[row, column] - np.log(values[column])))
+                found.forecasts[name][times[column]] = float(np.exp(expected[column]))
+                errors.append(abs(expected[column] - np.log(values[column])))
                 naive.append(abs(np.log(earlier[-1] / values[column])))
-        mase[name] = float(sum(errors) / sum(naive)) if sum(naive) else np.nan
-    left_out = {times[at].item(): why for at, why in zip(columns, faults, strict=True) if why}
-    return Hindcast(forecasts, mase, left_out)
+        found.mase[name] = float(sum(errors) / sum(naive)) if sum(naive) else np.nan
+    return found

@@ -17,15 +17,11 @@ _COMPONENTS, _DEGREES_OF_FREEDOM, _EM_STEPS = 6, 8, 15
 _LEAST_DRAWS = 10
 
 
-class Weighted(NamedTuple):
-    """Positions, a row each, and their weights, which sum to one."""
-
-    positions: np.ndarray
-    weights: np.ndarray
-
-
 class _Mixture(NamedTuple):
-    """Of Student's t distributions. `roots` are the Cholesky factors of their scale matrices."""
+    """Of Student's t distributions. `roots` are the Cholesky factors of their scale matrices.
+
+    SciPy's multivariate t is not batched, and refuses the nearly singular scales of a flat ridge.
+    """
 
     shares: np.ndarray
     centres: np.ndarray
@@ -55,9 +51,11 @@ def importance_sample(
     centre: np.ndarray,
     covariance: np.ndarray,
     random: np.random.Generator,
-) -> Weighted:
-    """Start from the normal approximation. `log_density` takes a row for each position, and gives
-    minus infinity for those that are ruled out."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions, a row each, and weights that sum to one. It starts from the normal approximation.
+
+    `log_density` takes a row for each position, and gives minus infinity for any that is ruled out.
+    """
     mixtures = [_Mixture(np.ones(1), centre[None], np.linalg.cholesky(covariance)[None])]
     positions, densities = centre[None], log_density(centre[None])
     for count in _ROUNDS:
@@ -74,7 +72,7 @@ def importance_sample(
     weights = softmax(log_weights)
     # Ionides's truncation keeps one lucky draw from standing for the whole of a tail.
     weights = np.minimum(weights, len(weights) ** -0.5)
-    return Weighted(positions, weights / weights.sum())
+    return positions, weights / weights.sum()
 
 
 def _evened(log_weights: np.ndarray, dimensions: int) -> np.ndarray:

@@ -1,17 +1,20 @@
 """Observed states, from a data frame or a mapping of columns."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.models.contract import Model
 
+Columns = Mapping[str, ArrayLike]  # A data frame serves as one.
 MAX_TIMES = 5000
 _TIME_NAMES = ("time", "year", "t")
 
 
-def observations(data: Any, model: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def observations(data: Columns, model: Model) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Rising times, and each observed state with NaN in its gaps.
 
     Columns are matched to states whatever their letter case. The times are the column "time",
@@ -34,9 +37,10 @@ def observations(data: Any, model: Model) -> tuple[np.ndarray, dict[str, np.ndar
         else:
             series[name] = _numbers(key, data[key])
     if times is None:
-        if getattr(getattr(data, "index", None), "name", None) is None:
+        index: Any = getattr(data, "index", None)
+        if getattr(index, "name", None) is None:
             raise InputError("the data need a column of times, named time or year")
-        times = _numbers(data.index.name, data.index)
+        times = _numbers(index.name, index)
     if not series:
         raise InputError(f"the data need a column for a state: {', '.join(model.states)}")
     if not np.isfinite(times).all() or len(np.unique(times)) < len(times):
@@ -49,11 +53,11 @@ def observations(data: Any, model: Model) -> tuple[np.ndarray, dict[str, np.ndar
     return times[order], {name: values[order] for name, values in series.items()}
 
 
-def _folded(name: Any) -> str:
+def _folded(name: Hashable) -> str:
     return str(name).strip().casefold()
 
 
-def _numbers(name: Any, column: Any) -> np.ndarray:
+def _numbers(name: Hashable, column: ArrayLike) -> np.ndarray:
     try:
         values = np.asarray(column)
         if values.ndim == 1 and values.dtype.kind in "iufO":

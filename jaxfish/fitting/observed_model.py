@@ -1,14 +1,14 @@
 """Any problem's model, as the process behind observations of its states."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.fitting.likelihood import Prediction, Process
+from jaxfish.fitting.observation_error import Prediction, Process
 from jaxfish.integration.integrators import Integrator, is_difference_scheme
 from jaxfish.integration.roll_out import states_along, system_of
 from jaxfish.integration.steps import subdivide
@@ -41,10 +41,6 @@ class ObservedModel(Process):
     substeps: int = eqx.field(static=True)
     integrator: Integrator | None = eqx.field(static=True)
 
-    @property
-    def reserved_names(self) -> tuple[str, ...]:
-        return tuple(self.base.parameters)
-
     def predict(self, values: dict[str, Array]) -> Prediction:
         problem = self.problem(values)
         model = problem.model
@@ -73,8 +69,5 @@ class ObservedModel(Process):
             return None
         return dataclasses.replace(self, substeps=4 * self.substeps)
 
-    def problem(self, values: dict[str, Any]) -> Problem:
-        return self.base.set(**self.settings(values))
-
-    def settings(self, values: dict[str, Any]) -> dict[str, Any]:
-        return {name: values[name] for name in self.names}
+    def problem(self, values: dict[str, Array]) -> Problem:
+        return self.base.set(**{name: values[name] for name in self.names})

@@ -1,7 +1,7 @@
 """Setting up the fit of any problem's model to observations of its states."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,30 +10,27 @@ from jaxfish.core.distributions import LogNormal, Uniform
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.fitting.diagnostics import RIVAL
 from jaxfish.fitting.estimate import Estimate, find_estimate
-from jaxfish.fitting.likelihood import LANES, Likelihood
-from jaxfish.fitting.observations import observations
+from jaxfish.fitting.observation_error import LANES
+from jaxfish.fitting.observation_study import ROUGH_START, ObservedSeries, latin_hypercube
+from jaxfish.fitting.observations import Columns, observations
 from jaxfish.fitting.observed_model import ObservedModel
-from jaxfish.fitting.search import copies, minimize
+from jaxfish.fitting.options import USUAL_STARTS, FitOptions
+from jaxfish.fitting.records import copies
+from jaxfish.fitting.search import minimize
 from jaxfish.fitting.slopes import match_slopes
-from jaxfish.fitting.space import Constraints, Range, make_space
-from jaxfish.fitting.study import (
-    Study,
-    for_every_series,
-    make_study,
-    observation_names,
-    observation_ranges,
-    spread_points,
-    with_observation_starts,
-)
-from jaxfish.integration.integrators import Integrator
+from jaxfish.fitting.space import Range, Restrictions, make_space
+from jaxfish.fitting.study import Study
+from jaxfish.integration.integrators import as_integrator
 from jaxfish.models.contract import is_on_period, is_pulsed
 from jaxfish.models.parameters import slots
 from jaxfish.models.problem import Problem, elements, position, signed_mask
 
+Place = tuple[tuple[Any, ...], tuple[int, ...]]  # a field's path in a problem, and an index in it
 MAX_PARAMETERS = 30
 _MAX_GIGABYTES = 1
 # Without bounds, the search goes this many times above and below the guesses.
 _REACH = 1e6
+# On the log scale, a parameter that heads for zero is left with a standard error far above this.
 _VANISHING = 3.0
 _IDLE = (
     "The scenario's control ({}) is zero throughout. If it stands for fishing, the fit assumes no "
@@ -49,40 +46,50 @@ _START = (
 )
 
 
-def problem_study(
-    data: Any,
-    problem: Problem,
-    estimate: Sequence[str],
-    relative: Sequence[str],
-    constraints: Constraints,
-    substeps: int,
-    starts: int,
-    seed: int,
-    integrator: Integrator | None,
-    signed: Collection[str] = (),
-) -> Study:
-    """`signed` names parameters that may go below zero, though they start above it."""
-    model = problem.model
-    times, series = observations(data, model)
-    relative = [relative] if isinstance(relative, str) else relative
+def estimate_problem(data: Columns, problem: Problem, options: FitOptions) -> Estimate:
+    """Keep positive parameters positive, unless the data clearly want one below zero."""
+    study, presumed = _study(data, problem, options, signed=())
+    kept, space = find_estimate(study), study.likelihood.space
+    errors, bounded = (
+        kept.standard_errors,
+        np.array(space.names)[space.on_bound(kept.best.position)],
+    )
+    vanishing = [n for n in presumed if n in bounded or not errors[n] < _VANISHING * kept.values[n]]
+    if not vanishing:
+        return kept
+    freed = find_estimate(_study(data, problem, options, vanishing)[0])
+    negative = [name for name in vanishing if freed.values[name] < 0]
+    if not (negative and freed.best.ok) or kept.terms.objective < freed.terms.objective + RIVAL:
+        return kept
+    if negative != vanishing:
+        freed = find_estimate(_study(data, problem, options, negative)[0])
+    warnings = (_NEGATIVE.format(", ".join(negative)), *freed.study.warnings)
+    return dataclasses.replace(freed, study=dataclasses.replace(freed.study, warnings=warnings))
+
+
+def _study(
+    data: Columns, problem: Problem, options: FitOptions, signed: Collection[str]
+) -> tuple[Study, list[str]]:
+    """The study, and the parameters that it keeps positive only because they start so. Those in
+    `signed` are spared that."""
+    model, (times, series) = problem.model, observations(data, problem.model)
+    estimate, relative = (
+        [x] if isinstance(x, str) else x for x in (options.estimate, options.relative)
+    )
     for name in relative:
         if name not in series or name in model.signed:
             raise unknown("relative series", name, [s for s in series if s not in model.signed])
-    has_q, taken = [name in relative for name in series], tuple(problem.parameters)
-    own_names = observation_names(list(series), has_q, taken)
-    constraints = for_every_series(constraints, own_names, taken)
-    observing = Constraints(*({k: v for k, v in c.items() if k in own_names} for c in constraints))
-    constraints = Constraints(
-        *({k: v for k, v in c.items() if k not in own_names} for c in constraints)
-    )
-    problem = problem.set(**constraints.fixed)
-    names = _estimated(problem, [estimate] if isinstance(estimate, str) else estimate, constraints)
-    constraints = Constraints(
-        {}, _by_element(problem, names, constraints.bounds),
-        _by_element(problem, names, constraints.priors),
-    )  # fmt: skip
+    observed = ObservedSeries(series, [name in relative for name in series], problem.parameters)
+    given = Restrictions(*map(observed.for_each, options.restrictions))
+    # A fixed parameter of the model goes into the problem. A fixed q or sigma stays for the study.
+    own = observed.q + observed.sigma
+    fixed = {name: value for name, value in given.fixed.items() if name not in own}
+    problem = problem.set(**fixed)
+    names = _estimated(problem, estimate, fixed)
+    bounds, priors = (_by_element(problem, names, each, own) for each in given[1:])
+    given = Restrictions(given.only(own).fixed, bounds, priors)
+    of_model = given.only(names.values())
 
-    jumps = _jumps(problem, times[-1] - times[0])
     spread = np.array([np.nanstd(y) if name in model.signed else 0 for name, y in series.items()])
     process = ObservedModel(
         base=problem,
@@ -91,92 +98,52 @@ def problem_study(
         spread=spread,
         least=np.array([1e-9 * np.nanmax(np.abs(y)) for y in series.values()]),
         times=tuple((times - times[0]).tolist()),
-        jumps=jumps,
+        jumps=_jumps(problem, times[-1] - times[0]),
         pulses=_pulses(problem, times - times[0], names),
-        substeps=substeps,
-        integrator=integrator,
+        substeps=options.substeps,
+        integrator=as_integrator(options.integrator),
     )
     _require_room(process)
     gap = np.full(len(times), np.nan)
     absolute = np.column_stack(
         [gap if name in relative else series.get(name, gap) for name in model.states]
     )
-    guess = _guess(problem, process.names, absolute, constraints)
-    space = make_space(_ranges(problem, guess, {}, constraints), constraints)
+    guess = _guess(problem, process.names, absolute, of_model)
+    space = make_space(_ranges(problem, guess, {}, of_model), of_model)
     matched, sizes = match_slopes(process, space, guess, absolute)
 
-    ranges = _ranges(problem, guess, sizes, constraints)
-    presumed = [
-        name
-        for name in _presumed_positive(problem, guess, ranges, constraints)
-        if name not in signed
-    ]
+    ranges = _ranges(problem, guess, sizes, of_model)
+    presumed = [n for n in _presumed_positive(problem, guess, ranges, of_model) if n not in signed]
     for name in presumed:
         # The slopes may know the parameter's size even where they mistake its sign.
         matched[name] = abs(matched.get(name, 0)) or guess[name]
         low, high = sorted([guess[name], matched[name]])
         ranges[name] = Range(low / _REACH, high * _REACH)
-    explicit = observation_ranges(own_names, observing)
-    ranges |= explicit
-    constraints = Constraints(*({**a, **b} for a, b in zip(constraints, observing, strict=True)))
-    guess |= dict.fromkeys(explicit, 0.2)
-    is_concentrated = [bool(name) and name not in explicit for name in own_names[: len(series)]]
-    likelihood = Likelihood(
-        process, make_space(ranges, constraints), np.array(is_concentrated), None, own_names
-    )
     title = f"{type(model).__name__} model of {', '.join(series)}, starting at time {times[0]:g}"
-    study = make_study(title, likelihood, times, series, constraints.priors, spread)
-    study = dataclasses.replace(
+    study = observed.study(title, process, ranges, given, times, spread)
+    starts = observed.with_suitable_q(study, _scattered(study, [guess | matched, guess], options))
+    is_idle = problem.control.size and not np.any(problem.control)
+    is_idle = is_idle and all(path != ("control",) for path, _ in names)
+    return dataclasses.replace(
         study,
-        notes=tuple(_idle_controls(problem, names)),
-        remarks=(_START.format(times[0], times[-1]),),
-        presumed_positive=tuple(presumed),
-    )
-    return _with_starts(study, [guess | matched, guess], starts, seed)
-
-
-def estimate_problem(pose: Callable[..., Study]) -> Estimate:
-    """Keep positive parameters positive, unless the data clearly want one below zero.
-
-    `pose` makes the study, given the names that are `signed`.
-    """
-    kept = find_estimate(pose())
-    # On the log scale, a parameter that heads for zero is left with almost no curvature.
-    errors, values, space = kept.standard_errors, kept.values, kept.study.likelihood.space
-    bounded = np.array(space.names)[space.on_bound(kept.best.position)]
-    vanishing = [
-        name
-        for name in kept.study.presumed_positive
-        if name in bounded or not errors[name] < _VANISHING * values[name]
-    ]
-    if not vanishing:
-        return kept
-    freed = find_estimate(pose(signed=vanishing))
-    negative = [name for name in vanishing if freed.values[name] < 0]
-    if not (negative and freed.best.ok) or kept.terms.objective < freed.terms.objective + RIVAL:
-        return kept
-    if negative != vanishing:
-        freed = find_estimate(pose(signed=negative))
-    notes = (_NEGATIVE.format(", ".join(negative)), *freed.study.notes)
-    return dataclasses.replace(freed, study=dataclasses.replace(freed.study, notes=notes))
+        starts=_eased(study, starts),
+        settings={name: name for name in process.names},
+        problem=problem,
+        warnings=(*study.warnings, *[_IDLE.format(", ".join(model.controls))] * is_idle),
+        notes=(_START.format(times[0], times[-1]),),
+    ), presumed
 
 
 def _presumed_positive(
-    problem: Problem, guess: dict[str, float], ranges: dict[str, Range], given: Constraints
+    problem: Problem, guess: dict[str, float], ranges: dict[str, Range], given: Restrictions
 ) -> Iterator[str]:
-    """The model's parameters that start above zero, and that nothing else says the sign of."""
+    """The model's parameters that start above zero, and whose sign nothing else settles."""
     for name, value in guess.items():
         prior = given.priors.get(name)
         low = prior.low if isinstance(prior, Uniform) else np.ravel(given.bounds.get(name, 0))[0]
         is_undeclared = position(problem, name)[0][0] == "model" and ranges[name].size is not None
-        if is_undeclared and value > 0 and low >= 0:
+        if is_undeclared and value > 0 and float(low) >= 0:
             yield name
-
-
-def _idle_controls(problem: Problem, estimated: dict[Any, str]) -> Iterator[str]:
-    is_estimated = any(path == ("control",) for path, _ in estimated)
-    if problem.control.size and not np.any(problem.control) and not is_estimated:
-        yield _IDLE.format(", ".join(problem.model.controls))
 
 
 def _require_room(process: ObservedModel) -> None:
@@ -189,7 +156,7 @@ def _require_room(process: ObservedModel) -> None:
         )
 
 
-def _places(problem: Problem, name: str) -> dict[Any, str]:
+def _places(problem: Problem, name: str) -> dict[Place, str]:
     """The single numbers that `name` covers, keyed so that all aliases of one agree."""
     found = {}
     for element in elements(problem, name):
@@ -198,12 +165,14 @@ def _places(problem: Problem, name: str) -> dict[Any, str]:
     return found
 
 
-def _estimated(problem: Problem, estimate: Sequence[str], given: Constraints) -> dict[Any, str]:
+def _estimated(
+    problem: Problem, estimate: Sequence[str], fixed: Collection[str]
+) -> dict[Place, str]:
     if not estimate:
         choices = ", ".join([*problem.parameters, "initial"])
         raise InputError(f"say which parameters to estimate; choose from: {choices}")
-    held = {place for name in given.fixed for place in _places(problem, name)}
-    names: dict[Any, str] = {}
+    held = {place for name in fixed for place in _places(problem, name)}
+    names: dict[Place, str] = {}
     for name in estimate:
         setting = position(problem, name)[0][0]
         if setting not in ("model", "initial", "control"):
@@ -215,11 +184,15 @@ def _estimated(problem: Problem, estimate: Sequence[str], given: Constraints) ->
 
 
 def _by_element(
-    problem: Problem, names: dict[Any, str], given: Mapping[str, Any]
+    problem: Problem, names: dict[Place, str], given: Mapping[str, Any], kept: Collection[str]
 ) -> dict[str, Any]:
+    """Bounds or priors under the name of each estimated element that they cover. The names that
+    are `kept` stay as they are."""
     spread: dict[str, Any] = {}
     for name, setting in given.items():
-        covered = [names[place] for place in _places(problem, name) if place in names]
+        covered = (
+            [name] if name in kept else [names[at] for at in _places(problem, name) if at in names]
+        )
         if not covered:
             raise InputError(f"{name} has bounds or a prior, but it is not estimated")
         spread |= dict.fromkeys(covered, setting)
@@ -227,6 +200,7 @@ def _by_element(
 
 
 def _jumps(problem: Problem, duration: float) -> tuple[float, ...]:
+    """The times at which a schedule of controls changes, within the span of the data."""
     if problem.control.ndim == 1:
         return ()
     if duration > problem.horizon * (1 + 1e-9):
@@ -237,7 +211,7 @@ def _jumps(problem: Problem, duration: float) -> tuple[float, ...]:
     return tuple(jumps[jumps < duration].tolist())
 
 
-def _pulses(problem: Problem, times: np.ndarray, estimated: dict[Any, str]) -> tuple[float, ...]:
+def _pulses(problem: Problem, times: np.ndarray, estimated: dict[Place, str]) -> tuple[float, ...]:
     """Counted from the first observation. Those that are observed are on the grid already."""
     if not is_pulsed(problem.model):
         return ()
@@ -255,7 +229,7 @@ def _state_of(problem: Problem, name: str) -> int | None:
 
 
 def _guess(
-    problem: Problem, names: Sequence[str], states: np.ndarray, given: Constraints
+    problem: Problem, names: Sequence[str], states: np.ndarray, given: Restrictions
 ) -> dict[str, float]:
     """The problem's own values, unless the data or a prior know better."""
     guess = {}
@@ -268,7 +242,7 @@ def _guess(
 
 
 def _ranges(
-    problem: Problem, guess: dict[str, float], sizes: dict[str, float], given: Constraints
+    problem: Problem, guess: dict[str, float], sizes: dict[str, float], given: Restrictions
 ) -> dict[str, Range]:
     declared = {("model", *slot.path): slot.range for slot in slots(problem.model).values()}
     ranges = {}
@@ -287,21 +261,27 @@ def _ranges(
     return ranges
 
 
-def _with_starts(study: Study, guesses: list[dict[str, float]], count: int, seed: int) -> Study:
-    """The guesses themselves, and then ever wider scatters about each."""
-    space = study.likelihood.space
-    centres = np.array([space.position(guess) for guess in guesses])[np.arange(count) % 2]
+def _scattered(study: Study, guesses: list[dict[str, float]], options: FitOptions) -> np.ndarray:
+    """The two guesses themselves, and then ever wider scatters about each in turn."""
+    space, count = study.likelihood.space, options.starts or USUAL_STARTS
+    rough = dict.fromkeys(space.names, ROUGH_START)
+    centres = np.array([space.position(rough | guess) for guess in guesses])[np.arange(count) % 2]
     widths = np.linspace(0, 2, (count + 1) // 2).repeat(2)[:count, None]
-    scatter = widths * (2 * spread_points(count, len(space.names), seed) - 1)
+    scatter = widths * (2 * latin_hypercube(count, len(space.names), options.seed) - 1)
     signed = np.where(centres == 0, scatter, centres * np.exp(scatter))
-    starts = with_observation_starts(study, np.where(space.is_log, centres + scatter, signed))
+    return np.where(space.is_log, centres + scatter, signed)
 
-    # A long series of cycles has an optimum for each way of slipping a period, and a short one
-    # has not. So half the starts first follow the early data, and then more of it.
-    eased = np.flatnonzero(np.arange(count) % 4 >= 2)
-    for share in (1 / 3, 2 / 3) if eased.size else ():
-        samples = copies(study.sample, eased.size)
-        samples.seen[:, :, int(share * len(study.times)) + 1 :] = False
-        if study.freedom(samples.seen[0]) >= 2:
-            starts[eased] = minimize(study.likelihood, starts[eased], samples, 25).position
-    return dataclasses.replace(study, starts=starts)
+
+def _eased(study: Study, starts: np.ndarray) -> np.ndarray:
+    """Fit half of the starts to the first third of the data, and then to two thirds.
+
+    A long series of cycles has an optimum for each way of slipping a period, and a short one has
+    not.
+    """
+    rows = np.flatnonzero(np.arange(len(starts)) % 4 >= 2)
+    for share in (1 / 3, 2 / 3) if rows.size else ():
+        data = copies(study.data, rows.size)
+        data.seen[:, :, int(share * study.length) + 1 :] = False
+        if study.likelihood.freedom(data.seen[0]) >= 2:
+            starts[rows] = minimize(study.likelihood, starts[rows], data, 25).position
+    return starts

@@ -5,13 +5,14 @@ quantity then lands, that fit is the best one with this value: a point of the ex
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.fitting.search import Optima, copies, minimize, take
+from jaxfish.fitting.estimate import Estimate
+from jaxfish.fitting.records import Optima, copies
+from jaxfish.fitting.search import minimize
 
 _POINTS = 8  # on each side, in each round
 _ROUNDS = 12
@@ -19,6 +20,7 @@ _ROUNDS = 12
 _FARTHEST = np.log(1e3)
 # With this standard error on the log scale, a 95% interval spans a factor of over 350.
 _VAST = 1.5
+_DEVIATIONS = ("sd", "alpha", "beta")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -48,30 +50,35 @@ class Profile:
         return text
 
 
-def checked_interval(estimate: Any, name: str, level: float) -> tuple[float, float]:
-    """The Hessian's interval; but if that is vast, each end that the profile finds instead.
+def is_vast(estimate: Estimate, name: str) -> bool:
+    """Whether an interval under process error is too wide for the normal approximation to hold.
+    The curvature at the optimum says nothing about values twenty times larger or smaller."""
+    is_checked = estimate.study.likelihood.has_process_error and estimate.best.ok
+    return bool(is_checked and estimate.standard_errors[name] > _VAST * estimate.values[name])
 
-    The curvature at the optimum says nothing about values a hundred times away. A deviation's
-    likelihood is often flat toward zero and steep above, so its upper end would be absurd.
+
+def checked_interval(estimate: Estimate, name: str, level: float) -> tuple[float, float]:
+    """The Hessian's interval; but a vast one of a state-space deviation takes the profile's ends.
+
+    A deviation's likelihood is often flat toward zero and steep above, so the Hessian's upper end
+    would be absurd. Its profile takes about two seconds, where that of r can take twenty.
     """
-    ends, value = estimate.interval(name, level), estimate.values[name]
-    is_checked = estimate.best.ok and name in estimate.study.targets
-    if not (is_checked and estimate.standard_errors[name] > _VAST * value):
+    ends = estimate.interval(name, level)
+    if not (name.startswith(_DEVIATIONS) and is_vast(estimate, name)):
         return ends
     found = profile(estimate, name, level).interval
     low, high = np.where(np.isnan(found), ends, found).tolist()
     return low, high
 
 
-def profile(estimate: Any, name: str, level: float) -> Profile:
-    study = estimate.study
+def profile(estimate: Estimate, name: str, level: float) -> Profile:
+    study, space = estimate.study, estimate.study.likelihood.space
     if name not in study.targets:
         raise unknown("quantity to profile:", name, study.targets)
     value, on_log = estimate.values[name], study.is_positive(name)
-    if (on_log and value == 0) or name in study.likelihood.space.fixed:
+    if (on_log and value == 0) or name in space.fixed:
         raise InputError(f"{name} is {value:g} whatever the parameters, so it has no profile")
     threshold = estimate.profile_threshold(level)
-    space = study.likelihood.space
     unit = 1.0 if on_log else max(space.size[space.names.index(name)], abs(value))
     error = estimate.standard_errors[name] / (value if on_log else 1)
     stride = np.clip(error / 2, 1e-7 * unit, 0.1 * unit)
@@ -86,18 +93,23 @@ def profile(estimate: Any, name: str, level: float) -> Profile:
 
 
 def _walk(
-    estimate: Any, name: str, stride: float, farthest: float, threshold: float
+    estimate: Estimate, name: str, stride: float, farthest: float, threshold: float
 ) -> tuple[np.ndarray, float]:
-    """Points (coordinate, rise) outward from the estimate, and where they cross the threshold."""
-    on_log = estimate.study.is_positive(name)
-    centre = np.log(estimate.values[name]) if on_log else estimate.values[name]
+    """Points (coordinate, rise) outward from the estimate, and where they cross the threshold.
+
+    The coordinate is the quantity's logarithm, if it is positive. The stride doubles in each round
+    until a point lies `beyond` the threshold.
+    """
+    coordinate = np.log if estimate.study.is_positive(name) else np.asarray
+    centre = float(coordinate(estimate.values[name]))
     points, start, sign = [(centre, 0.0)], estimate.best.position, np.sign(stride)
     beyond = None
     for _ in range(_ROUNDS):
         targets = points[-1][0] + stride * np.arange(1, _POINTS + 1)
         optima = _constrained(estimate, name, targets, abs(stride) / 10, start)
         terms = optima.evaluation.terms
-        reached = estimate.logs_of(optima, name)
+        with np.errstate(all="ignore"):  # A member that failed may hold anything.
+            reached = coordinate(terms.report.quantities[:, estimate.study.columns[name]])
         rises = terms.objective - terms.profile_penalty - estimate.terms.objective
         known, crossing = len(points), None
         for member in np.flatnonzero(optima.ok):
@@ -107,7 +119,7 @@ def _walk(
                 crossing = (reached[member], rises[member])
                 break
             points.append((reached[member], rises[member]))
-            start = take(optima.position, member)
+            start = optima.position[member]
         if crossing is not None:
             if beyond is not None:
                 beyond = crossing
@@ -127,11 +139,11 @@ def _walk(
 
 
 def _constrained(
-    estimate: Any, name: str, targets: np.ndarray, slack: float, start: np.ndarray
+    estimate: Estimate, name: str, targets: np.ndarray, slack: float, start: np.ndarray
 ) -> Optima:
-    study = estimate.study
-    samples = copies(estimate.sample, len(targets))
+    """The best fits with the quantity held near each target, to within about `slack`."""
+    study, data = estimate.study, copies(estimate.data, len(targets))
     profile_penalty = (study.columns[name], study.is_positive(name), targets, 1 / slack)
-    for column, setting in zip(samples.penalties, profile_penalty, strict=True):
+    for column, setting in zip(data.penalties, profile_penalty, strict=True):
         column[:, -1] = setting
-    return minimize(study.likelihood, np.tile(start, (len(targets), 1)), samples)
+    return minimize(study.likelihood, np.tile(start, (len(targets), 1)), data)

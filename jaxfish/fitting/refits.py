@@ -1,51 +1,35 @@
-"""Refits of an observation-error model to fewer years: retrospective peels and the hindcast."""
+"""Refits to fewer years, for retrospective peels and the hindcast."""
 
 import numpy as np
 
-from jaxfish.core.errors import InputError, whole_number
-from jaxfish.fitting.estimate import Estimate, cannot_supply_catches
-from jaxfish.fitting.hindcast import Hindcast, hindcast_from, hindcast_years
-from jaxfish.fitting.retrospective import Retrospective, faults, retrospective_from
-from jaxfish.fitting.search import Optima, copies, minimize_best
+from jaxfish.fitting.estimate import Estimate, cannot_supply_catches, is_interior
+from jaxfish.fitting.records import FitData, LikelihoodTerms, joined, put, take
+from jaxfish.fitting.search import ITERATIONS, minimize, minimize_best
 
-_STARTS = 16
+_FAULTS = ["it has too few data", "it did not converge", "it ended on a bound"]
 
 
-def _refit(estimate: Estimate, used: np.ndarray, seen: np.ndarray) -> tuple[Optima, list[str]]:
-    """With the first `used` catches and the first `seen` observations; and each one's fault."""
-    study, column = estimate.study, np.arange(len(estimate.study.times))
-    starts = np.vstack([estimate.best.position, study.starts[: _STARTS - 1]])
-    samples = copies(study.sample, len(used) * len(starts))
-    # The later catches go too: a peel need not keep a stock that could supply them.
-    samples.used[:] = column < np.repeat(used, len(starts))[:, None]
-    samples.seen[:] &= column < np.repeat(seen, len(starts))[:, None, None]
-    optima = minimize_best(study.likelihood, np.tile(starts, (len(used), 1)), samples, len(used))
-    optima = optima.best(len(used))
-    return optima, faults(
-        optima.ok & ~cannot_supply_catches(optima),
-        study.likelihood.space.on_bound(optima.position).any(axis=1),
-        study.freedom(samples.seen[:: len(starts)]) >= 2,
+def refit(estimate: Estimate, members: list[FitData]) -> tuple[LikelihoodTerms, list[str]]:
+    """Each member's terms at its own optimum; and why it cannot be used, or else an empty text."""
+    study, likelihood, count = estimate.study, estimate.study.likelihood, len(members)
+    data = joined([take(member, None) for member in members])
+    starts = np.vstack([estimate.best.position, study.starts[: likelihood.refit_starts]])
+    for_each_start = take(data, np.arange(count).repeat(len(starts)))
+    optima = minimize_best(
+        likelihood, np.tile(starts, (count, 1)), for_each_start, ITERATIONS, count
     )
-
-
-def retrospective(estimate: Estimate, peels: int) -> Retrospective:
-    times = estimate.study.times[: estimate.length]
-    lengths = len(times) - np.arange(1, whole_number("peels", peels, 1, len(times) - 1) + 1)
-    is_late = estimate.sample.seen[:, len(times) :].any()  # Then each peel has a late index too.
-    optima, reasons = _refit(estimate, lengths, lengths + is_late)
-    paths = optima.evaluation.terms.report.paths
-    peeled = [
-        {name: y[k, :length] for name, y in paths.items()} for k, length in enumerate(lengths)
+    optima, has_enough = optima.best(count), likelihood.freedom(data.seen) >= 2
+    rows = np.flatnonzero(has_enough & ~is_interior(likelihood, optima))
+    if rows.size and len(starts) == 1:  # They started from the estimate alone, so try afresh.
+        fresh = joined(
+            [take(members[row]._replace(states=study.data.states), None) for row in rows]
+        )
+        again = minimize(likelihood, np.tile(study.starts[0], (rows.size, 1)), fresh)
+        put(optima, rows[again.ok], take(again, again.ok))
+    terms = optima.evaluation.terms
+    faults = [
+        ~has_enough,
+        ~optima.ok | cannot_supply_catches(terms),
+        ~is_interior(likelihood, optima),
     ]
-    full = {name: path[: len(times)] for name, path in estimate.paths.items()}
-    return retrospective_from(times, full, peeled, reasons)
-
-
-def hindcast(estimate: Estimate, years: int) -> Hindcast:
-    study = estimate.study
-    if study.spread.any():
-        raise InputError("a hindcast is of positive series, and a signed state is observed here")
-    columns = hindcast_years(study.sample.seen, years)
-    optima, reasons = _refit(estimate, columns + 1, columns)
-    expected = optima.evaluation.terms.expected
-    return hindcast_from(study.times, study.series, columns, expected, reasons)
+    return terms, np.select(faults, _FAULTS, "").tolist()

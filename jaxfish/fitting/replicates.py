@@ -1,41 +1,45 @@
-"""Refits that start close to their optima, as a bootstrap's do: Gauss and Newton's method, with
-Levenberg and Marquardt's damping, in one compiled loop over the members' axis.
+"""Refits that start close to their optima, as a bootstrap's do.
 
-It needs no second derivatives. A member that it does not settle goes to `search.minimize`.
-Optimistix's version would put the members first, where the time loop cannot vectorise.
+Gauss and Newton's method, with Levenberg and Marquardt's damping, needs no second derivatives, and
+runs here as one compiled loop. Optimistix's version would put the members' axis first, where the
+time loop cannot vectorise. A member that does not settle goes on to the full search.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.control.algebra import diagonal, diagonal_matrix, solve_free
 from jaxfish.core.status import Status
-from jaxfish.fitting.likelihood import LANES, Likelihood, Sample, Terms
-from jaxfish.fitting.search import FLAT, TOLERANCE, minimize, put, resume, take
+from jaxfish.fitting.observation_error import LANES, ObservationError
+from jaxfish.fitting.records import FitData, LikelihoodTerms, in_chunks, put, take
+from jaxfish.fitting.search import FLAT, TOLERANCE, minimize, resume
 from jaxfish.kernels.flat import Flat
 from jaxfish.kernels.lanes import select
-from jaxfish.kernels.mesh import for_a_mesh
+from jaxfish.kernels.mesh import traced_for_a_mesh
 
 _CHUNK, _MOST_DEVICES, _MAX_ITERATIONS = 128, 8, 16
-# Its curvature is only part of the Hessian, so its distance is held to a tighter bound.
+# The Gauss-Newton matrix is only part of the Hessian, so its distance is held to a tighter bound.
 _TOLERANCE = TOLERANCE / 5
 _ROUNDING = 1e-11
 
 
-class Refits(NamedTuple):
+class Replicates(NamedTuple):
+    """Where each refit ended, with a first axis of members."""
+
     position: np.ndarray
-    terms: Terms
+    terms: LikelihoodTerms
     status: np.ndarray
 
 
 class _Point(NamedTuple):
-    """Lane-wise. `information` is the Gauss-Newton part of the Hessian."""
+    """With a last axis of members. `information` is the Gauss-Newton part of the Hessian."""
 
     position: Array
     objective: Array
@@ -43,103 +47,98 @@ class _Point(NamedTuple):
     information: Array
 
 
-def gauss_newton(
-    likelihood: Likelihood, starts: Any, samples: Sample
-) -> tuple[Array, Terms, Array]:
-    """Each member's position and terms, and whether it converged inside the bounds."""
+class _Search(NamedTuple):
+    """The loop's state. `trial` is the next position to try, and `terms` are the last one's."""
+
+    best: _Point
+    trial: Array
+    terms: LikelihoodTerms
+    damping: Array
+    is_done: Array
+    iterations: Array | int
+
+
+def _gauss_newton(likelihood: ObservationError, starts: Array, data: FitData) -> _Search:
+    """`starts` has a last axis of members, and `data` a first one."""
     lower, upper = likelihood.space.lower[:, None], likelihood.space.upper[:, None]
-    lanes, size = starts.shape
+    size, lanes = starts.shape
     is_free, least = jnp.ones((size, lanes), bool), jnp.full((size, lanes), FLAT**2)
 
-    def expanded(position: Array) -> tuple[_Point, Terms]:
-        def values(shift: Array) -> Any:  # As in `Likelihood.evaluate`, all take the same shift.
-            terms, residuals = jax.vmap(likelihood)(position.T + shift, samples)
+    def expanded(position: Array) -> tuple[_Point, LikelihoodTerms]:
+        # All members take the same shift, which keeps them contiguous in the time loop.
+        def values(shift: Array) -> tuple[PyTree, LikelihoodTerms]:
+            terms, residuals = jax.vmap(likelihood)(position.T + shift, data)
             return (terms.objective, residuals.T), terms
 
-        along = jax.vmap(
+        (gradient, jacobian), terms = jax.vmap(
             lambda shift: jax.jvp(values, (jnp.zeros(size),), (shift,), has_aux=True)[1:],
-            0,
-            (0, None),
-        )
-        (gradient, jacobian), terms = along(jnp.eye(size))
-        return _Point(
-            position, terms.objective, gradient, jnp.sum(jacobian[:, None] * jacobian, 2)
-        ), terms
+            out_axes=(0, None),
+        )(jnp.eye(size))
+        information = jnp.sum(jacobian[:, None] * jacobian, 2)
+        return _Point(position, terms.objective, gradient, information), terms
 
-    def newton_step(point: _Point, damping: Any) -> Array:
+    def newton_step(point: _Point, damping: Array | float) -> Array:
         matrix = point.information + diagonal_matrix(damping * diagonal(point.information))
         return -solve_free(matrix, point.gradient[:, None], is_free, least)[:, 0]
 
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, trial, _, damping, _, count = carry
-        new, terms = expanded(trial)
-        is_better = new.objective <= best.objective + _ROUNDING
-        best = select(is_better, new, best)
-        damping = jnp.where(is_better, damping / 10, jnp.maximum(10 * damping, 1e-3))
+    def iterate(search: _Search) -> _Search:
+        new, terms = expanded(search.trial)
+        is_better = new.objective <= search.best.objective + _ROUNDING
+        best = select(is_better, new, search.best)
+        damping = jnp.where(is_better, search.damping / 10, jnp.maximum(10 * search.damping, 1e-3))
         distance = jnp.sqrt(jnp.abs(jnp.sum(newton_step(best, 0) * best.gradient, axis=0)))
         is_done = is_better & (distance < _TOLERANCE)
         step = jnp.where(is_done, 0, newton_step(best, damping).clip(-1, 1))
-        return (
-            best,
-            jnp.clip(best.position + step, lower, upper),
-            terms,
-            damping,
-            is_done,
-            count + 1,
-        )
+        trial = jnp.clip(best.position + step, lower, upper)
+        return _Search(best, trial, terms, damping, is_done, search.iterations + 1)
 
-    first, zero = starts.T, jnp.zeros(lanes)
-    blank, terms = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(expanded, first))
-    best, _, terms, _, is_done, _ = jax.lax.while_loop(
-        lambda carry: ~jnp.all(carry[4]) & (carry[5] < _MAX_ITERATIONS),
+    zero = jnp.zeros(lanes)
+    blank, terms = jax.tree.map(lambda x: jnp.zeros(x.shape), jax.eval_shape(expanded, starts))
+    untried = blank._replace(position=starts, objective=zero + jnp.inf)
+    return jax.lax.while_loop(
+        lambda search: ~jnp.all(search.is_done) & (search.iterations < _MAX_ITERATIONS),
         iterate,
-        (blank._replace(position=first, objective=zero + jnp.inf), first, terms, zero, zero > 0, 0),
+        _Search(untried, starts, terms, zero, zero > 0, 0),
     )
-    return best.position.T, terms, is_done
 
 
-def _in_two_stages(likelihood: Likelihood, start: Array, samples: Sample) -> Any:
-    starts = jnp.tile(start, (_CHUNK, 1))
+def _in_two_stages(flat: Flat[ObservationError], start: Array, data: FitData) -> PyTree:
+    """Each member's position and terms, and whether it converged. Most of the way is covered with
+    the simplified process, if there is one."""
+    likelihood, starts = flat.tree, jnp.tile(start[:, None], _CHUNK)
     if (process := likelihood.process.simplified()) is not None:
         simple = dataclasses.replace(likelihood, process=process)
         # Without the profile's penalty, a fit with no priors need not work out what it reports.
-        priors = samples._replace(penalties=take(samples.penalties, np.s_[:, :-1]))
-        position, _, is_done = gauss_newton(simple, starts, priors)
-        starts = jnp.where(is_done[:, None], position, starts)
-    return gauss_newton(likelihood, starts, samples)
+        priors = data._replace(penalties=take(data.penalties, np.s_[:, :-1]))
+        rough = _gauss_newton(simple, starts, priors)
+        starts = jnp.where(rough.is_done, rough.best.position, starts)
+    found = _gauss_newton(likelihood, starts, data)
+    return found.best.position.T, found.terms, found.is_done
 
 
 @jax.jit
-def on_each_device(flat: Flat[Likelihood], start: Any, samples: Sample) -> Any:
-    """For `_CHUNK` members on each."""
-    # Traced here, since Lineax's checks of shape fail under a mesh.
-    traced, shapes = jax.make_jaxpr(
-        lambda flat, *rest: _in_two_stages(flat.tree, *rest), return_shape=True
-    )(flat, start, take(samples, slice(_CHUNK)))
-    run = jax.shard_map(
-        lambda *own: for_a_mesh(traced)(*jax.tree.leaves(own)),
-        mesh=Mesh(jax.local_devices()[: len(samples.seen) // _CHUNK], ("devices",)),
+def on_each_device(flat: Flat[ObservationError], start: np.ndarray, data: FitData) -> PyTree:
+    """`_in_two_stages`, for `_CHUNK` members on each device."""
+    return jax.shard_map(
+        traced_for_a_mesh(_in_two_stages, flat, start, take(data, slice(_CHUNK)))[0],
+        mesh=Mesh(jax.local_devices()[: len(data.seen) // _CHUNK], ("devices",)),
         in_specs=(PartitionSpec(), PartitionSpec(), PartitionSpec("devices")),
         out_specs=PartitionSpec("devices"),
         check_vma=False,
-    )
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(flat, start, samples))
+    )(flat, start, data)
 
 
-def refit(likelihood: Likelihood, start: np.ndarray, samples: Sample) -> Refits:
-    count, flat = len(samples.seen), Flat.of(likelihood)
+def refit_nearby(likelihood: ObservationError, start: np.ndarray, data: FitData) -> Replicates:
+    program = functools.partial(on_each_device, Flat.of(likelihood), start)
     size = _CHUNK * min(jax.local_device_count(), _MOST_DEVICES)
-    batches = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    parts = jax.device_get([on_each_device(flat, start, take(samples, rows)) for rows in batches])
-    position, terms, is_done = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-    found = Refits(position, terms, np.full(count, Status.CONVERGED))
+    position, terms, is_done = in_chunks(program, size, data)
+    found = Replicates(position, terms, np.full(len(position), Status.CONVERGED))
     rows = np.flatnonzero(~is_done | likelihood.space.on_bound(position).any(axis=1))
     if rows.size:
-        own = take(samples, rows)
-        optima = minimize(likelihood, position[rows], own)
+        optima = minimize(likelihood, position[rows], take(data, rows))
         slow = np.flatnonzero(optima.status == Status.NOT_CONVERGED)
         # A few stragglers cost little. If there are many, the fit itself is the trouble.
-        if 0 < slow.size <= 2 * LANES:
-            put(optima, slow, resume(likelihood, optima, own, slow))
-        put(found, rows, Refits(optima.position, optima.evaluation.terms, optima.status))
+        if slow.size <= 2 * LANES:
+            resume(likelihood, optima, take(data, rows), slow)
+        put(found, rows, Replicates(optima.position, optima.evaluation.terms, optima.status))
     return found

@@ -1,33 +1,35 @@
 """What `fit` returns."""
 
-import abc
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.core.distributions import Uniform
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
 from jaxfish.fitting import diagnostics
-from jaxfish.fitting.bootstrap import Bootstrap
+from jaxfish.fitting.bootstrap import Bootstrap, bootstrap
 from jaxfish.fitting.checklist import Checklist, checklist
-from jaxfish.fitting.estimate import Band
-from jaxfish.fitting.hindcast import Hindcast
-from jaxfish.fitting.profile import Profile, profile
-from jaxfish.fitting.retrospective import Retrospective
+from jaxfish.fitting.estimate import Estimate, PathBand
+from jaxfish.fitting.hindcast import Hindcast, hindcast
+from jaxfish.fitting.production import stock_problem
+from jaxfish.fitting.profile import Profile, checked_interval, is_vast, profile
+from jaxfish.fitting.retrospective import Retrospective, retrospective
 from jaxfish.models.problem import Problem
 
+Analysis = TypeVar("Analysis")
 _REMEDIES = {
     Status.NOT_CONVERGED: "Not converged. Fix or bound a parameter, give a prior, or add starts.",
     Status.STALLED: "Not converged: the search stalled. Fix or bound a parameter, or add starts.",
     Status.INACCURATE: "The integration is too coarse to trust. Raise substeps.",
 }
-_PROFILED = (
-    "The normal approximation fails for {}: any end that the profile finds is shown instead."
+_VAST = (
+    "The normal approximation fails for {}. The interval of a deviation, or of a ratio of two, has "
+    "each end that its profile finds. For any other, use its profile or the bootstrap."
 )
 
 
@@ -50,8 +52,8 @@ class Fit(Result):
 
     status: Any
     data: Any
-    _estimate: Any
-    _kept: dict[Any, Any]  # analyses that have been run
+    _estimate: Estimate
+    _kept: dict[tuple[str, ...], Any]  # the analyses that have been run
 
     # `jax.jit(fit.log_density)` hashes the fit, whose fields cannot be hashed.
     def __hash__(self) -> int:
@@ -74,13 +76,13 @@ class Fit(Result):
         return {name: x for name, x in self._estimate.values.items() if name not in derived}
 
     @property
-    @abc.abstractmethod
     def derived(self) -> dict[str, float]:
         """msy, bmsy and fmsy; b_bmsy after the last catch, and f_fmsy in its year.
 
         A state-space fit's are stochastic, with msy_deterministic and so on beside them, and its
         ratios are for the time of the last observation.
         """
+        return {name: self._estimate.values[name] for name in self._estimate.study.derived_names}
 
     @property
     def msy(self) -> float:
@@ -90,15 +92,16 @@ class Fit(Result):
         return self.derived["msy"]
 
     @property
-    @abc.abstractmethod
     def nll(self) -> float:
         """The negative log-likelihood of the log observations, without the priors. A state-space
         fit's includes them, as SPiCT's objective does."""
+        return float(self._estimate.terms.nll)
 
     @property
-    @abc.abstractmethod
     def aic(self) -> float:
         """Akaike's criterion, counting each q and sigma."""
+        study = self._estimate.study
+        return 2 * (self.nll + study.likelihood.parameter_count(study.data.seen))
 
     @property
     def residual(self) -> float:
@@ -111,37 +114,40 @@ class Fit(Result):
         return diagnostics.agreeing_starts(self._estimate), len(self._estimate.optima.status)
 
     @property
-    @abc.abstractmethod
     def warnings(self) -> tuple[str, ...]:
         """Reasons to doubt the fit, in plain sentences, with the gravest first."""
+        return diagnostics.warnings(self._estimate)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What else to know in reading it."""
-        return ()
+        study, values = self._estimate.study, self._estimate.values
+        return (*study.notes, *(study.likelihood.remarks(values)[1] if self.ok else ()))
 
     @property
     def checks(self) -> dict[str, diagnostics.ResidualCheck]:
         """Tests of each series' residuals."""
-        return {
-            name: diagnostics.residual_check(time, residual, np.log(observed / fitted))
-            for name, (time, observed, fitted, residual) in self.series.items()
-        }
+        return diagnostics.residual_checks(self._estimate)
 
     @property
-    @abc.abstractmethod
     def series(self) -> dict[str, Series]:
         """Each observed series, with NaN in its gaps, beside its fitted values."""
+        estimate, study, found = self._estimate, self._estimate.study, {}
+        for row, (name, observed) in enumerate(study.series.items()):
+            own = row, slice(len(observed))
+            expected, unit = estimate.terms.expected[own], study.spread[row]
+            fitted = expected * unit if unit else np.exp(expected)
+            found[name] = Series(study.times[own], observed, fitted, estimate.residuals[own])
+        return found
 
     @property
-    @abc.abstractmethod
     def paths(self) -> dict[str, np.ndarray]:
         """biomass, b_bmsy and f_fmsy through the years; for a `Problem`, each state."""
+        return self._estimate.paths
 
     @property
-    @abc.abstractmethod
-    def _estimated(self) -> list[str]:
-        """The quantities that have an interval."""
+    def _has_process_error(self) -> bool:
+        return self._estimate.study.likelihood.has_process_error
 
     @property
     def biomass(self) -> np.ndarray:
@@ -151,28 +157,28 @@ class Fit(Result):
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """For each estimated and derived quantity, from the Hessian.
 
-        Where a state-space fit's standard error exceeds 1.5 on the log scale, each end that the
-        profile likelihood finds takes the place of the Hessian's.
+        Where a state-space deviation's standard error exceeds 1.5 on the log scale, each end that
+        the profile likelihood finds takes the place of the Hessian's.
         """
-        return {name: self._interval(name, level) for name in self._estimated}
+        names = self._estimate.standard_errors
+        return {name: self._once(checked_interval, self._estimate, name, level) for name in names}
 
-    def _interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        return self._estimate.interval(name, level)
-
-    def band(self, name: str, level: float = 0.95) -> Band:
+    def band(self, name: str, level: float = 0.95) -> PathBand:
         """One of `paths` as (time, value, low, high), with intervals from the Hessian."""
         if name not in self.paths:
             raise unknown("path", name, self.paths)
         return self._estimate.band(name, level)
 
     @property
-    @abc.abstractmethod
     def problem(self) -> Problem:
         """The fitted model, for the other verbs.
 
         A stock starts from its biomass after the last catch, and its control is the fishing
         rate F, at first the last year's. Its price p = 1 and cost c = 0 are placeholders.
         """
+        study, values = self._estimate.study, self._estimate.values
+        settings = study.settings_from(values, self.paths)
+        return study.problem.set(**settings) if study.problem else stock_problem(settings, values)
 
     @property
     def position(self) -> dict[str, Array]:
@@ -185,43 +191,44 @@ class Fit(Result):
             )
         }
 
-    @abc.abstractmethod
-    def log_density(self, position: Mapping[str, Any]) -> Array:
+    def log_density(self, position: Mapping[str, ArrayLike]) -> Array:
         """The log of likelihood times prior, up to a constant: a pure JAX function for samplers.
 
         Each q and sigma is at its maximum, and a state-space model's states are integrated out. A
         coordinate with no prior is flat within its bounds.
         """
+        likelihood, space = self._estimate.study.likelihood, self._estimate.study.likelihood.space
+        x = jnp.stack([position[name] for name in self.position]) / space.size
+        # Outside the bounds the model may fail, and a NaN there would reach the gradient.
+        inside = jnp.where(x < space.lower, space.lower, jnp.where(x > space.upper, space.upper, x))
+        density = likelihood.log_density(inside, self._estimate.data)
+        return jnp.where(jnp.all(x == inside) & jnp.isfinite(density), density, -jnp.inf)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """The profile likelihood of an estimated parameter or of one of `derived`."""
         return profile(self._converged(), name, level)
 
-    @abc.abstractmethod
     def bootstrap(self, replicates: int = 1000, *, seed: int = 0, block: int = 1) -> Bootstrap:
         """Refit to resampled residuals. Blocks of several in a row keep their autocorrelation.
 
         A state-space fit draws its parameters and states from their posterior instead, by
         importance resampling.
         """
+        return bootstrap(self._converged(), replicates, seed, block)
 
-    @abc.abstractmethod
     def retrospective(self, peels: int = 5) -> Retrospective:
         """Refit without the last year, the last two, and so on."""
+        return self._once(retrospective, self._converged(), peels)
 
-    @abc.abstractmethod
     def hindcast(self, years: int = 7) -> Hindcast:
         """Forecast each of the last years' indices from a refit without them."""
+        return self._once(hindcast, self._converged(), years)
 
     def checklist(self, peels: int = 5) -> Checklist:
         """The seven checks of a stock assessment, each passed or failed, with what to try next."""
         if not self.derived:
             raise InputError("the checklist is for a surplus-production fit")
-        return checklist(self, peels)
-
-    def _doubts(self) -> tuple[str, ...]:
-        """The warnings that need no further search."""
-        return self.warnings
+        return checklist(self._estimate, peels, self.retrospective)
 
     def _priors_and_posteriors(self) -> dict[str, dict[str, tuple[float, float]]]:
         """The 95% interval of each estimated quantity that has a prior, before and after."""
@@ -235,13 +242,15 @@ class Fit(Result):
             if name in intervals and not isinstance(prior, Uniform)
         }
 
-    def _once(self, analysis: Callable[..., Any], *arguments: Any) -> Any:
+    def _once(
+        self, analysis: Callable[..., Analysis], estimate: Estimate, *arguments: str | float
+    ) -> Analysis:
         key = (analysis.__name__, *map(repr, arguments))
         if key not in self._kept:
-            self._kept[key] = analysis(self._converged(), *arguments)
+            self._kept[key] = analysis(estimate, *arguments)
         return self._kept[key]
 
-    def _converged(self) -> Any:
+    def _converged(self) -> Estimate:
         if not self.ok:
             raise InputError(f"this needs a fit that converged. {self.message}")
         return self._estimate
@@ -250,8 +259,7 @@ class Fit(Result):
         space, position = self._estimate.study.likelihood.space, self._estimate.best.position
         intervals: dict[str, Any] = self.intervals()
         bounded = [space.names[index] for index in np.flatnonzero(space.on_bound(position))]
-        profiled = [n for n, ends in intervals.items() if ends != self._estimate.interval(n, 0.95)]
-        profiled = [name for name in profiled if self.ok and name not in bounded]
+        vast = [name for name in intervals if is_vast(self._estimate, name)]
         bounded += [name for name, x in self.parameters.items() if x == 0 and name in intervals]
         intervals |= dict.fromkeys(bounded, ("on a bound", ""))
         rows = [
@@ -266,7 +274,7 @@ class Fit(Result):
                 f"{agreeing} of {starts} starts agree.",
                 *(f"Warning: {text}" for text in self.warnings),
                 *self.notes,
-                *[_PROFILED.format(", ".join(profiled))] * bool(profiled),
+                *[_VAST.format(", ".join(vast))] * bool(vast),
                 "",
                 table(["", "estimate", "2.5%", "97.5%"], rows, digits=6),
             ]

@@ -1,13 +1,15 @@
 """Refits with the last years peeled off, and Mohn's rho."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from jaxfish.core.errors import whole_number
 from jaxfish.core.text import table
+from jaxfish.fitting.estimate import Estimate
+from jaxfish.fitting.records import Report, take
+from jaxfish.fitting.refits import refit
 
-Paths = dict[str, np.ndarray]
 # Hurtado-Ferro and others' rule of thumb, at its widest.
 _USUAL_RHO = (-0.22, 0.30)
 _WATCHED = {"b_bmsy": ("status", "B/Bmsy"), "biomass": ("size", "biomass")}
@@ -54,22 +56,24 @@ class Retrospective:
         return "\n".join([heading, body, *(f"Warning: {text}" for text in self.warnings)])
 
 
-def faults(is_converged: Any, is_on_bound: Any, has_enough: Any) -> list[str]:
-    """Why each refit cannot be used, or else nothing."""
-    reasons = ["it has too few data", "it did not converge", "it ended on a bound"]
-    return np.select([~has_enough, ~is_converged, is_on_bound], reasons, "").tolist()
+def retrospective(estimate: Estimate, peels: int) -> Retrospective:
+    study, likelihood = estimate.study, estimate.study.likelihood
+    cuts = range(1, whole_number("peels", peels, 1, study.length - 1) + 1)
+    members = [
+        likelihood.keeping(estimate.data, study.known_at <= 1e-9 - cut, study.length - cut)
+        for cut in cuts
+    ]
+    terms, faults = refit(estimate, members)
 
+    def paths(report: Report, cut: int) -> dict[str, np.ndarray]:
+        return {n: y[: study.length - cut] for n, y in likelihood.yearly_paths(report).items()}
 
-def retrospective_from(
-    time: np.ndarray, full: Paths, peeled: list[Paths], reasons: list[str]
-) -> Retrospective:
-    """The k-th of `peeled` ends k years early."""
-    years = [year.item() for year in time[-2::-1]]
-    kept = {year: peel for year, peel, why in zip(years, peeled, reasons, strict=False) if not why}
+    time, full = study.path_times[: study.length], paths(estimate.terms.report, 0)
+    ends = [(time[-1 - cut].item(), cut, fault) for cut, fault in zip(cuts, faults, strict=True)]
+    kept = {end: paths(take(terms.report, cut - 1), cut) for end, cut, fault in ends if not fault}
     rho = {}
     for name, path in full.items():
-        ends = [(peel[name][-1], path[len(peel[name]) - 1]) for peel in kept.values()]
-        errors = [early / whole - 1 for early, whole in ends if whole != 0]
+        pairs = [(peel[name][-1], path[len(peel[name]) - 1]) for peel in kept.values()]
+        errors = [early / whole - 1 for early, whole in pairs if whole != 0]
         rho[name] = float(np.mean(errors)) if errors else np.nan
-    left_out = {year: why for year, why in zip(years, reasons, strict=False) if why}
-    return Retrospective(time, full, kept, left_out, rho)
+    return Retrospective(time, full, kept, {end: fault for end, _, fault in ends if fault}, rho)

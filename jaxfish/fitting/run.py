@@ -1,52 +1,44 @@
 """`fit`: a model's parameters from data."""
 
-import contextvars
-import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from jaxfish.core.distributions import Distribution
-from jaxfish.core.errors import InputError, default, whole_number
+from jaxfish.core.errors import InputError
 from jaxfish.core.precision import require_precision
 from jaxfish.fitting.data import CatchData, with_closures
-from jaxfish.fitting.estimate import find_estimate
-from jaxfish.fitting.observation_error import ObservationErrorFit
-from jaxfish.fitting.problem_study import estimate_problem, problem_study
+from jaxfish.fitting.estimate import Estimate, find_estimate
+from jaxfish.fitting.observations import Columns
+from jaxfish.fitting.options import FitOptions, none_unless_given
+from jaxfish.fitting.problem_study import estimate_problem
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.search import TOLERANCE
-from jaxfish.fitting.space import Constraints
-from jaxfish.fitting.state_space import estimate as state_space
-from jaxfish.fitting.state_space.result import StateSpaceFit
-from jaxfish.fitting.state_space.study import state_space_study
-from jaxfish.fitting.stock_study import stock_study, with_stock_starts
-from jaxfish.integration.integrators import as_integrator
+from jaxfish.fitting.state_space.study import STATE_SPACE, state_space_study
+from jaxfish.fitting.stock_study import stock_study
+from jaxfish.integration.integrators import Integrator
 from jaxfish.models.problem import Problem, require_problem
 
-STATE_SPACE = "state-space"
-# Set while many stocks are fitted, so that those of similar length share a compiled program.
-SHOULD_PAD = contextvars.ContextVar("should_pad", default=False)
-_UNFISHED, _AS_READ, _USUAL_STARTS = default(1.0), default(0.0), default(64)
 
-
+@none_unless_given("depletion", "timing", "starts")
 def fit(
-    data: Any,
+    data: CatchData | Columns,
     model: str | Problem = "schaefer",
     *,
     time: str = "continuous",
-    depletion: float | str = _UNFISHED,
+    depletion: float | str | None = 1.0,
     driver: str = "catch",
-    timing: float | Mapping[str, float] = _AS_READ,
+    timing: float | Mapping[str, float] | None = 0.0,
     estimate: Sequence[str] = (),
     relative: Sequence[str] = (),
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, float | Sequence[float]] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     priors: Mapping[str, Distribution | None] | None = None,
-    starts: int = _USUAL_STARTS,
+    starts: int | None = 64,
     seed: int = 0,
     substeps: int = 8,
-    integrator: Any = None,
+    integrator: Integrator | str | None = None,
     closed: str | Sequence[int] = (),
 ) -> Fit:
     """Maximise the likelihood of log observed = log (q state) + normal error, times any priors.
@@ -76,52 +68,44 @@ def fit(
         closed: The years in which there was no fishing: a list, a text such as "2007-2009,2015",
             or "zeros" for every year whose catch is zero. Without it the state-space model takes
             a catch of zero as unknown.
+
+    Returns:
+        A `Fit`, which prints its estimates, intervals and warnings.
+
+    Example:
+        `jaxfish.fit(jaxfish.read_catches("example"), "state-space").intervals()["msy"]`
     """
+    options = FitOptions(
+        time, depletion, driver, timing, estimate, relative, fixed, bounds, priors, starts, seed,
+        substeps, integrator, closed,
+    )  # fmt: skip
+    return fit_with(data, model, options)
+
+
+def fit_with(data: CatchData | Columns, model: str | Problem, options: FitOptions) -> Fit:
     require_precision("the fit's tolerance", TOLERANCE**2)
-    count = whole_number("starts", starts, 1, 4096)
-    seed = whole_number("seed", seed, 0, 2**32 - 1)
-    substeps = whole_number("substeps", substeps, 1, 256)
-    constraints = Constraints(fixed or {}, bounds or {}, priors or {})
-    options: dict[str, Any] = {"time": time, "driver": driver, "depletion": depletion}
-    options["timing"] = timing
-    given = [name for name, value in options.items() if value != (fit.__kwdefaults__ or {})[name]]
     if not isinstance(model, str):
         require_problem(model)
-        given += ["closed"] * bool(np.size(closed))
-        if given:
+        if given := options.those_for_stocks():
             raise InputError(f"{given[0]} is for surplus-production models, not for a Problem")
-        search = (substeps, count, seed, as_integrator(integrator))
-        pose = functools.partial(
-            problem_study, data, model, estimate, relative, constraints, *search
-        )
-        return _result(ObservationErrorFit, data, estimate_problem(pose))
+        return _result(data, estimate_problem(cast(Columns, data), model, options))
 
     if not isinstance(data, CatchData):
         raise InputError(
             f"the {model} model needs a CatchData, not {type(data).__name__}; "
             "use jaxfish.read_catches(source)"
         )
-    if integrator is not None:
+    if options.integrator is not None:
         raise InputError("integrator is for the fit of a Problem")
-    if estimate or relative:
+    if options.estimate or options.relative:
         raise InputError("estimate and relative are for a Problem; here, use fixed to hold some")
-    model, options["timing"] = model.strip().lower(), None if timing is _AS_READ else timing
-    data, is_closed = with_closures(data, closed)
+    model, (data, is_closed) = model.strip().lower(), with_closures(data, options.closed)
     if model != STATE_SPACE:
-        options |= {"substeps": substeps, "should_pad": SHOULD_PAD.get()}
-        study = with_stock_starts(stock_study(data, model, constraints, **options), count, seed)
-        return _result(ObservationErrorFit, data, find_estimate(study))
-
-    if wrong := {"time", "driver"}.intersection(given):
+        return _result(data, find_estimate(stock_study(data, model, options)))
+    if wrong := {"time", "driver"}.intersection(options.those_for_stocks()):
         raise InputError(f"{min(wrong)} is not for the state-space model")
-    if isinstance(depletion, str) and depletion != "free":
-        raise InputError(f"depletion must be a positive number or 'free', not {depletion!r}")
-    if depletion is not _UNFISHED and depletion != "free":
-        constraints = constraints._replace(fixed={**constraints.fixed, "depletion": depletion})
-    posed = state_space_study(data, constraints, options["timing"], is_closed)
-    found = state_space.find_estimate(posed, 1 if starts is _USUAL_STARTS else count, seed)
-    return _result(StateSpaceFit, data, found)
+    return _result(data, find_estimate(state_space_study(data, is_closed, options)))
 
 
-def _result(kind: Any, data: Any, estimate: Any) -> Fit:
-    return kind(np.asarray(estimate.best.status, np.int32), data, estimate, {})
+def _result(data: CatchData | Columns, estimate: Estimate) -> Fit:
+    return Fit(np.asarray(estimate.best.status, np.int32), data, estimate, {})

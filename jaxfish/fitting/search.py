@@ -6,73 +6,26 @@ Derivatives come from one compiled program. The bookkeeping is in NumPy, so that
 the batch as they finish and a slow one holds up no other.
 """
 
-from typing import Any, NamedTuple, Protocol
-
-import jax
 import numpy as np
 
 from jaxfish.core.status import Status
-from jaxfish.fitting.space import Space
+from jaxfish.fitting.likelihood import Likelihood
+from jaxfish.fitting.records import Evaluation, FitData, Optima, put, take
 
 # The distance to the optimum, in standard errors, that counts as converged.
 TOLERANCE = 1e-4
 # Curvature below this is a flat ridge: a standard error of 100 on the log scale.
 FLAT = 1e-4
-_MAX_ITERATIONS, _MAX_FINAL_ITERATIONS = 120, 600
+ITERATIONS = 120
 # An unstable stock magnifies rounding, so that a change in the objective below this may be noise.
 _NOISE = 1e-7
+# The radius of the trial step by which convergence and the bounds that bind are judged.
 _SHORT = 0.1
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 2.0, 1e-12
 
 
-class Evaluation(NamedTuple):
-    """An objective's terms, with its derivatives and those of its report.
-
-    For residuals e, `information` is sum e_i e_j, the Gauss-Newton part of the Hessian, and
-    `christoffel` is sum e_i e_jk, the symbols of the first kind, by which its valleys curve.
-    """
-
-    terms: Any
-    gradient: Any
-    hessian: Any
-    information: Any
-    christoffel: Any
-    slopes: Any
-
-
-class Objective(Protocol):
-    @property
-    def space(self) -> Space: ...
-
-    def evaluate(self, positions: np.ndarray, samples: Any, near: Any = None) -> Evaluation:
-        """`near` holds each member's last position and its evaluation, to start from."""
-
-
-class Optima(NamedTuple):
-    """Where each member's search ended."""
-
-    position: np.ndarray
-    evaluation: Evaluation
-    residual: np.ndarray
-    status: np.ndarray
-
-    @property
-    def ok(self) -> np.ndarray:
-        return self.status == Status.CONVERGED
-
-    def best(self, groups: int = 1) -> "Optima":
-        """The best member of each of several equal, consecutive groups.
-
-        An unfinished search wins if it is clearly better: the rest are then not the optimum.
-        """
-        objective = self.evaluation.terms.objective
-        score = np.where(self.status == Status.NON_FINITE, np.inf, objective + 1e-3 * ~self.ok)
-        score = score.reshape(groups, -1)
-        return take(self, np.argmin(score, axis=1) + np.arange(groups) * score.shape[1])
-
-
 def minimize(
-    likelihood: Objective, starts: np.ndarray, samples: Any, iterations: int = _MAX_ITERATIONS
+    likelihood: Likelihood, starts: np.ndarray, data: FitData, iterations: int = ITERATIONS
 ) -> Optima:
     """Minimise each member's objective from its own start.
 
@@ -81,7 +34,7 @@ def minimize(
     """
     lower, upper = likelihood.space.lower, likelihood.space.upper
     position = np.clip(starts, lower, upper)
-    current = likelihood.evaluate(position, samples)
+    current = likelihood.evaluate(position, data)
     count = len(position)
     status = np.where(_is_finite(current), Status.NOT_CONVERGED, Status.NON_FINITE)
     residual, radius = np.full(count, np.inf), np.full(count, 0.5)
@@ -102,15 +55,17 @@ def minimize(
             take(current, rows), room, radius[rows], use_hessian[rows]
         )
         trial = np.clip(position[rows] + step + acceleration, lower, upper)
-        found = likelihood.evaluate(trial, take(samples, rows), take((position, current), rows))
+        found = likelihood.evaluate(trial, take(data, rows), take((position, current), rows))
 
         gain = current.terms.objective[rows] - found.terms.objective
         gain = np.where(_is_finite(found), gain, -np.inf)
         expected_gain = np.where(use_hessian[rows], predicted[1], predicted[0])
+        # Near the optimum the true gain is lost in rounding, so the model's is believed.
         gain = np.where(
             (expected_gain < _NOISE) & (np.abs(gain) < _NOISE), np.abs(expected_gain), gain
         )
         length = np.linalg.norm(step, axis=1)
+        # Shrink the trust region after a poor step, and widen it after a good one.
         radius[rows] = np.select(
             [gain <= np.maximum(expected_gain, 0) / 4, gain > expected_gain * 0.7],
             [
@@ -126,41 +81,22 @@ def minimize(
 
 
 def minimize_best(
-    likelihood: Objective, starts: np.ndarray, samples: Any, groups: int = 1
+    likelihood: Likelihood, starts: np.ndarray, data: FitData, iterations: int, groups: int = 1
 ) -> Optima:
-    """`minimize`, with more patience for a group of starts whose best one is still on its way."""
-    optima = minimize(likelihood, starts, samples)
+    """`minimize`, for equal groups of starts. Where a group's best is still on its way, its three
+    best members go on for longer."""
+    optima = minimize(likelihood, starts, data, iterations)
     groups_left = np.flatnonzero(optima.best(groups).status == Status.NOT_CONVERGED)
-    if groups_left.size:
-        order = np.argsort(optima.evaluation.terms.objective.reshape(groups, -1), axis=1)
-        rows = np.ravel(order[groups_left, :3] + groups_left[:, None] * order.shape[1])
-        put(optima, rows, resume(likelihood, optima, samples, rows))
+    order = np.argsort(optima.evaluation.terms.objective.reshape(groups, -1), axis=1)
+    rows = np.ravel(order[groups_left, :3] + groups_left[:, None] * order.shape[1])
+    resume(likelihood, optima, data, rows)
     return optima
 
 
-def resume(likelihood: Objective, optima: Optima, samples: Any, rows: np.ndarray) -> Optima:
-    """Go on with some members, for much longer."""
-    return minimize(likelihood, optima.position[rows], take(samples, rows), _MAX_FINAL_ITERATIONS)
-
-
-def take(tree: Any, rows: Any) -> Any:
-    """Some members of a batch."""
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
-
-
-def copies(sample: Any, count: int) -> Any:
-    """A batch in which every member has its own copy of `sample`."""
-    return jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), sample)
-
-
-def stacked(members: list[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
-
-
-def put(batch: object, rows: np.ndarray, members: object) -> None:
-    """Overwrite some members of a batch."""
-    for whole, part in zip(jax.tree.leaves(batch), jax.tree.leaves(members), strict=True):
-        whole[rows] = part
+def resume(likelihood: Likelihood, optima: Optima, data: FitData, rows: np.ndarray) -> None:
+    """Give some members the likelihood's further iterations, and update `optima` with them."""
+    if rows.size and (further := likelihood.iterations[1]):
+        put(optima, rows, minimize(likelihood, optima.position[rows], take(data, rows), further))
 
 
 def _is_finite(evaluation: Evaluation) -> np.ndarray:
@@ -177,7 +113,8 @@ def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
 def _modes(
     matrix: np.ndarray, gradient: np.ndarray, is_held: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The curvature, direction and slope of each mode of the coordinates that are not held."""
+    """The eigenvalues and eigenvectors of `matrix` in the coordinates that are not held, and the
+    gradient along each eigenvector."""
     is_cut = is_held[:, :, None] | is_held[:, None, :]
     curvature, directions = np.linalg.eigh(np.where(is_cut, np.eye(matrix.shape[1]), matrix))
     return curvature, directions, _times(directions.mT, np.where(is_held, 0, gradient))
@@ -186,8 +123,8 @@ def _modes(
 def geodesic_hessian(here: Evaluation, is_held: np.ndarray) -> np.ndarray:
     """The Hessian along steps that follow the valley. At an optimum it is the plain one.
 
-    In a narrow valley the plain one is swamped by the curve of its side, even a rounding error
-    away from the floor.
+    A narrow valley's wall is so steep that, even a rounding error away from the floor, its bend
+    swamps the plain Hessian's curvature along the valley.
     """
     inverse = _damped(here.information, here.gradient, is_held, np.array(_SHORT))
     return here.hessian - np.einsum(
@@ -205,7 +142,8 @@ def _distance(here: Evaluation, side: np.ndarray) -> np.ndarray:
 def _held(here: Evaluation, side: np.ndarray, radius: np.ndarray) -> np.ndarray:
     """The coordinates that press on a bound. `side` is -1 on a lower one and 1 on an upper one.
 
-    On a valley's side the gradient says little, so they are judged after a step in the others.
+    On a valley's wall the gradient points at the floor, and not along it. So a coordinate is judged
+    by what its gradient would be after a step in the free ones.
     """
     if not side.any():
         return side != 0

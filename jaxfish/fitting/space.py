@@ -1,6 +1,6 @@
 """The parameters that a fit estimates, and the coordinates in which it searches for them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,12 +22,15 @@ class Range(NamedTuple):
     size: float | None = None
 
 
-class Constraints(NamedTuple):
-    """What the user said about parameters, by name."""
+class Restrictions(NamedTuple):
+    """The values that the user fixed, and the bounds and priors that they gave, by name."""
 
     fixed: Mapping[str, Any]
     bounds: Mapping[str, Any]
     priors: Mapping[str, Any]
+
+    def only(self, names: Collection[str]) -> "Restrictions":
+        return Restrictions(*({n: x for n, x in each.items() if n in names} for each in self))
 
 
 class Space(eqx.Module):
@@ -43,7 +46,7 @@ class Space(eqx.Module):
     upper: np.ndarray
     fixed: dict[str, np.ndarray]
 
-    def values(self, position: Any) -> dict[str, Array]:
+    def values(self, position: np.ndarray | Array) -> dict[str, Array]:
         """Every parameter at one position, the fixed ones included."""
         free = {
             name: jnp.exp(position[i]) if self.is_log[i] else position[i] * self.size[i]
@@ -63,15 +66,15 @@ class Space(eqx.Module):
         return np.minimum(position - self.lower, self.upper - position) < 1e-3
 
 
-def make_space(ranges: Mapping[str, Range], constraints: Constraints) -> Space:
+def make_space(ranges: Mapping[str, Range], given: Restrictions) -> Space:
     """The space of the parameters in `ranges` that are not fixed. A uniform prior is a bound."""
     flat = {
         name: (prior.low, prior.high)
-        for name, prior in constraints.priors.items()
+        for name, prior in given.priors.items()
         if isinstance(prior, Uniform)
     }
     fixed = {}
-    for name, value in constraints.fixed.items():
+    for name, value in given.fixed.items():
         if name not in ranges:
             raise unknown("parameter to fix:", name, ranges)
         fixed[name] = with_shape(name, value, ())
@@ -83,10 +86,10 @@ def make_space(ranges: Mapping[str, Range], constraints: Constraints) -> Space:
     free = {name: default for name, default in ranges.items() if name not in fixed}
     if not free:
         raise InputError("every parameter is fixed, so there is nothing to estimate")
-    for name, bounds in (*constraints.bounds.items(), *flat.items()):
+    for name, bounds in (*given.bounds.items(), *flat.items()):
         if name not in free:
             raise unknown("estimated parameter to bound:", name, free)
-        if name in flat and name in constraints.bounds:
+        if name in flat and name in given.bounds:
             raise InputError(f"{name} has both bounds and a uniform prior; give one of them")
         free[name] = _bounded(name, free[name], bounds)
     ends = np.array(
@@ -105,7 +108,7 @@ def make_space(ranges: Mapping[str, Range], constraints: Constraints) -> Space:
     )
 
 
-def _bounded(name: str, default: Range, bounds: Any) -> Range:
+def _bounded(name: str, default: Range, bounds: Sequence[float]) -> Range:
     ends = as_floats(f"the bounds of {name}", bounds)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise InputError(f"the bounds of {name} must be a low and a higher value, not {bounds!r}")

@@ -18,48 +18,35 @@ from jaxfish.fitting.data import (
     with_median_in_gaps,
     within,
 )
-from jaxfish.fitting.likelihood import Likelihood
+from jaxfish.fitting.observation_error import Process
+from jaxfish.fitting.observation_study import REMEDY, ROUGH_START, ObservedSeries, latin_hypercube
+from jaxfish.fitting.options import USUAL_STARTS, FitOptions
 from jaxfish.fitting.production import SurplusProduction
-from jaxfish.fitting.space import Constraints, Range, make_space
-from jaxfish.fitting.study import (
-    Study,
-    for_every_series,
-    make_study,
-    observation_names,
-    observation_ranges,
-    padded,
-    spread_points,
-    with_observation_starts,
-)
+from jaxfish.fitting.space import Range, Restrictions, Space
+from jaxfish.fitting.study import Study, padded
 
 SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": None}
 _USE_STATE_SPACE = "The state-space model would use them."
 _LATE = "The catch of {} is not known, so up to its index it is taken to be as the year before's."
+_FREE_DEPLETION = (
+    "If the stock was fished before the first year, fit with a free depletion. Otherwise fix a "
+    "parameter, or give it a prior."
+)
 
 
-def stock_study(
-    data: CatchData,
-    model: str,
-    constraints: Constraints,
-    *,
-    time: str,
-    depletion: float | str,
-    driver: str,
-    timing: Any,
-    substeps: int,
-    should_pad: bool = False,
-) -> Study:
-    for kind, given, known in (
+def stock_study(data: CatchData, model: str, options: FitOptions) -> Study:
+    time, driver = options.time, options.driver
+    for kind, choice, known in (
         ("model", model, (*SHAPES, "state-space")),
         ("time", time, ("continuous", "annual")),
         ("driver", driver, ("catch", "effort")),
     ):
-        if given not in known:
-            raise unknown(kind, given, known)
+        if choice not in known:
+            raise unknown(kind, choice, known)
     by_effort, is_annual = driver == "effort", time == "annual"
     data, count, notes = _with_known_catches(data, model, by_effort)
     indices = _indices(data, count, by_effort)
-    series, timings = dict(indices), index_timings(data, timing, indices)
+    series, timings = dict(indices), index_timings(data, options.timing, indices)
     if any(y[-1] > 0 and when[-1] for y, when in zip(indices.values(), timings, strict=True)):
         notes += [_LATE.format(data.years[-1])] * (len(data.years) > count)
     catch = data.catch[:count]
@@ -76,7 +63,7 @@ def stock_study(
         forcing, series["catch"] = data.effort[:count], _positive(data.catch)
         ranges["q"] = Range(1e-5 / forcing.max(), (1.0 if is_annual else 5.0) / forcing.max())
 
-    room = padded(len(data.years)) if should_pad else len(data.years)
+    room = padded(len(data.years)) if options.is_padded else len(data.years)
     spare = room - len(data.years)
     forcing = np.pad(np.pad(forcing, (0, len(data.years) - count), "edge"), (0, spare))
     process = SurplusProduction(
@@ -85,36 +72,46 @@ def stock_study(
         timing=tuple(map(tuple, np.pad(timings, ((0, 0), (0, spare)), "edge").tolist())),
         is_logistic=model == "schaefer",
         by_effort=by_effort,
-        substeps=None if is_annual else substeps,
+        substeps=None if is_annual else options.substeps,
     )
-    own_names = observation_names(list(series), np.arange(len(series)) < len(indices), ranges)
-    constraints = for_every_series(constraints, own_names, ranges)
-    explicit = observation_ranges(own_names, constraints)
-    fixed = _fixed(model, depletion, constraints.fixed)
     errors = np.array(
         [with_median_in_gaps(data.standard_errors.get(name, 0 * data.years)) for name in series]
     )
-    likelihood = Likelihood(
-        process,
-        make_space(ranges | explicit, constraints._replace(fixed=fixed)),
-        has_q=np.array([bool(name) and name not in explicit for name in own_names[: len(series)]]),
-        standard_errors=np.pad(errors, ((0, 0), (0, spare)), "edge") if errors.any() else None,
-        observation_names=own_names,
-    )
-    steps = "annual steps" if is_annual else "continuous time"
-    title = f"{model.title()} model of {data.name}, in {steps}, driven by {driver}"
     series = {name: np.pad(y, (0, spare), constant_values=np.nan) for name, y in series.items()}
-    study = make_study(
-        title, likelihood, data.years[0] + np.arange(room), series, constraints.priors
+    observed = ObservedSeries(series, [name in indices for name in series], ranges)
+    given = Restrictions(*map(observed.for_each, options.restrictions))
+    fixed = _fixed(model, options.depletion, given.fixed)
+    steps = "annual steps" if is_annual else "continuous time"
+    study = observed.study(
+        f"{model.title()} model of {data.name}, in {steps}, driven by {driver}",
+        process,
+        ranges,
+        given._replace(fixed=fixed),
+        times=data.years[0] + np.arange(room),
+        spread=np.zeros(len(series)),
+        standard_errors=np.pad(errors, ((0, 0), (0, spare)), "edge") if errors.any() else None,
     )
-    return dataclasses.replace(study, notes=tuple(notes))
+    # If the data end with an index in the year after the last catch, so does each peel.
+    last = count - 1 + study.data.seen[:, count:].any()
+    uncertain = ("r", "K") if process.is_logistic else ("r", "K", "shape")
+    return dataclasses.replace(
+        study,
+        known_at=np.arange(room) - last,
+        path_times=data.years[0] + np.arange(room + 1),
+        length=count,
+        settings={name: name for name in uncertain} | {"initial": "biomass"},
+        padding=room - count,
+        remedy=_FREE_DEPLETION if fixed.get("depletion") == 1 else REMEDY,
+        starts=observed.with_suitable_q(study, _starts(study, process, options)),
+        warnings=(*study.warnings, *notes),
+    )
 
 
 def _with_known_catches(
     data: CatchData, model: str, by_effort: bool
 ) -> tuple[CatchData, int, list[str]]:
-    """The years of the catches, and the next if it has an index; how many have a catch; and what
-    is left out."""
+    """The data from the first catch to the last, with one more year if that has an index. Also
+    the number of years with a catch, and warnings of what is left out."""
     if not np.any(data.catch > 0):
         raise InputError("every catch is zero, so nothing sets the size of the stock")
     first, last = data.years[np.isfinite(data.catch)][[0, -1]]
@@ -160,25 +157,21 @@ def _indices(data: CatchData, count: int, by_effort: bool) -> dict[str, np.ndarr
     return {name: index for name, index in indices.items() if not repeats_the_catch(index)}
 
 
-def _fixed(model: str, depletion: float | str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _fixed(model: str, depletion: float | str | None, given: Mapping[str, Any]) -> dict[str, Any]:
     if "depletion" in given:
         raise InputError("fix the starting depletion with the depletion option")
     if "shape" in given and SHAPES[model] is not None:
         raise InputError(f"the {model} model has its own shape; use the pella-tomlinson model")
-    if isinstance(depletion, str) and depletion != "free":
-        raise InputError(f"depletion must be a positive number or 'free', not {depletion!r}")
-    own = {"shape": SHAPES[model], "depletion": None if depletion == "free" else depletion}
-    return {name: value for name, value in own.items() if value is not None} | dict(given)
+    own = {"shape": SHAPES[model], "depletion": 1.0 if depletion is None else depletion}
+    return {name: value for name, value in own.items() if value not in (None, "free")} | dict(given)
 
 
-def with_stock_starts(study: Study, count: int, seed: int) -> Study:
+def _starts(study: Study, process: SurplusProduction, options: FitOptions) -> np.ndarray:
     """Starts that span the plausible productivities, each with a stock that survives its catches.
 
     The likelihood is sharpest just above the least K that does, so the starts crowd there.
     """
-    likelihood, space = study.likelihood, study.likelihood.space
-    process = likelihood.process
-    assert isinstance(process, SurplusProduction)
+    space = study.likelihood.space
     spans = {
         "r": (0.02, 1.6),
         "shape": (0.7, 4.0),
@@ -186,7 +179,7 @@ def with_stock_starts(study: Study, count: int, seed: int) -> Study:
         "margin": (0.005, 4.0),
         "f_fmsy": (0.1, 2.0),
     }
-    points = spread_points(count, len(spans), seed).T
+    points = latin_hypercube(options.starts or USUAL_STARTS, len(spans), options.seed).T
     values = {
         name: low * (high / low) ** point
         for (name, (low, high)), point in zip(spans.items(), points, strict=True)
@@ -194,27 +187,25 @@ def with_stock_starts(study: Study, count: int, seed: int) -> Study:
     rate = values["f_fmsy"] * values["r"] / values["shape"]
     forcing = process.forcing[: process.years].mean()
     catch = np.nanmean(study.series["catch"]) if process.by_effort else forcing
-    values |= {name: 0.2 for name in likelihood.observation_names if name not in values}
     values |= {"K": 2 * catch / rate} | ({"q": rate / forcing} if process.by_effort else {})
-    starts = space.position(values)
+    starts = space.position(dict.fromkeys(space.names, ROUGH_START) | values)
     if "K" in space.names and not process.by_effort:
         column = space.names.index("K")
-        least = _least_capacity(likelihood, starts, column)
+        least = _least_capacity(process, space, starts, column)
         starts[:, column] = least + np.log1p(values["margin"])
-    return dataclasses.replace(study, starts=with_observation_starts(study, starts))
+    return starts
 
 
 @eqx.filter_jit
-def _least_capacity(likelihood: Likelihood, starts: Any, column: int) -> Array:
+def _least_capacity(process: Process, space: Space, starts: np.ndarray, column: int) -> Array:
     """For each start, the least log K at which the stock supplies every catch."""
-    space = likelihood.space
 
     def least(start: Array) -> Array:
         def surplus(log_capacity: Array) -> Array:
             values = space.values(start.at[column].set(log_capacity))
-            return 1e-9 - likelihood.process.predict(values).shortfall.max()
+            return 1e-9 - process.predict(values).shortfall.max()
 
         low, high = space.lower[column], space.upper[column]
         return bisect(surplus, low, high, 11) + (high - low) / 2**12
 
-    return jax.vmap(least)(starts)
+    return jax.vmap(least)(jax.numpy.asarray(starts))

@@ -1,7 +1,6 @@
 """Many stocks, each fitted on its own, with a row of results for each."""
 
 import concurrent.futures
-import contextvars
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -10,18 +9,21 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.core.text import progress_bar
 from jaxfish.fitting.data import CatchData
-from jaxfish.fitting.run import SHOULD_PAD, fit
+from jaxfish.fitting.diagnostics import warnings
+from jaxfish.fitting.options import FitOptions
+from jaxfish.fitting.run import fit_with
 from jaxfish.fitting.study import padded
 
 ESTIMATES = ("msy", "b_bmsy", "f_fmsy")
 
 
 def fit_stocks(
-    stocks: Mapping[str, CatchData | InputError], **options: Any
+    stocks: Mapping[str, CatchData | InputError], model: str = "schaefer", **keywords: Any
 ) -> list[dict[str, Any]]:
     """Stocks of similar length are padded to share a program. The first of each length compiles it,
     and then the rest run side by side."""
-    firsts: dict[Any, str] = {}
+    options = FitOptions(**keywords, is_padded=True)
+    firsts: dict[tuple[int, int], str] = {}
     for name, data in stocks.items():
         if isinstance(data, CatchData):
             firsts.setdefault((padded(len(data.years) + 1), len(data.indices)), name)
@@ -30,23 +32,20 @@ def fit_stocks(
         progress_bar(len(stocks), "Fitting", "stock") as bar,
         concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool,
     ):
-
-        def fitted(name: str) -> dict[str, Any]:
-            return contextvars.copy_context().run(_row, name, stocks[name], options)
-
         for names in (list(firsts.values()), [n for n in stocks if n not in firsts.values()]):
-            for row in pool.map(fitted, names):
+            for row in pool.map(lambda name: _row(name, stocks[name], model, options), names):
                 rows[row["stock"]] = row
                 bar.update()
     return [rows[name] for name in stocks]
 
 
-def _row(name: str, data: CatchData | InputError, options: dict[str, Any]) -> dict[str, Any]:
-    SHOULD_PAD.set(True)
+def _row(
+    name: str, data: CatchData | InputError, model: str, options: FitOptions
+) -> dict[str, Any]:
     try:
         if isinstance(data, InputError):
             raise data
-        result = fit(data, **options)
+        result = fit_with(data, model, options)
     except InputError as error:
         return {"stock": name, "status": Status.INVALID_INPUT.label, "message": str(error)}
     row = {"stock": name, "status": Status(int(result.status)).label, "message": result.message}
@@ -56,6 +55,6 @@ def _row(name: str, data: CatchData | InputError, options: dict[str, Any]) -> di
         **result.derived,
         "nll": result.nll,
         "parameters": result.parameters,
-        "intervals": {key: result._interval(key) for key in ESTIMATES},
-        "warnings": result._doubts(),
+        "intervals": {key: result._estimate.interval(key, 0.95) for key in ESTIMATES},
+        "warnings": warnings(result._estimate, tries_all_starts=False),
     }

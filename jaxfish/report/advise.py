@@ -8,17 +8,18 @@ from typing import Any
 from jaxfish.advice.result import Advice
 from jaxfish.advice.run import evaluate_strategies
 from jaxfish.advice.terms import Terms
-from jaxfish.core.errors import InputError, default
+from jaxfish.core.errors import InputError
 from jaxfish.fitting.data import CatchData
+from jaxfish.fitting.observations import Columns
+from jaxfish.fitting.options import none_unless_given
 from jaxfish.io.catches import read_catches
 from jaxfish.io.files import FilePath
 from jaxfish.io.folders import ResultFolder
 
-_ESTIMATED = default(0.1)
 
-
+@none_unless_given("recruitment_noise")
 def advise(
-    data: Any,
+    data: CatchData | FilePath | Columns,
     *,
     price: float = 1.0,
     cost: float = 0.0,
@@ -26,7 +27,7 @@ def advise(
     horizon: int = 30,
     limit: float = 0.2,
     risk: float = 0.1,
-    recruitment_noise: float = _ESTIMATED,
+    recruitment_noise: float | None = 0.1,
     estimate_noise: float = 0.2,
     uncertainty: bool = True,
     seed: int = 0,
@@ -59,11 +60,18 @@ def advise(
         max_change: The most that the quota may change in a year, as a share. Default: no limit.
         options: For `fit`. Without `model`, `time`, `depletion` or `driver`, the state-space model
             is used if its fit is sound.
+
+    Returns:
+        An `Advice`, which prints its warnings, the catch advised and the strategies compared.
+
+    Example:
+        `jaxfish.advise("example", price=2, cost=20_000).next_catch`
     """
     terms = Terms(
         price, cost, discount, horizon, limit, risk,
-        recruitment_noise, estimate_noise, bool(uncertainty), seed,
-        implementation_noise, catch_cap, max_change, recruitment_noise is _ESTIMATED,
+        0.1 if recruitment_noise is None else recruitment_noise, estimate_noise,
+        bool(uncertainty), seed, implementation_noise, catch_cap, max_change,
+        has_estimated_noise=recruitment_noise is None,
     )  # fmt: skip
     if not isinstance(options.get("model", ""), str):
         raise InputError(

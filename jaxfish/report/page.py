@@ -22,6 +22,7 @@ from jaxfish.advice.wording import (
     titled,
 )
 from jaxfish.core.text import number, rounded
+from jaxfish.fitting.profile import is_vast
 from jaxfish.io.labelled import versions
 
 _STATUS = {
@@ -85,25 +86,24 @@ def _shocks(advice: Advice) -> str:
     size = f"{rounded(100 * advice.terms.recruitment_noise, 2)}%"
     if not advice.terms.has_estimated_noise or advice.bootstrap is None:
         return f"assumed to be about {size}"
-    if "sdb" not in advice.fit._estimated:
+    if "sdb" not in advice.fit._estimate.standard_errors:
         return f"fixed in the fit at {size}"
     low, high = (rounded(100 * end, 2) for end in advice.bootstrap.interval("sdb"))
     return f"estimated at {size}, and is from {low}% to {high}% in 95% of the futures"
 
 
 def _status_rows(advice: Advice) -> list[list[str]]:
-    fitted, values = advice.fit, advice.fit.parameters | advice.fit.derived
-    intervals = {name: fitted._interval(name) for name in _STATUS if name in fitted._estimated}
-    if advice.bootstrap is not None and advice.bootstrap._is_resampled:
-        intervals = {name: advice.bootstrap.interval(name) for name in intervals}
-    return [
-        [
-            label,
-            rounded(values[name]),
-            " to ".join(map(rounded, intervals.get(name, ()))) or "fixed",
-        ]
-        for name, label in _STATUS.items()
-    ]
+    estimate, draws = advice.fit._estimate, advice.bootstrap
+
+    def interval(name: str) -> str:
+        if name not in estimate.standard_errors:
+            return "fixed"
+        # A state-space fit keeps SPiCT's intervals, unless their normal approximation fails.
+        if draws is not None and (draws._is_resampled or is_vast(estimate, name)):
+            return " to ".join(map(rounded, draws.interval(name)))
+        return " to ".join(map(rounded, estimate.interval(name, 0.95)))
+
+    return [[text, rounded(estimate.values[n]), interval(n)] for n, text in _STATUS.items()]
 
 
 def _figures(advice: Advice) -> dict[str, Figure]:

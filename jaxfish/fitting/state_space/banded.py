@@ -5,11 +5,13 @@ state, that sum makes the elimination a Riccati recursion on 3 by 3 matrices. Th
 scalars, so that under `vmap` each is a vector across the members. Lineax has no banded solver.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+Pair = tuple[Array, Array]  # a value for x and one for f, at each node
 
 
 class Curvature(NamedTuple):
@@ -55,11 +57,24 @@ class Factor(NamedTuple):
         return jnp.sum(jnp.log(self.x_pivot * self.f_pivot))
 
 
+class _Form(NamedTuple):
+    """The quadratic form that the later nodes leave in x, f and the year's running sum s."""
+
+    xx: Array
+    xf: Array
+    ff: Array
+    xs: Array
+    fs: Array
+    ss: Array
+
+
 def factorise(curvature: Curvature) -> Factor:
-    def node(later: Any, at: Curvature) -> tuple[Any, Factor]:
+    """Eliminate the nodes from the last to the first, and at each one x before f."""
+
+    def node(later: _Form, at: Curvature) -> tuple[_Form, Factor]:
         xx, xf, ff, xs, fs, ss = later
         xs, fs, ss = at.continues * xs, at.continues * fs, at.continues * ss + at.ss
-        # Back through the dynamics, and then through the sum.
+        # Express the form in this node's states: through the dynamics, and then through the sum.
         a, b, p = at.x_by_x, at.x_by_f, at.share
         xx, xf, ff = a * a * xx, a * (b * xx + xf), b * (b * xx + 2 * xf) + ff
         xs, fs = a * xs, b * xs + fs
@@ -76,16 +91,18 @@ def factorise(curvature: Curvature) -> Factor:
         f_pivot = at.f_precision + ff
         kept, x_on_f, s_on_f = (each * (1 / f_pivot) for each in (at.f_precision, xf, fs))
         xx, xs, ss = xx - x_on_f * xf, xs - x_on_f * fs, ss - s_on_f * fs
-        earlier = (xx, kept * xf, kept * ff, xs, kept * fs, ss)
+        earlier = _Form(xx, kept * xf, kept * ff, xs, kept * fs, ss)
         return earlier, Factor(x_pivot, f_pivot, f_on_x, s_on_x, x_on_f, s_on_f)
 
-    return jax.lax.scan(node, (jnp.zeros(()),) * 6, curvature, reverse=True)[1]
+    return jax.lax.scan(node, _Form(*[jnp.zeros(())] * 6), curvature, reverse=True)[1]
 
 
-def _eliminate(curvature: Curvature, factor: Factor, vector: tuple[Array, Array]) -> Any:
+def _eliminate(curvature: Curvature, factor: Factor, vector: Pair) -> Pair:
     """Forward substitution, which here runs from the last node to the first."""
 
-    def node(later: Any, inputs: Any) -> tuple[Any, Any]:
+    def node(
+        later: tuple[Array, Array, Array], inputs: tuple[Curvature, Factor, Array, Array, Pair]
+    ) -> tuple[tuple[Array, Array, Array], Pair]:
         (x, f, s), (at, by, x_kept, f_kept, own) = later, inputs
         s = at.continues * s
         x, f = at.x_by_x * x + at.share * s + own[0], at.x_by_f * x + f + at.share * s + own[1]
@@ -99,17 +116,17 @@ def _eliminate(curvature: Curvature, factor: Factor, vector: tuple[Array, Array]
     )[1]
 
 
-def _substitute(curvature: Curvature, factor: Factor, vector: tuple[Array, Array]) -> Any:
+def _substitute(curvature: Curvature, factor: Factor, vector: Pair) -> Pair:
     """Back substitution: the transpose of `_eliminate`."""
     return jax.linear_transpose(lambda v: _eliminate(curvature, factor, v), vector)(vector)[0]
 
 
-def solve(curvature: Curvature, factor: Factor, vector: tuple[Array, Array]) -> Any:
+def solve(curvature: Curvature, factor: Factor, vector: Pair) -> Pair:
     x, f = _eliminate(curvature, factor, vector)
     return _substitute(curvature, factor, (x / factor.x_pivot, f / factor.f_pivot))
 
 
-def correlate(curvature: Curvature, factor: Factor, normals: tuple[Array, Array]) -> Any:
+def correlate(curvature: Curvature, factor: Factor, normals: Pair) -> Pair:
     """Independent standard normals, turned into a draw whose precision is the Hessian."""
     x, f = normals
     scaled = (x / jnp.sqrt(factor.x_pivot), f / jnp.sqrt(factor.f_pivot))

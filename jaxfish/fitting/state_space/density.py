@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from jaxfish.fitting.records import FitData
 from jaxfish.fitting.state_space.banded import Curvature
 from jaxfish.models.ecology import exprel
 
@@ -21,7 +22,7 @@ STEP = 1 / NODES_A_YEAR
 FIRST_CENTRE, FIRST_SD, _F_DRIFT = -0.2234, 10.0, 1e-8
 HALF_LOG_TAU = np.log(2 * np.pi) / 2
 
-States = tuple[Any, Any]
+States = tuple[Array, Array]  # x and f at each node
 
 
 class Parameters(NamedTuple):
@@ -43,6 +44,7 @@ class Design(NamedTuple):
         weight: [series, year]: what multiplies each observation's standard deviation.
         index_node: [index, year]: the node that each index reads.
         first_node: That of the earliest observation.
+        status_node: The last one that is not after the last observation.
         depletion: The centre and standard deviation of the prior on the first log (B/K).
         is_open: For each year, whether the fishery was open. In a closed year nothing is caught,
             and f walks on unseen, as the rate at which the fleet would have fished.
@@ -51,41 +53,28 @@ class Design(NamedTuple):
     weight: Any
     index_node: Any
     first_node: Any
+    status_node: Any
     depletion: Any
     is_open: Any
 
 
-class Observations(NamedTuple):
-    """What may differ between fits of one stock.
-
-    Attributes:
-        observed, seen: [series, year]: the logarithms, and which of them count.
-        last_node: Past it, and before the first, the states merely walk at random. That changes no
-            result, so stocks of different lengths can share a program.
-        jump_node, jump: A node at which log F is made to jump, and by how much.
-    """
-
-    observed: Any
-    seen: Any
-    last_node: Any
-    jump_node: Any
-    jump: Any
-
-
-def normal_nll(error: Array, sd: Any) -> Array:
+def normal_nll(error: Array, sd: ArrayLike) -> Array:
     return (error / sd) ** 2 / 2 + jnp.log(sd) + HALF_LOG_TAU
 
 
 class Density(NamedTuple):
+    """Before the design's first node and after the data's `steps`, the states merely walk at
+    random. That changes no result, and lets stocks of different lengths share a program."""
+
     parameters: Parameters
     design: Design
-    data: Observations
+    data: FitData
 
     def _next_x(self, x: Array, f: Array) -> Array:
         p, node = self.parameters, np.arange(len(x))
         depletion = x - jnp.log(p.K)
         growth = -p.r * depletion * exprel((p.shape - 1) * depletion)
-        is_live = (node >= self.design.first_node) & (node < self.data.last_node)
+        is_live = (node >= self.design.first_node) & (node < self.data.steps)
         fishing = jnp.repeat(self.design.is_open, NODES_A_YEAR) * jnp.exp(f)
         return x + jnp.where(is_live, STEP * (growth - fishing - p.sdb**2 / 2), 0)
 
@@ -102,7 +91,7 @@ class Density(NamedTuple):
 
     def nll(self, states: States) -> Array:
         (x, f), p, data, first = states, self.parameters, self.data, self.design.first_node
-        jump = jnp.where(np.arange(1, len(f)) == data.jump_node, data.jump, 0)
+        jump = jnp.where(np.arange(1, len(f)) == data.jump[0], data.jump[1], 0)
         steps = normal_nll(x[1:] - self._next_x(x, f)[:-1], p.sdb * STEP**0.5)
         steps += normal_nll(f[1:] - f[:-1] - _F_DRIFT - jump, p.sdf * STEP**0.5)
         errors = normal_nll(jnp.where(data.seen, data.observed - self.expected(states), 0), self.sd)
@@ -111,13 +100,15 @@ class Density(NamedTuple):
         start += normal_nll(f[first] - FIRST_CENTRE, FIRST_SD)
         return jnp.sum(steps) + jnp.sum(data.seen * errors) + start
 
-    def curvature(self, states: States, is_exact: Any = True) -> Curvature:
+    def curvature(self, states: States, is_exact: ArrayLike = True) -> Curvature:
         """The Hessian in the states; or Gauss and Newton's part, which is positive definite."""
         (x, f), p, design = states, self.parameters, self.design
         node, one = jnp.arange(len(x)), jnp.ones_like(x)
         x_precision, f_precision = ((node > 0) / (sd**2 * STEP) for sd in (p.sdb, p.sdf))
 
-        def slopes(x: Array, f: Array) -> Any:  # The next x is a sum of a term in x and one in f.
+        # The next x is a term in x plus a term in f, so one directional derivative of its gradient
+        # gives both second derivatives.
+        def slopes(x: Array, f: Array) -> States:
             return jax.grad(lambda *at: jnp.sum(self._next_x(*at)), (0, 1))(x, f)
 
         (by_x, by_f), (by_xx, by_ff) = jax.jvp(slopes, (x, f), (one, one))

@@ -5,13 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from jaxfish.fitting.estimate import Estimate
 from jaxfish.fitting.state_space.density import NODES_A_YEAR
-from jaxfish.fitting.state_space.estimate import (
-    Estimate,
-    Linearised,
-    central_evaluation,
-    standard_error,
-)
 
 # Blim and the trigger, as shares of Bmsy; and the percentile of the forecast that is advised.
 ICES_LIMIT, ICES_TRIGGER, ICES_FRACTILE = 0.3, 0.5, 0.35
@@ -34,20 +29,17 @@ def ices_share(b_bmsy: np.ndarray | float) -> np.ndarray:
 
 
 def forecast(estimate: Estimate, rate: float) -> Forecast:
-    """F jumps to `rate` at the year's start, and then walks on at random."""
+    """For a state-space fit. F jumps to `rate` at the year's start, and then walks at random."""
     if rate == 0:
         return Forecast(0.0, 0.0)
-    study, sample = estimate.study, estimate.sample
-    year = study.advice_year - study.years[0]
+    year, data = len(estimate.paths["biomass"]) - 1, estimate.data
     node = np.asarray(NODES_A_YEAR * year)
-    jump = np.asarray(np.log(rate) - sample.start[1][node])
-    data = sample.data._replace(
-        jump_node=node, jump=jump, last_node=np.asarray(node + NODES_A_YEAR)
+    jump = node, np.asarray(np.log(rate) - data.states.f[node])
+    data = data._replace(jump=jump, steps=np.asarray(node + NODES_A_YEAR))
+    found = estimate.study.likelihood.polished(estimate.best.position, data)
+    assert found is not None
+    log_catch, slopes, own_error = (
+        each.states.log_catch[year]
+        for each in (found.terms.report, found.slopes, found.terms.own_errors)
     )
-    found = central_evaluation(study, estimate.best.position, sample._replace(data=data))
-    catch = Linearised(
-        found.terms.report.paths["expected"][0, year],
-        found.slopes.paths["expected"][0, year],
-        found.terms.variance[2][year],
-    )
-    return Forecast(float(np.exp(catch.value)), float(standard_error(catch, estimate.covariance)))
+    return Forecast(float(np.exp(log_catch)), float(estimate.standard_error(slopes, own_error)))

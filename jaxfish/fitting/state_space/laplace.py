@@ -1,13 +1,19 @@
 """Laplace's approximation to the integral over the states, with its exact gradient."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.fitting.state_space.banded import Curvature, correlate, factorise, solve
-from jaxfish.fitting.state_space.density import HALF_LOG_TAU, NODES_A_YEAR, Density, States
+from jaxfish.fitting.state_space.banded import Curvature, Factor, correlate, factorise, solve
+from jaxfish.fitting.state_space.density import (
+    HALF_LOG_TAU,
+    NODES_A_YEAR,
+    Density,
+    Parameters,
+    States,
+)
 
 _MAX_ITERATIONS, _SHORTEST_STEP = 80, 1e-6
 # Newton's method squares the error, so the step that predicts this gain leaves only rounding.
@@ -19,33 +25,39 @@ class Marginal(NamedTuple):
 
     Attributes:
         value: NaN if the states have no mode that could be found.
-        gradient: In the `Density`'s parameters and in the log observations.
+        by_parameters, by_observed: Its gradient in the parameters and in the log observations.
         states: Their mode.
         variance: Given the parameters: of x and f at each node, and of each year's log catch.
     """
 
     value: Array
-    gradient: tuple[Any, Array]
+    by_parameters: Parameters
+    by_observed: Array
     states: States
     variance: tuple[Array, Array, Array]
 
 
-def _dot(one: States, other: States) -> Array:
-    return jnp.sum(one[0] * other[0] + one[1] * other[1])
+class _Search(NamedTuple):
+    """The state of the search for the mode. `is_exact` says which Hessian the next step uses."""
+
+    states: States
+    is_exact: Array | bool
+    has_converged: Array | bool
+    iterations: Array | int
 
 
-def _mode(density: Density, start: States) -> tuple[States, Any]:
+def _mode(density: Density, start: States) -> _Search:
     """Newton's method with Armijo's line search. Where the Hessian is not positive definite, the
     next step is Gauss and Newton's."""
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        states, is_exact, _, count = carry
+    def step(search: _Search) -> _Search:
+        states, is_exact, _, count = search
         value, gradient = jax.value_and_grad(density.nll)(states)
         curvature = density.curvature(states, is_exact)
         factor = factorise(curvature)
         is_sound = factor.is_positive_definite
         direction = [jnp.where(is_sound, each, 0) for each in solve(curvature, factor, gradient)]
-        gain = _dot(gradient, (direction[0], direction[1]))
+        gain = jnp.sum(gradient[0] * direction[0] + gradient[1] * direction[1])
 
         def moved(length: Array) -> States:
             return states[0] - length * direction[0], states[1] - length * direction[1]
@@ -56,42 +68,45 @@ def _mode(density: Density, start: States) -> tuple[States, Any]:
 
         length = jax.lax.while_loop(is_too_long, lambda length: length / 3, jnp.ones(()))
         count = jnp.where(jnp.isfinite(value + gain), count + 1, _MAX_ITERATIONS)
-        return moved(length), is_sound, is_exact & is_sound & (gain < _LAST_GAIN), count
+        return _Search(moved(length), is_sound, is_exact & is_sound & (gain < _LAST_GAIN), count)
 
-    states, _, has_converged, _ = jax.lax.while_loop(
-        lambda carry: ~carry[2] & (carry[3] < _MAX_ITERATIONS), step, (start, True, False, 0)
+    return jax.lax.while_loop(
+        lambda search: ~search.has_converged & (search.iterations < _MAX_ITERATIONS),
+        step,
+        _Search(start, True, False, 0),
     )
-    return states, has_converged
 
 
 def marginal(density: Density, start: States) -> Marginal:
     """The gradient allows for the mode's own movement, by the implicit function theorem."""
-    states, has_converged = _mode(density, start)
+    states, _, has_converged, _ = _mode(density, start)
 
-    def with_inputs(inputs: tuple[Any, Array]) -> Density:
-        return Density(inputs[0], density.design, density.data._replace(observed=inputs[1]))
+    def expansion(
+        parameters: Parameters, observed: Array, states: States
+    ) -> tuple[Array, States, Curvature]:
+        own = Density(parameters, density.design, density.data._replace(observed=observed))
+        return *jax.value_and_grad(own.nll)(states), own.curvature(states)
 
-    def expansion(inputs: tuple[Any, Array], states: States) -> tuple[Any, ...]:
-        value, slope = jax.value_and_grad(with_inputs(inputs).nll)(states)
-        return value, slope, with_inputs(inputs).curvature(states)
-
-    def half_log_determinant(curvature: Curvature) -> tuple[Array, Any]:
+    def half_log_determinant(curvature: Curvature) -> tuple[Array, Factor]:
         factor = factorise(curvature)
         return factor.log_determinant / 2, factor
 
-    inputs = (density.parameters, density.data.observed)
-    (joint, slope, curvature), pull_back = jax.vjp(expansion, inputs, states)
+    (joint, slope, curvature), pull_back = jax.vjp(
+        expansion, density.parameters, density.data.observed, states
+    )
     (volume, factor), by_curvature = jax.value_and_grad(half_log_determinant, has_aux=True)(
         curvature
     )
-    _, by_states = pull_back((jnp.ones(()), jax.tree.map(jnp.zeros_like, slope), by_curvature))
+    # First find how the value depends on the states. The mode keeps `slope` at zero, so solving
+    # with the Hessian turns that into a weight on `slope`, for the second pass.
+    *_, by_states = pull_back((jnp.ones(()), jax.tree.map(jnp.zeros_like, slope), by_curvature))
     response = jax.tree.map(jnp.negative, solve(curvature, factor, by_states))
-    gradient, _ = pull_back((jnp.ones(()), response, by_curvature))
+    by_parameters, by_observed, _ = pull_back((jnp.ones(()), response, by_curvature))
     value = joint + volume - 2 * len(states[0]) * HALF_LOG_TAU
-    # The slope of a log determinant is the inverse: here, the covariance.
+    # A log determinant's gradient is the matrix's inverse, which here is the states' covariance.
     variance = (by_curvature.xx, by_curvature.ff, by_curvature.ss[NODES_A_YEAR - 1 :: NODES_A_YEAR])
     return Marginal(
-        jnp.where(has_converged, value, jnp.nan), gradient, states,
+        jnp.where(has_converged, value, jnp.nan), by_parameters, by_observed, states,
         (2 * variance[0], 2 * variance[1], 2 * variance[2]),
     )  # fmt: skip
 

@@ -1,6 +1,5 @@
 """Setting up the state-space model of a catch table: its grid, parameters, priors and starts."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,112 +7,43 @@ import numpy as np
 
 from jaxfish.core.distributions import LogNormal, Uniform
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.fitting.data import CatchData, index_timings, usable_indices, with_median_in_gaps
-from jaxfish.fitting.space import Constraints, Range, make_space
-from jaxfish.fitting.state_space.density import (
-    FIRST_CENTRE,
-    FIRST_SD,
-    NODES_A_YEAR,
-    STEP,
-    Design,
-    Observations,
+from jaxfish.fitting.data import (
+    CatchData,
+    index_timings,
+    usable_indices,
+    with_median_in_gaps,
+    year_ranges,
 )
-from jaxfish.fitting.state_space.likelihood import Likelihood, Sample, quantity_names
-from jaxfish.fitting.study import padded, penalties_from
+from jaxfish.fitting.options import FitOptions
+from jaxfish.fitting.records import FitData
+from jaxfish.fitting.space import Range, Restrictions, make_space
+from jaxfish.fitting.state_space.density import FIRST_CENTRE, FIRST_SD, NODES_A_YEAR, STEP, Design
+from jaxfish.fitting.state_space.likelihood import (
+    DERIVED,
+    STATUS,
+    StateSpace,
+    Unobserved,
+    target_names,
+)
+from jaxfish.fitting.study import Study, padded, penalties_from
 
+STATE_SPACE = "state-space"
+TRIALS = 10  # starts beside the usual one, as SPiCT's checklist has them
 MAX_YEARS = 2000
 _LEAST_POINTS = 5
 _ALIASES = {"n": "shape", "sigma": "sdi", "bkfrac": "depletion"}
 _DEFAULT_SD, _SWITCHED_OFF_SD, _FIXED_DEPLETION_SD = 2.0, 10.0, 1e-3
 # Far past any real estimate: these only end a search that is running away.
 _DEVIATION, _REACH = Range(1e-4, 10), 1e4
+_ZEROS = (
+    "The catch of {0} is zero, which this model takes as unknown, so it assumes that fishing went "
+    "on. If there was none, say so with --closed {0} (in Python, closed=); if it is unknown, leave "
+    "it blank."
+)
 
 
-@dataclasses.dataclass(frozen=True)
-class Study:
-    """Everything that a search needs. Series are the catches and then each index.
-
-    Attributes:
-        series: Each one by name, with NaN in its gaps.
-        times: [series, year]: when each is observed; a catch, at its year's start.
-        years: Those of the data.
-        offset: How far into a year its first node lies.
-        priors: With the default ones.
-        start: The position to search from.
-    """
-
-    title: str
-    likelihood: Likelihood
-    sample: Sample
-    series: dict[str, np.ndarray]
-    times: np.ndarray
-    years: np.ndarray
-    offset: float
-    priors: dict[str, Any]
-    start: np.ndarray
-
-    @property
-    def targets(self) -> tuple[str, ...]:
-        """The quantities that can take a prior or be profiled."""
-        return quantity_names(self.likelihood.suffixes)
-
-    @property
-    def columns(self) -> dict[str, int]:
-        return {name: column for column, name in enumerate(self.targets)}
-
-    def is_positive(self, name: str) -> bool:
-        return True
-
-    @property
-    def nodes(self) -> np.ndarray:
-        """[series, year]: the last node that each observation depends on."""
-        index_node = self.likelihood.design.index_node
-        return np.vstack([NODES_A_YEAR * np.arange(1, index_node.shape[1] + 1) - 1, index_node])
-
-    @property
-    def known_at(self) -> np.ndarray:
-        """[series, year]: an index's time, and the last node of a catch's year."""
-        return self.times + (np.arange(len(self.times)) == 0)[:, None] * (1 - STEP)
-
-    @property
-    def is_fished(self) -> np.ndarray:
-        """For each node, whether the fishery was open."""
-        return np.repeat(self.likelihood.design.is_open, NODES_A_YEAR)
-
-    @property
-    def end(self) -> float:
-        """The time of the last observation. A closure counts as one of the catch."""
-        closures = self.known_at[0, ~self.likelihood.design.is_open]
-        return max(self.known_at[self.sample.data.seen].max(), closures.max(initial=-np.inf))
-
-    @property
-    def status_node(self) -> int:
-        """The last node that is not after the last observation."""
-        elapsed = self.end - self.years[0] - self.offset
-        return int(np.floor(elapsed * NODES_A_YEAR + 1e-6))
-
-    @property
-    def advice_year(self) -> int:
-        """The end of the data, rounded up to a whole year."""
-        return int(np.ceil(self.end - 1e-9))
-
-    def keeping(self, is_kept: np.ndarray, start: Any, last_node: int = 0) -> Sample:
-        """The sample with some observations alone, and dynamics up to `last_node` at least."""
-        seen = self.sample.data.seen & is_kept
-        last = np.asarray(self.nodes[seen].max(initial=last_node))
-        data = self.sample.data._replace(seen=seen, last_node=last)
-        return self.sample._replace(data=data, start=start)
-
-    def trial_starts(self, count: int, seed: int) -> np.ndarray:
-        """Each parameter from a tenth to ten times its usual start, as SPiCT tries them."""
-        space = self.likelihood.space
-        scatter = np.random.default_rng(seed).uniform(-1, 1, (count, len(self.start)))
-        return np.clip(self.start + np.log(10) * scatter, space.lower, space.upper)
-
-
-def state_space_study(
-    data: CatchData, constraints: Constraints, timing: Any, is_closed: np.ndarray
-) -> Study:
+def state_space_study(data: CatchData, is_closed: np.ndarray, options: FitOptions) -> Study:
+    """Its series are the catches and then each index."""
     indices, catch = usable_indices(data), np.where(data.catch > 0, data.catch, np.nan)
     series = {"catch": catch} | {
         "catch index" if k == "catch" else k: y for k, y in indices.items()
@@ -126,47 +56,81 @@ def state_space_study(
         raise InputError(f"{len(years):,} years are more than the limit of {MAX_YEARS:,}")
 
     suffixes = tuple(f"_{name}" for name in indices) if len(indices) > 1 else ("",)
-    fixed, bounds, priors = (_by_own_names(given, suffixes) for given in constraints)
+    fixed, bounds, priors = (_by_own_names(given, suffixes) for given in options.restrictions)
+    if options.depletion not in (None, "free"):
+        fixed["depletion"] = options.depletion
     stated = {name: prior for name, prior in priors.items() if name == "depletion" and prior}
     depletion = _depletion(fixed, priors)
     priors = _with_default_priors(priors, suffixes)
     guess = _guess(values, suffixes)
     bounded = {*bounds, *(name for name, prior in priors.items() if isinstance(prior, Uniform))}
     space = make_space(
-        _ranges(guess, {*fixed, *bounded}, suffixes), Constraints(fixed, bounds, priors)
+        _ranges(guess, {*fixed, *bounded}, suffixes), Restrictions(fixed, bounds, priors)
     )
 
-    # One more year for the advice, and then as many as let other stocks use the same program.
+    # The arrays have one more year for the advice, and then padding so that stocks share programs.
     room = padded(len(years) + 1)
-    widened = ((0, 0), (0, room - len(years)))
-    times = years[0] + np.arange(room) + np.pad([0 * years, *index_timings(data, timing)], widened)
+    widened, timings = (
+        ((0, 0), (0, room - len(years))),
+        index_timings(data, options.timing, indices),
+    )
+    times = np.arange(room) + np.pad([0 * years, *timings], widened)  # from the first year's start
     observed = np.pad(np.log(values), widened, constant_values=np.nan)
-    seen = np.isfinite(observed)
-    elapsed = (times - years[0]) * NODES_A_YEAR
-    first = int(np.floor(elapsed[seen].min() + 1e-6))
-    offset = max(elapsed[seen].min() - first, 0)
+    seen, is_open = np.isfinite(observed), ~np.pad(is_closed, widened[1])
+    # A catch is known at the last node of its year, and so is a closure.
+    known_at = np.vstack([times[0] + 1 - STEP, times[1:]])
+    end = max(known_at[seen].max(), known_at[0, ~is_open].max(initial=0))
+    advice_year = int(np.ceil(end - 1e-9))
+    # The grid is shifted by less than a step, so that the earliest observation is on a node.
+    earliest = times[seen].min() * NODES_A_YEAR
+    first = int(np.floor(earliest + 1e-6))
+    offset = max(earliest - first, 0)
+    status_node = int(np.floor(end * NODES_A_YEAR - offset + 1e-6))
     design = Design(
         weight=np.pad(_weights(data, ["catch", *indices]), widened, constant_values=1),
-        index_node=np.ceil(elapsed[1:] - offset - 0.5 - 1e-6).astype(int).clip(0),
+        index_node=np.ceil(times[1:] * NODES_A_YEAR - offset - 0.5 - 1e-6).astype(int).clip(0),
         first_node=np.asarray(first),
+        status_node=np.asarray(status_node),
         depletion=np.array(depletion),
-        is_open=~np.pad(is_closed, widened[1]),
+        is_open=is_open,
     )
-    likelihood = Likelihood(space, design, suffixes)
+    likelihood, targets = StateSpace(space, design, suffixes), target_names(suffixes)
 
     # The states start at half of K, under the fishing that would take the catches from that.
     x = np.full(room * NODES_A_YEAR, np.log((guess | fixed)["K"] / 2))
     f = np.interp(np.arange(len(x)) * STEP - 0.5, np.flatnonzero(seen[0]), observed[0, seen[0]]) - x
-    zero = np.asarray(0)
-    observations = Observations(np.where(seen, observed, 0), seen, zero, zero, np.zeros(()))
-    sample = Sample(observations, penalties_from(priors, quantity_names(suffixes)), (x, f))
-    title = f"State-space model of {data.name}"
+    penalties, no_jump = penalties_from(priors, targets), (np.asarray(0), np.zeros(()))
+    states = Unobserved(x, f, np.zeros(room))
+    everything = FitData(np.where(seen, observed, 0), seen, None, penalties, states, no_jump)
+
+    # A trial has each parameter from a tenth to ten times its usual start, as SPiCT's do.
     ratios = {"r": 4 * guess["m"] / guess["K"], "beta": 1} | {f"alpha{s}": 1 for s in suffixes}
-    start = space.position(guess | ratios)
-    priors |= stated
-    study = Study(title, likelihood, sample, series, times, years, offset * STEP, priors, start)
-    last = (study.advice_year - years[0]) * NODES_A_YEAR
-    return dataclasses.replace(study, sample=study.keeping(seen, (x, f), last))
+    usual, trials = space.position(guess | ratios), (options.starts or 1) - 1
+    scatter = np.random.default_rng(options.seed).uniform(-1, 1, (trials or TRIALS, len(usual)))
+    zeros = year_ranges(years[(data.catch == 0) & ~is_closed])
+    return Study(
+        title=f"State-space model of {data.name}",
+        likelihood=likelihood,
+        data=likelihood.keeping(everything, seen, advice_year),
+        columns={name: at for at, name in enumerate(targets + STATUS)},
+        targets=targets,
+        derived_names=DERIVED,
+        series=series,
+        times=years[0] + times,
+        known_at=known_at - end,
+        path_times=years[0] + np.arange(room),
+        length=(status_node + 1) // NODES_A_YEAR,
+        padding=room - 1 - advice_year,
+        catch_rows=1,
+        spread=np.zeros(len(series)),
+        priors=priors | stated,
+        key_names=tuple(name for name in ("msy", "K") if name not in fixed),
+        remedy="Fix the shape at 2, or give r a prior.",
+        starts=np.vstack([usual, usual + np.log(10) * scatter]).clip(space.lower, space.upper),
+        settings={"r": "r", "K": "K", "shape": "shape", "sigma": "sdb", "initial": "biomass"},
+        tries_one_first=not trials,
+        warnings=(_ZEROS.format(zeros),) if zeros else (),
+    )
 
 
 def _by_own_names(given: Mapping[str, Any], suffixes: tuple[str, ...]) -> dict[str, Any]:
@@ -223,7 +187,8 @@ def _guess(values: np.ndarray, suffixes: tuple[str, ...]) -> dict[str, float]:
 
 
 def _ranges(guess: dict[str, float], held: set[str], suffixes: tuple[str, ...]) -> dict[str, Range]:
-    """One of r, alpha and beta that is fixed or bounded becomes a parameter, in another's place."""
+    """r, alpha and beta follow from the parameters. To be fixed or bounded, one must become a
+    parameter itself, in place of m, sdi or sdc."""
     ranges = {
         name: _DEVIATION if name.startswith("sd") else Range(value / _REACH, value * _REACH)
         for name, value in guess.items()
