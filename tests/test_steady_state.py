@@ -206,7 +206,8 @@ def test_path_constraints_are_held_and_the_others_are_named():
         best = jaxfish.steady_state(free.set(**changes))
         assert_allclose(best.state, stock)
         assert ("binds" in best.message) == bool(changes)
-    assert "the final floor; the terminal value; total(catch) <= 1; change(u) <= 1" in best.message
+    left_out = best.message.partition("Left out")[2]
+    assert all(name in left_out for name in ("final floor", "terminal value", *texts[3:]))
     assert jaxfish.steady_state(free.set(least=120)).status == jaxfish.Status.NOT_FOUND
 
 

@@ -16,9 +16,10 @@ from jaxfish.analysis.system import FixedControl, system_of
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import Result, Status, is_traced
 from jaxfish.core.text import number, table
-from jaxfish.models.contract import is_pulsed, labelled, noise_notes
+from jaxfish.models.contract import labelled
+from jaxfish.models.features import admit, notes_on
 from jaxfish.models.parameters import with_shape
-from jaxfish.models.problem import Problem, elements, position, require_problem
+from jaxfish.models.problem import Problem, elements, position
 
 # How far to each side of an extinction point to look for the branch that ends there.
 _NUDGE = 1e-4
@@ -55,7 +56,7 @@ class Continuation(Result):
         )
 
     def _notes(self) -> list[str]:
-        return noise_notes(self.problem.model)
+        return notes_on("continuation", self.problem)
 
     def _summary(self) -> str:
         model = self.problem.model
@@ -94,13 +95,9 @@ def continuation(
         low, high: The range of that parameter.
         samples: At how many values `equilibria` looks for branches to follow.
     """
-    require_problem(problem)
+    admit("continuation", problem)
     if is_traced((problem, low, high)):
         raise InputError("continuation cannot run under jit, vmap or grad; equilibria can")
-    if is_pulsed(problem.model):
-        raise InputError(
-            "continuation cannot follow a model with pulses; equilibria can, at each value"
-        )
     low, high = _checked_range(problem, parameter, low, high)
     shares = np.linspace(0, 1, whole_number("samples", samples, 2, 10_000))
     # Round values are where special points tend to lie, so the inner samples avoid them.

@@ -19,11 +19,13 @@ from jaxfish.analysis.roots import (
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz
 from jaxfish.analysis.system import refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
-from jaxfish.core.status import Result, Status, first_status
+from jaxfish.core.status import Status, first_status
 from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
-from jaxfish.models.contract import has_control, is_pulsed, labelled, noise_notes
-from jaxfish.models.problem import Problem, is_valid, require_problem
+from jaxfish.models.contract import has_control, is_pulsed, labelled
+from jaxfish.models.features import admit, notes_on
+from jaxfish.models.problem import Problem, is_valid
+from jaxfish.models.result import TraceableResult
 from jaxfish.models.syntax import is_name
 from jaxfish.models.zones import zones_of
 
@@ -31,7 +33,7 @@ _MAX_PRINTED = 64
 _MOST_STATES = 1000
 
 
-class Equilibria(Result):
+class Equilibria(TraceableResult):
     """The isolated non-negative equilibria, fewest survivors first. Unused slots hold NaN.
 
     Attributes:
@@ -57,7 +59,6 @@ class Equilibria(Result):
     has_fixed_catch: Array
     interactions: Float[Array, "states states"]
     status: Array
-    problem: Problem
 
     @property
     def kinds(self) -> list[str]:
@@ -106,12 +107,7 @@ class Equilibria(Result):
     def _notes(self) -> list[str]:
         model = self.problem.model
         of_map = ["These are the states just after a pulse to which each period returns."]
-        return (
-            of_map * is_pulsed(model)
-            + self._coverage()
-            + noise_notes(model)
-            + self.problem._cautions()
-        )
+        return of_map * is_pulsed(model) + self._coverage() + notes_on("equilibria", self.problem)
 
     def _coverage(self) -> list[str]:
         if self.complete:
@@ -207,9 +203,7 @@ def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
         problem: What to analyse. Its `initial` state only hints at the size of each stock.
         slots: Room for this many equilibria. Default: 2^states + 16, or 16 past 12 states.
     """
-    require_problem(problem)
-    if np.ndim(problem.control) != 1:
-        raise InputError("equilibria need a constant control, not one for each interval")
+    admit("equilibria", problem)
     if len(problem.model.states) > _MOST_STATES:
         raise InputError(
             f"{len(problem.model.states):,} states are more than the limit of {_MOST_STATES:,} for "

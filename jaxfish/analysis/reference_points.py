@@ -19,17 +19,19 @@ from jaxfish.analysis.steady_state import (
     catch_notes,
     input_status,
     listed,
-    require_economy,
+    require_running_profit,
 )
 from jaxfish.analysis.system import FixedControl, negligible, refuse_seasons
 from jaxfish.core.errors import InputError
-from jaxfish.core.status import Result, Status, first_status
+from jaxfish.core.status import Status, first_status
 from jaxfish.core.text import table
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.ages import AgeStructured
-from jaxfish.models.contract import Model, harvesting_now, known_catch, labelled, noise_notes
+from jaxfish.models.contract import Model, harvesting_now, known_catch, labelled
+from jaxfish.models.features import admit, notes_on
 from jaxfish.models.fishery import Fishery, OpenAccess
-from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.problem import Problem
+from jaxfish.models.result import TraceableResult
 from jaxfish.models.zones import stock_weights
 
 _OPEN_ACCESS_SLOTS = 8
@@ -47,7 +49,7 @@ class ReferencePoint(NamedTuple):
     profit: Array
 
 
-class ReferencePoints(Result):
+class ReferencePoints(TraceableResult):
     """Equilibria to judge a fishery by. For an open-access model, states are stocks alone and
     controls are efforts.
 
@@ -67,7 +69,6 @@ class ReferencePoints(Result):
     mey: ReferencePoint
     open_access: ReferencePoint
     status: Array
-    problem: Problem
 
     def named(self) -> dict[str, ReferencePoint]:
         """Each point that was found, by name."""
@@ -92,9 +93,7 @@ class ReferencePoints(Result):
             notes.append(f"No joint MSY {'was found' if has_yield else 'is given'}.")
         if not (notes or self.ok):
             notes.append("The MSY of a stock that is fished is missing.")
-        notes += catch_notes(model, is_known) + noise_notes(model)
-        if self.problem.constraints or self.problem.floor is not None:
-            notes.append("Floors and constraints play no part in reference points.")
+        notes += catch_notes(model, is_known) + notes_on("reference_points", self.problem)
         if len(problem.model.states) > (most := most_searched(problem.model)):
             notes.append(f"The MSY of single states is left out past {most} states.")
         if _is_too_large(problem.model):
@@ -163,15 +162,15 @@ def reference_points(problem: Problem) -> ReferencePoints:
     just after one, and catch and profit are means over the period. It works under `jit`, `vmap`
     and `grad`.
     """
-    require_problem(problem)
+    admit("reference_points", problem)
     if len(problem.model.states) > MOST_SEARCHED:
         raise InputError(
             f"reference points are limited to {MOST_SEARCHED} states; use steady_state"
         )
-    require_economy(problem, "reference points")
+    require_running_profit("reference_points", problem)
     long_run = long_run_problem(problem, is_reference=True)
     checked = input_status(problem, long_run)
-    refuse_seasons(checked, "reference points")
+    refuse_seasons(checked, "reference_points")
     biological, has_yield = _objectives(long_run)
     # The map of many states is slow to evaluate, so it gets all the starts only if a few fail.
     few = STARTS // 8 if has_map(long_run.model) and is_only_followed(long_run.model) else None

@@ -16,23 +16,21 @@ from jaxfish.analysis.stability import jacobian_on
 from jaxfish.analysis.system import FixedControl, refuse_seasons, varies_in_time
 from jaxfish.control.arcs import bound_name
 from jaxfish.control.run import optimize
-from jaxfish.core.errors import InputError, whole_number
-from jaxfish.core.status import Result, Status, abridged, first_status
+from jaxfish.core.errors import whole_number
+from jaxfish.core.status import Status, abridged, first_status
 from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
-from jaxfish.models.constraints import FORMS, rows_of
 from jaxfish.models.contract import (
     OTHER_BOUNDS,
     Model,
     catch_advice,
-    has_control,
     is_pulsed,
     labelled,
-    noise_notes,
-    terminal_value_at,
 )
+from jaxfish.models.features import admit, notes_on, refusal
 from jaxfish.models.fishery import OpenAccess
-from jaxfish.models.problem import Problem, is_valid, require_problem, state_scale, with_settings
+from jaxfish.models.problem import Problem, is_valid, state_scale, with_settings
+from jaxfish.models.result import TraceableResult
 
 MOST_SEARCHED = 100  # states, by starts at random
 _OF_MAP = (
@@ -41,7 +39,7 @@ _OF_MAP = (
 )
 
 
-class SteadyState(Result):
+class SteadyState(TraceableResult):
     """The optimal steady state, if `status` says so; otherwise NaN.
 
     Attributes:
@@ -68,7 +66,6 @@ class SteadyState(Result):
     stable: Array
     has_rival: Array
     status: Array
-    problem: Problem
     _binds: Array
 
     @property
@@ -90,7 +87,7 @@ class SteadyState(Result):
         if not self.ok:
             return []
         problem, model = self.problem, self.problem.model
-        notes = [_OF_MAP] * is_pulsed(model) + noise_notes(model) + problem._cautions()
+        notes = [_OF_MAP] * is_pulsed(model) + notes_on("steady_state", problem)
         notes += self._limit_notes() + catch_notes(model, ~np.isnan(self.catch))
         if np.isnan(self.tax).any():
             untaxed = listed(np.array(model.controls)[np.isnan(self.tax)])
@@ -124,17 +121,10 @@ class SteadyState(Result):
         return notes
 
     def _limit_notes(self) -> list[str]:
-        """Which constraints bind, and what a steady state leaves out by its meaning."""
+        """Which constraints bind, and when they are held."""
         problem, rows = self.problem, path_rows(self.problem)
         binding = [row.source.text for row, binds in zip(rows, self._binds, strict=True) if binds]
         notes = [f"The constraint {text} binds." for text in dict.fromkeys(binding)]
-        omitted = ["the final floor"] * (problem.final_floor is not None)
-        omitted += ["the terminal value"] * _has_terminal_value(problem)
-        for row in rows_of(problem.constraints):
-            omitted += [row.source.text] * any(map(row.calls, FORMS))
-        if omitted:
-            named = "; ".join(dict.fromkeys(omitted))
-            notes.append(f"A steady state has no end, total or change, so it leaves out: {named}.")
         if is_pulsed(problem.model) and (rows or problem.floor is not None):
             notes.append("Floors and constraints are held just after each pulse, not in between.")
         return notes
@@ -189,12 +179,12 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
         problem: What to solve. Its `initial` state only hints at the size of each stock.
         starts: How many starts to search from. Of the local optima the most profitable is kept.
     """
-    require_problem(problem)
+    admit("steady_state", problem)
     starts = whole_number("starts", starts, 1, 100_000)
-    require_economy(problem, "an optimal steady state")
+    require_running_profit("steady_state", problem)
     long_run = long_run_problem(problem)
     checked = input_status(problem, long_run)
-    refuse_seasons(checked, "steady state")
+    refuse_seasons(checked, "steady_state")
     count, most = len(problem.model.stocks), most_searched(problem.model)
     if count <= most:
         found = long_run_optimum(long_run, starts)
@@ -203,11 +193,10 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     return _describe(problem, long_run, found, checked)
 
 
-def require_economy(problem: Problem, wanted: str) -> None:
-    if not has_control(problem.model):
-        raise InputError(f"the model has no control, and needs one for {wanted}")
+def require_running_profit(verb: str, problem: Problem) -> None:
+    """A terminal value alone gives the long run nothing to maximise."""
     if not problem.model._has("profit"):
-        raise InputError(f"the model has no profit per unit time, and needs one for {wanted}")
+        raise refusal(verb, "no profit", "a model with no profit per unit time")
 
 
 def catch_notes(model: Model, is_known: Array | np.ndarray) -> list[str]:
@@ -220,12 +209,6 @@ def catch_notes(model: Model, is_known: Array | np.ndarray) -> list[str]:
 
 def listed(names: np.ndarray) -> str:
     return ", ".join([*names[:4], *["..."] * (names.size > 4)])
-
-
-def _has_terminal_value(problem: Problem) -> bool:
-    """Every built-in fishery has the method, but most give the stock left a worth of zero."""
-    at = jnp.asarray(problem.horizon), state_scale(problem.initial)
-    return problem.model._has("terminal_value") and bool(terminal_value_at(problem.model, *at))
 
 
 def _turnpike(problem: Problem) -> tuple[Array, Array, Array]:

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import Status, is_traced
 from jaxfish.models.contract import Model
+from jaxfish.models.features import refusal
 from jaxfish.models.harvesting import Equation
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.tracing import differentiable
@@ -90,14 +90,11 @@ def varies_in_time(function: Equation, horizon: Array, scale: Array, control: Ar
     return jnp.any(jnp.abs(values - values[0]) > negligible() * jnp.abs(values[0]))
 
 
-def refuse_seasons(status: Array, wanted: str) -> None:
+def refuse_seasons(status: Array, verb: str) -> None:
     """Turn the status INVALID_INPUT into an error, if it can be read.
 
     A problem with readable values was checked when it was built, so the cause can only be that it
     changes with time.
     """
     if not is_traced(status) and int(status) == Status.INVALID_INPUT:
-        raise InputError(
-            f"the model changes with time, so it has no {wanted}; "
-            "set its seasonal amplitudes to 0, or simulate it"
-        )
+        raise refusal(verb, "seasons", "a model that changes with time")

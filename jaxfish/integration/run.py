@@ -27,7 +27,8 @@ from jaxfish.integration.steps import (
 from jaxfish.integration.switches import refusing_moving_switches
 from jaxfish.integration.trajectory import Trajectory, bound_warnings
 from jaxfish.models.contract import is_noisy
-from jaxfish.models.problem import Problem, require_problem, with_settings
+from jaxfish.models.features import admit
+from jaxfish.models.problem import Problem, with_settings
 from jaxfish.models.scales import control_scale
 
 # Under `jit` the model's rates cannot be read, so a path with noise or a rule takes this many
@@ -64,7 +65,7 @@ def simulate(
             whatever the substeps.
         noise: False leaves the noise and shocks out.
     """
-    require_problem(problem)
+    admit("simulate", problem)
     rule = control if callable(control) else None
     if control is not None and rule is None:
         problem = with_settings(problem, control=control)

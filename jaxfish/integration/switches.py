@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
 from jaxfish.core.text import number
-from jaxfish.kernels.branches import Traced, branches
+from jaxfish.kernels.branches import Sourced, branches
 from jaxfish.kernels.failures import isolating_failure
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import Model, is_pulsed
@@ -36,7 +36,7 @@ def _equations(model: Model, t: Array, state: Array, control: Array) -> Array:
     return jnp.append(model.dynamics(t, state, control), model.profit(t, state, control))
 
 
-def _branches(model: Model, *point: Array) -> list[Traced]:
+def _branches(model: Model, *point: Array) -> list[Sourced]:
     arrays = jax.tree.leaves(eqx.filter(model, eqx.is_array))
     return branches(trace(model, _equations)[0], [*arrays, *point], _SMOOTH)
 

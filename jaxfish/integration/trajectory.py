@@ -5,19 +5,21 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from jaxfish.core.status import Result, Status, abridged
+from jaxfish.core.status import Status, abridged
 from jaxfish.core.text import number, table
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, name_of
 from jaxfish.integration.steps import STEP_FAILURES, stiffness_notes
-from jaxfish.models.contract import Model, has_profit, is_pulsed, labelled, noise_notes
+from jaxfish.models.contract import Model, has_profit, is_pulsed, labelled
+from jaxfish.models.features import notes_on
 from jaxfish.models.problem import Problem
+from jaxfish.models.result import TraceableResult
 from jaxfish.models.zones import zones_of
 
 MANY_STATES = 12
 _ONE_OF_MANY = "This is one random path: another seed gives another."
 
 
-class Trajectory(Result):
+class Trajectory(TraceableResult):
     """A fishery's path under a given policy.
 
     Attributes:
@@ -36,7 +38,6 @@ class Trajectory(Result):
     objective: Float[Array, ""]
     extinction_time: Float[Array, " states"]
     status: Array
-    problem: Problem
     _integrator: Integrator | None = eqx.field(static=True)
     _substeps: int | None = eqx.field(static=True)
     _has_noise: bool = eqx.field(static=True, default=False)
@@ -45,9 +46,8 @@ class Trajectory(Result):
         problem, time = self.problem, np.asarray(self.time)
         notes = step_notes(problem, self._integrator, self._substeps, self.status, self.state)
         notes += [f"Warning: {text}" for text in bound_warnings(problem)]
-        notes += ["The problem's constraints play no part here."] * bool(problem.constraints)
-        notes += [_ONE_OF_MANY] if self._has_noise else noise_notes(problem.model)
-        notes += problem._cautions()
+        notes += [_ONE_OF_MANY] * self._has_noise
+        notes += notes_on("simulate", problem, [] if self._has_noise else ["noise"])
         if int(self.status) == Status.NEGATIVE_STOCK and is_pulsed(problem.model):
             notes.append("If a pulse takes more than there is, limit that with min or max.")
         for index, name in enumerate(problem.model.states):

@@ -12,7 +12,7 @@ from jaxfish.kernels.jaxprs import applied
 _JUMPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "argmax", "argmin"}
 
 
-class Traced(NamedTuple):
+class Sourced(NamedTuple):
     """A value, and the places of the function's arguments on which it depends."""
 
     value: ArrayLike
@@ -21,18 +21,18 @@ class Traced(NamedTuple):
 
 def branches(
     traced: ClosedJaxpr, arguments: Sequence[Array], smooth: Collection[str]
-) -> list[Traced]:
+) -> list[Sourced]:
     """Every piecewise-constant value that the function computes. It can jump only where one of them
     changes. Jitted functions whose names are in `smooth` are not looked into."""
-    found: list[Traced] = []
+    found: list[Sourced] = []
 
-    def run(closed: ClosedJaxpr, inputs: Sequence[Traced]) -> list[Traced]:
+    def run(closed: ClosedJaxpr, inputs: Sequence[Sourced]) -> list[Sourced]:
         jaxpr = getattr(closed, "jaxpr", closed)
-        constants = [Traced(value, frozenset()) for value in getattr(closed, "consts", ())]
+        constants = [Sourced(value, frozenset()) for value in getattr(closed, "consts", ())]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
-        def read(atom: object) -> Traced:
-            return Traced(atom.val, frozenset()) if isinstance(atom, Literal) else known[atom]
+        def read(atom: object) -> Sourced:
+            return Sourced(atom.val, frozenset()) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
             operands, params = [read(atom) for atom in equation.invars], equation.params
@@ -41,14 +41,14 @@ def branches(
             else:
                 values = [operand.value for operand in operands]
                 sources = frozenset().union(*(operand.sources for operand in operands))
-                results = [Traced(value, sources) for value in applied(equation, values)]
+                results = [Sourced(value, sources) for value in applied(equation, values)]
                 if equation.primitive.name == "rem":
-                    found.append(Traced(jnp.trunc(jnp.divide(*values)), sources))
+                    found.append(Sourced(jnp.trunc(jnp.divide(*values)), sources))
                 found.extend(results[: _is_jump(equation)])
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    run(traced, [Traced(value, frozenset({place})) for place, value in enumerate(arguments)])
+    run(traced, [Sourced(value, frozenset({place})) for place, value in enumerate(arguments)])
     return found
 
 

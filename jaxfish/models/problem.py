@@ -30,7 +30,7 @@ from jaxfish.models.parameters import (
     with_shape,
 )
 from jaxfish.models.syntax import plain_name
-from jaxfish.models.tracing import check_model
+from jaxfish.models.tracing import by_structure, check_model
 from jaxfish.models.zones import Zones, is_open, zones_of
 
 # Values for the states or the controls: in their order, or in a table by name.
@@ -140,8 +140,9 @@ class Problem(eqx.Module):
 
         If a parameter has a setting's name, say which is meant: "model.floor" or "problem.floor".
         """
-        slot, index = self._locate(name)
-        return slot.value[index]
+        path, index = position(self, name)
+        value = Slot(path, None, "").find(self)
+        return (np.full(self.initial.shape, -np.inf) if value is None else value)[index]
 
     def set(self, /, **values: Any) -> Self:
         """A copy with parameters or settings changed, under the names that `get` takes.
@@ -183,10 +184,6 @@ class Problem(eqx.Module):
         except InputError:
             return False
         return True
-
-    def _locate(self, name: str) -> tuple[Slot, tuple[int, ...]]:
-        names = self._names()
-        return locate(self._spelled_out(name, names), names)
 
     def _spelled_out(self, name: str, names: Mapping[str, Slot]) -> str:
         """The form of `name` that `names` uses.
@@ -310,8 +307,19 @@ def with_settings(problem: Problem, **settings: Any) -> Problem:
 
 def position(problem: Problem, name: str) -> tuple[tuple[Any, ...], tuple[int, ...]]:
     """The path and the index of what `name` means. All the names of one number give the same."""
-    slot, index = problem._locate(name)
-    return slot.path, index
+    known = _positions(problem)
+    if name not in known:
+        names = problem._names()
+        slot, index = locate(problem._spelled_out(name, names), names)
+        known[name] = slot.path, index
+    return known[name]
+
+
+@by_structure
+def _positions(problem: Problem) -> dict[str, tuple[tuple[Any, ...], tuple[int, ...]]]:
+    """The names looked up so far in problems of this form. A search takes longer than a small
+    run."""
+    return {}
 
 
 def named_values(problem: Problem) -> dict[str, Array]:

@@ -17,7 +17,7 @@ from jaxfish.kernels.jaxprs import by_jacobian
 from jaxfish.models.contract import Model, Values, Wrapper, is_pulsed, pulse_of, terminal_value_at
 
 Fact = TypeVar("Fact")
-Kind = TypeVar("Kind", bound=Model)
+Kind = TypeVar("Kind", bound=eqx.Module)
 _WHOLE_NUMBERS = (
     "; whole numbers among the fields become floats, so give an index as an integer array, "
     "or declare it with equinox.field(static=True)"

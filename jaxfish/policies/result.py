@@ -9,6 +9,7 @@ import numpy as np
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import is_noisy
+from jaxfish.models.features import notes_on
 from jaxfish.models.problem import Problem
 from jaxfish.policies.rules import Rule
 
@@ -72,7 +73,7 @@ class Feedback(Result):
 
     @property
     def message(self) -> str:
-        status, notes = Status(int(self.status)), self.problem._cautions()
+        status, notes = Status(int(self.status)), notes_on("optimize_feedback", self.problem)
         if not (is_noisy(self.problem.model) or self._is_uncertain):
             notes = [*notes, "Nothing here is random, so optimize finds the best policy exactly."]
         return " ".join([_MESSAGES.get(status, status.message), *notes])

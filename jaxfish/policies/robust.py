@@ -18,7 +18,8 @@ from jaxfish.integration.integrators import Integrator, as_integrator
 from jaxfish.integration.roll_out import schedule
 from jaxfish.integration.steps import ACCURATE, Attempt, first_substeps, refine
 from jaxfish.models.contract import is_noisy
-from jaxfish.models.problem import Problem, require_problem, with_settings
+from jaxfish.models.features import admit, notes_on
+from jaxfish.models.problem import Problem, with_settings
 from jaxfish.policies.capped import Capped, maximise_capped
 from jaxfish.policies.evaluation import Evaluator, Futures, has_floor
 from jaxfish.policies.risk import standard_error, tail_mean, tuning_cap
@@ -60,6 +61,9 @@ class RobustSolution(Result):
     tail: float = eqx.field(static=True)
     cap: float | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
+
+    def _notes(self) -> list[str]:
+        return notes_on("optimize_robust", self.problem)
 
     @property
     def message(self) -> str:
@@ -119,13 +123,11 @@ def optimize_robust(
         progress: Count iterations on standard error once the run has taken a few seconds.
         integrator: A Diffrax solver or its name. Default: RK4.
     """
-    require_problem(problem)
+    admit("optimize_robust", problem)
     require_precision("the robust optimiser's tolerance", 1e-10)
     if not (0 < tail <= 1 and 0 < risk < 1):
         raise InputError(f"tail and risk must be shares between 0 and 1, not {tail} and {risk}")
     size = whole_number("size", size, 8, 100_000)
-    if problem.constraints:
-        raise InputError("a robust policy can hold floors, by its cap on risk, but not constraints")
     cap, solver = float(risk) if has_floor(problem) else None, as_integrator(integrator)
     halves = split_for_judging(problem, vary, seed)
     if not halves.tuning and not is_noisy(problem.model):

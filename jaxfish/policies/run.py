@@ -26,7 +26,8 @@ from jaxfish.integration.steps import (
 )
 from jaxfish.models.contract import is_pulsed
 from jaxfish.models.expressions import check
-from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.features import admit
+from jaxfish.models.problem import Problem
 from jaxfish.models.syntax import Expression, parse
 from jaxfish.policies.evaluation import Evaluator, Futures, has_floor
 from jaxfish.policies.result import LEVELS, Candidate, Feedback
@@ -91,13 +92,11 @@ def optimize_feedback(
         integrator: A Diffrax solver or its name, for the drift. Default: RK4.
         progress: Count the steps on standard error, once the run has taken a few seconds.
     """
-    require_problem(problem)
+    admit("optimize_feedback", problem)
     if is_traced(problem):
         raise InputError(
             "optimize_feedback cannot run inside jit, vmap or grad, but its policy can"
         )
-    if problem.constraints:
-        raise InputError("a feedback rule can hold floors, by its cap on risk, but not constraints")
     kinds = _kinds(rules)
     cap, ending = _terms(problem, risk, collapse, observation_error)
     rounds = -(-whole_number("steps", steps, 1, 10**6) // STEPS_A_ROUND)

@@ -8,7 +8,8 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import Result, Status
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import labelled
-from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.features import admit, notes_on
+from jaxfish.models.problem import Problem
 from jaxfish.models.zones import Zones, require_closable, zones_of
 from jaxfish.studies.result import Ensemble, worst_status
 from jaxfish.studies.run import ensemble
@@ -39,6 +40,9 @@ class Reserves(Result):
     stock: np.ndarray
     status: Any
     problem: Problem
+
+    def _notes(self) -> list[str]:
+        return notes_on("reserves", self.problem)
 
     def _summary(self) -> str:
         zones = _zones(self.problem)
@@ -76,7 +80,7 @@ def reserves(problem: Problem, **options: Any) -> Reserves:
         problem: One whose model is in `models.Zones`.
         options: For `ensemble` with the task "optimize", such as `solver` and `progress`.
     """
-    require_problem(problem)
+    admit("reserves", problem)
     zones = _zones(problem)
     require_closable(zones)
     area, each = np.asarray(zones.area), np.eye(zones.count, dtype=bool)

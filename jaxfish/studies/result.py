@@ -9,12 +9,11 @@ from jaxfish.core.status import Result, Status, count_statuses
 from jaxfish.core.text import table
 from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.trajectory import step_notes
-from jaxfish.models.contract import noise_notes
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem, position
 from jaxfish.studies.bands import Band
 from jaxfish.studies.design import in_lanes
-from jaxfish.studies.tasks import as_columns
+from jaxfish.studies.tasks import as_columns, task_notes
 
 if TYPE_CHECKING:
     import pandas
@@ -65,8 +64,7 @@ class Ensemble(Result):
         notes = []
         if self.substeps is not None:
             notes = step_notes(self.problem, self._integrator, self.substeps, worst_status(self))
-        if not self._has_noise and self.task != "function":
-            notes += noise_notes(self.problem.model)
+        notes += task_notes(self.task, self.problem, self._has_noise)
         if not failed:
             return " ".join([f"All {self.status.size:,} members converged.", *notes])
         causes = " ".join(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import is_traced
 from jaxfish.core.text import progress_bar
+from jaxfish.models.features import admit
 from jaxfish.models.problem import Problem, position, require_problem
 from jaxfish.studies.bands import Bins, Tally, exact_band, tally
 from jaxfish.studies.checkpoint import Arrays, Checkpoint, require_storable_names
@@ -73,6 +74,8 @@ def ensemble(
     budget = 2**20 * whole_number("memory", memory, 1, 10**7)
     chunk = None if chunk is None else whole_number("chunk", chunk, 1, 10**7)
     chosen = make_task(task, outputs, options)
+    if chosen.verb:
+        admit(chosen.verb, problem)
     is_random, seed = chosen.is_random(problem), whole_number("seed", seed, 0, 2**63)
     factors = None if is_random and (vary is None or not len(vary)) else Factors(problem, vary)
     members = parameters = {} if factors is None else factors.sample(design, size, seed)
@@ -131,6 +134,7 @@ def ensemble(
             bar.update(rows.stop - rows.start)
 
     status = kept.pop("status")
+    chosen.explain(problem, status)
     bands = {
         name: tallies[name].band(bins[name], levels)
         if bins

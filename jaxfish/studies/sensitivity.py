@@ -12,6 +12,7 @@ from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result
 from jaxfish.core.text import number, table
 from jaxfish.models.contract import is_noisy
+from jaxfish.models.features import admit
 from jaxfish.models.problem import Problem, require_problem, state_scale
 from jaxfish.models.scales import control_scale
 from jaxfish.studies import indices
@@ -19,7 +20,7 @@ from jaxfish.studies.design import MAX_MEMBERS, Factors
 from jaxfish.studies.elasticity import elasticities
 from jaxfish.studies.result import Ensemble, falls, worst_status
 from jaxfish.studies.run import ensemble
-from jaxfish.studies.tasks import as_columns, component_names, make_task
+from jaxfish.studies.tasks import as_columns, component_names, make_task, task_notes
 
 if TYPE_CHECKING:
     import pandas
@@ -58,6 +59,9 @@ class Sensitivity(Result):
     method: str = eqx.field(static=True)
     task: str = eqx.field(static=True)
     seed: int = eqx.field(static=True)
+
+    def _notes(self) -> list[str]:
+        return task_notes(self.task, self.problem, has_noise=False)
 
     @property
     def message(self) -> str:
@@ -147,8 +151,11 @@ def sensitivity(
     if method == "elasticity":
         options.pop("progress", None)
         chosen = make_task(task, outputs, options)
+        if chosen.verb:
+            admit(chosen.verb, problem)
         vary = problem.parameters if vary is None else [vary] if isinstance(vary, str) else vary
         names, varied, matrix, status = elasticities(problem, list(vary), chosen)
+        chosen.explain(problem, np.asarray(status))
         none = np.zeros(len(names), int)
         return Sensitivity(
             measures={"elasticity": matrix}, members=None, dropped=none, status=np.int32(status),

@@ -21,6 +21,7 @@ from jaxfish.integration.member import Plan, member_path
 from jaxfish.integration.paths import Keep, RuleFunction
 from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.models.contract import is_noisy
+from jaxfish.models.features import notes_on
 from jaxfish.models.parameters import element_names
 from jaxfish.models.problem import Problem, is_valid
 from jaxfish.studies.checkpoint import digest
@@ -57,6 +58,7 @@ class Task(abc.ABC):
     follows_extinction: bool = True
 
     name: ClassVar[str]
+    verb: ClassVar[str] = ""  # Its row in the table of features. A user's function has none.
     offers: ClassVar[tuple[str, ...]] = ()
     studied: ClassVar[tuple[str, ...] | None] = None  # A sensitivity study's default outputs.
     chunk: ClassVar[int] = 128
@@ -81,6 +83,12 @@ class Task(abc.ABC):
 
     def is_random(self, problem: Problem) -> bool:
         return False
+
+    def explain(self, problem: Problem, status: np.ndarray) -> None:
+        """Raise the verb's own refusal, if that is why every member is invalid. Some features, such
+        as seasons, show only in the numbers, and a traced member can only report a status."""
+        if self.verb and np.all(status == Status.INVALID_INPUT):
+            self.compute(problem, None)
 
     @property
     def integrator(self) -> Integrator | None:
@@ -154,7 +162,7 @@ def _from_path(problem: Problem, state: Array) -> dict[str, Array]:
 
 
 class Simulation(Task):
-    name = "simulate"
+    name, verb = "simulate", "ensemble"
     offers = ("objective", "final_state", "lowest_state", "extinction_time", "state")
     studied = ("objective", "final_state")
     batch, tolerance = 32_768, 1e-8
@@ -184,7 +192,7 @@ class Simulation(Task):
 
 
 class Optimization(Task):
-    name = "optimize"
+    name = verb = "optimize"
     offers = (
         *("objective", "final_state", "lowest_state", "mean_control", "first_control"),
         *("iterations", "state", "control"),
@@ -215,7 +223,7 @@ class Optimization(Task):
 
 
 class Equilibrium(Task):
-    name = "equilibria"
+    name = verb = "equilibria"
     offers = ("count", "stable_count", "stable_state")
     studied = ("stable_state",)
     chunk, batch, tolerance = 16, 256, 1e-8
@@ -235,7 +243,7 @@ class Equilibrium(Task):
 
 
 class Steady(Task):
-    name = "steady-state"
+    name, verb = "steady-state", "steady_state"
     offers = ("state", "control", "costate", "profit", "tax")
     studied = ("profit", "state", "control")
     chunk, batch, tolerance = 16, 256, 1e-8
@@ -272,6 +280,13 @@ class Own(Task):
 _TASKS: dict[str, Any] = {
     task.name: task for task in (Simulation, Optimization, Equilibrium, Steady)
 }
+
+
+def task_notes(task: str, problem: Problem, has_noise: bool) -> list[str]:
+    """What the results of the task with this name must say of their problem."""
+    if task not in _TASKS:
+        return problem._cautions()
+    return notes_on(_TASKS[task].verb, problem, [] if has_noise else ["noise"])
 
 
 def make_task(

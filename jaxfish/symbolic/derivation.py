@@ -6,8 +6,8 @@ from sympy import Expr
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
-from jaxfish.models.contract import has_control, has_profit, noise_notes
-from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.features import admit, notes_on
+from jaxfish.models.problem import Problem
 from jaxfish.symbolic import layout
 from jaxfish.symbolic.checking import POINTS, CheckPoints
 from jaxfish.symbolic.printing import as_text
@@ -63,12 +63,10 @@ def derive(problem: Problem) -> Derivation:
     They come from the traced model, so any model made of ordinary operations will do, and are
     checked against automatic differentiation before they are returned.
     """
-    require_problem(problem)
+    admit("derive", problem)
     if is_traced(problem):
         raise InputError("derive cannot run inside jit, vmap or grad")
     model, taken = problem.model, set[str]()
-    if not (has_control(model) and has_profit(model)):
-        raise InputError("derive needs a model with a control and a profit")
     system = optimality_system(translate(model, taken), taken, problem.lower, problem.upper)
     check = CheckPoints(problem, system)
     error = check.largest_error()
@@ -114,4 +112,4 @@ def _omissions(problem: Problem) -> list[str]:
             "shadow price times its slack to the Hamiltonian, or at the horizon to the "
             "terminal value."
         )
-    return notes + noise_notes(problem.model) + problem._cautions()
+    return notes + notes_on("derive", problem)

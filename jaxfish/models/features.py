@@ -1,0 +1,146 @@
+"""What each verb does with each feature that a problem may have.
+
+This is the one place that says so. A verb calls `admit` before it starts, and its result calls
+`notes_on`. docs/features.md is printed from here, and a test fails for any verb, setting or part of
+a model that has no entry.
+"""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfish.core.errors import InputError
+from jaxfish.models.constraints import FORMS, rows_of
+from jaxfish.models.contract import has_control, has_profit, is_noisy, is_pulsed, terminal_value_at
+from jaxfish.models.problem import Problem, require_problem, state_scale
+from jaxfish.models.zones import zones_of
+
+HONOURED, LEFT_OUT, REFUSED, REPLACED = "yes", "left out", "refused", "replaced"
+
+
+class Feature(NamedTuple):
+    """Something that a problem may have.
+
+    Attributes:
+        sources: The settings of `Problem`, members of `Model` and wrappers that give rise to it.
+        found: What a message calls each instance of it in a problem. It is None for a feature that
+            shows only in the numbers, which the verb must look for itself.
+        remedy: What to do where it is refused.
+    """
+
+    sources: tuple[str, ...]
+    found: Callable[[Problem], list[str]] | None
+    remedy: str = ""
+
+
+def _named(name: str, is_present: Callable[[Problem], bool]) -> Callable[[Problem], list[str]]:
+    return lambda problem: [name] * bool(is_present(problem))
+
+
+def _constraints(are_on_path: bool) -> Callable[[Problem], list[str]]:
+    def found(problem: Problem) -> list[str]:
+        rows = (
+            row for row in rows_of(problem.constraints) if any(map(row.calls, FORMS)) != are_on_path
+        )
+        return list(dict.fromkeys(f"the constraint {row.source.text}" for row in rows))
+
+    return found
+
+
+def _has_terminal_value(problem: Problem) -> bool:
+    """Every built-in fishery has the method, but most give the stock left a worth of zero."""
+    at = jnp.asarray(problem.horizon), state_scale(problem.initial)
+    return problem.model._has("terminal_value") and bool(terminal_value_at(problem.model, *at))
+
+
+_ONLY_FLOORS = "it can hold floors, by its cap on risk, but not constraints"
+FEATURES = {
+    "noise": Feature(("noise", "shocks"), _named("the model's noise", lambda p: is_noisy(p.model))),
+    "pulses": Feature(
+        ("pulse", "period"),
+        _named("a model with pulses", lambda p: is_pulsed(p.model)),
+        "equilibria can, at each value",
+    ),
+    "seasons": Feature(("Seasonal",), None, "set its seasonal amplitudes to 0, or simulate it"),
+    "zones": Feature(("Zones",), _named("zones", lambda p: zones_of(p.model) is not None)),
+    "floors": Feature(("floor",), _named("the floor", lambda p: p.floor is not None)),
+    "final floors": Feature(
+        ("final_floor",), _named("the final floor", lambda p: p.final_floor is not None)
+    ),
+    "path constraints": Feature(("constraints", "limits"), _constraints(True), _ONLY_FLOORS),
+    "totals, ends and changes": Feature(("constraints",), _constraints(False), _ONLY_FLOORS),
+    "terminal value": Feature(
+        ("terminal_value",), _named("the terminal value", _has_terminal_value)
+    ),
+    "a schedule": Feature(
+        ("control",),
+        _named("a control for each interval", lambda p: np.ndim(p.control) > 1),
+        "it needs a constant control",
+    ),
+    "no control": Feature(
+        ("controls",),
+        _named("a model with no control", lambda p: not has_control(p.model)),
+        "give it one, or use simulate or equilibria",
+    ),
+    "no profit": Feature(
+        ("profit",),
+        _named("a model with no profit", lambda p: not has_profit(p.model)),
+        "give it one, or use simulate or equilibria",
+    ),
+}
+
+# A letter for each feature, in the order above: Honoured, Left out by the verb's meaning, or
+# Refused. A dash marks the problem's own policy, where the verb's job is to find a better one.
+_ROWS = {
+    "simulate":          "H H H H H L L L H H H H",
+    "ensemble":          "H H H H H H L L H H H H",
+    "sensitivity":       "L H H H H H L L H H H H",
+    "optimize":          "L H H H H H H H H - R R",
+    "reserves":          "L H H H H H H H H - R R",
+    "optimize_robust":   "H H H H H H R R H - R R",
+    "optimize_feedback": "H H H H H H R R H - R R",
+    "derive":            "L H H H L L L L H - R R",
+    "steady_state":      "L H R H H L H L L - R R",
+    "reference_points":  "L H R H L L L L L - R R",
+    "equilibria":        "L H R H L L L L L R H H",
+    "continuation":      "L R R H L L L L L R H H",
+    "fit":               "L H H H L L L L L H H H",
+}  # fmt: skip
+_LETTERS = {"H": HONOURED, "L": LEFT_OUT, "R": REFUSED, "-": REPLACED}
+TREATMENTS = {
+    verb: dict(zip(FEATURES, map(_LETTERS.__getitem__, row.split()), strict=True))
+    for verb, row in _ROWS.items()
+}
+
+
+def admit(verb: str, problem: Problem) -> None:
+    """Raise unless this is a problem, with no feature that the verb refuses."""
+    require_problem(problem)
+    for name, feature in FEATURES.items():
+        if (
+            TREATMENTS[verb][name] == REFUSED
+            and feature.found
+            and (found := feature.found(problem))
+        ):
+            raise refusal(verb, name, found[0])
+
+
+def refusal(verb: str, feature: str, instance: str) -> InputError:
+    return InputError(f"{verb} cannot take {instance}; {FEATURES[feature].remedy}")
+
+
+def notes_on(verb: str, problem: Problem, also_left_out: Collection[str] = ()) -> list[str]:
+    """What a result must say of its problem: what was left out, and any warnings about the
+    model."""
+    found = {
+        name: feature.found(problem)
+        for name, feature in FEATURES.items()
+        if feature.found and (TREATMENTS[verb][name] == LEFT_OUT or name in also_left_out)
+    }
+    noise = "The model's noise is left out here; simulate and feedback can take it into account."
+    notes = [noise] * len(found.pop("noise", []))
+    if others := [instance for instances in found.values() for instance in instances]:
+        notes.append(f"Left out, as {verb} has no use for them: {'; '.join(others)}.")
+    return notes + problem._cautions()
