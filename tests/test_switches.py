@@ -57,3 +57,15 @@ def test_an_elasticity_in_the_switchs_time_is_refused(refused):
     assert "jump at time 4, at a switch that moves with tau" in refused(
         "sensitivity", OPENING, *flags
     )
+
+
+@pytest.mark.slow
+def test_the_time_of_a_switch_is_not_fitted():
+    problem = jaxfish.load_scenario(OPENING).problem
+    path = jaxfish.simulate(problem.set(tau=4.5))
+    data = {
+        "time": path.time,
+        "x": path.state[:, 0] * np.random.default_rng(0).lognormal(0, 0.02, 11),
+    }
+    with pytest.raises(InputError, match="moves with tau"):
+        jaxfish.fit(data, problem, estimate=["tau"], starts=2)

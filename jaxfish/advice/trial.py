@@ -14,8 +14,8 @@ from jaxfish.advice.stock import FASTEST_GROWTH, QuotaStock
 from jaxfish.advice.terms import Terms
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.state_space.forecast import forecast
-from jaxfish.integration import roll_out
 from jaxfish.integration.advance import Stepping
+from jaxfish.integration.roll_out import Policy
 from jaxfish.integration.steps import substeps_for_rate
 from jaxfish.models.problem import Problem
 from jaxfish.policies.evaluation import FAR_ABOVE, Evaluator, Futures
@@ -32,23 +32,23 @@ class Sample(NamedTuple):
 
     futures: Futures
     management: Management
-    first_year: Any
+    first_year: np.ndarray
 
 
 class Projection(NamedTuple):
     """The last axis is the futures'. Money is discounted, and paths start today."""
 
-    profit: Any
-    terminal_value: Any
-    depletion: Any
-    biomass: Any
-    catch: Any
-    margins: Any
+    profit: Array
+    terminal_value: Array
+    depletion: Array
+    biomass: Array
+    catch: Array
+    margins: Array
 
 
 @dataclasses.dataclass(frozen=True)
-class Outcome:
-    """Called, it gives what `maximise_capped` asks for."""
+class Projector:
+    """The evaluator, applied to a quota rule. Called, it gives what `maximise_capped` asks for."""
 
     evaluator: Evaluator
 
@@ -59,7 +59,7 @@ class Outcome:
         return found.profit + found.terminal_value, margins
 
     @eqx.filter_jit
-    def project(self, numbers: Any, sample: Sample) -> Projection:
+    def project(self, numbers: Numbers, sample: Sample) -> Projection:
         futures, management = sample.futures, sample.management
         stocks = self.evaluator.lanes(futures)
 
@@ -69,7 +69,7 @@ class Outcome:
             return management.quota(numbers, year, estimate, last[0])[None]
 
         years = jnp.arange(futures.problem.intervals)
-        value, margins, path = self.evaluator(roll_out.Policy(act, years), futures)
+        value, margins, path = self.evaluator(Policy(act, years), futures)
         biomass, landed = path.state[:, 0], path.state[:, 1]
         return Projection(
             value - path.terminal_value, path.terminal_value, biomass / stocks.get("K"), biomass,
@@ -79,14 +79,14 @@ class Outcome:
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """`tuning` and `fresh` share no draw of the stock, and each has `draws` of them.
+    """`tuning` and `fresh` each have `draws` draws of the stock, and noise of their own.
 
     For a stock that must rebuild, `first_year` is that from whose end the cap holds.
     """
 
     terms: Terms
     benchmarks: Benchmarks
-    outcome: Outcome
+    projector: Projector
     tuning: list[Futures]
     fresh: list[Futures]
     draws: int
@@ -108,7 +108,7 @@ class Trial:
         return [Sample(each, management, np.asarray(self.first_year)) for each in sets]
 
     def project(self, management: Management, numbers: Numbers, sets: list[Futures]) -> Projection:
-        parts = [self.outcome.project(numbers, each) for each in self.samples(management, sets)]
+        parts = [self.projector.project(numbers, each) for each in self.samples(management, sets)]
         return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
     def catch_at(self, share_of_fmsy: float) -> float:
@@ -121,8 +121,8 @@ class Trial:
 
 
 @jax.jit
-def _first_quota(management: Management, numbers: Numbers, last: Any) -> Array:
-    return management.quota(numbers, 0, management.benchmarks.stock, last)
+def _first_quota(management: Management, numbers: Numbers, last: np.ndarray) -> Array:
+    return management.quota(numbers, 0, management.benchmarks.stock, jnp.asarray(last))
 
 
 def risks_from_each_year(found: Projection) -> np.ndarray:
@@ -195,9 +195,11 @@ def make_trial(fit: Fit, draws: Members | None, terms: Terms, sets: int = _SETS)
             [Futures(problem, take(members, rows), next(keys), noise) for rows in half]
             for half in halves
         )
-    outcome = Outcome(Evaluator(size, Stepping(substeps=substeps)))
+    projector = Projector(Evaluator(size, Stepping(substeps=substeps)))
     recent = float(known[-_RECENT_YEARS:].mean())
-    trial = Trial(terms, benchmarks, outcome, tuning, fresh, independent, float(known[-1]), recent)
+    trial = Trial(
+        terms, benchmarks, projector, tuning, fresh, independent, float(known[-1]), recent
+    )
     return dataclasses.replace(trial, first_year=_rebuilding_year(trial))
 
 

@@ -1,7 +1,5 @@
 """Tuning a policy's numbers for the most present value under the cap on risk."""
 
-from typing import Any
-
 import numpy as np
 import scipy.optimize
 from scipy.special import exprel
@@ -40,12 +38,17 @@ def tune_rule(trial: Trial, management: Management, best_effort: float) -> Tuned
     return _by_gradient(trial, management, starts, (lower, upper))
 
 
-def _by_gradient(trial: Trial, management: Management, starts: list[Numbers], bounds: Any) -> Tuned:
+def _by_gradient(
+    trial: Trial,
+    management: Management,
+    starts: list[Numbers],
+    bounds: tuple[np.ndarray, np.ndarray],
+) -> Tuned:
     """The first start closes the fishery."""
     terms = trial.terms
     weight = np.maximum(np.exp(-terms.discount * np.arange(terms.horizon)), 1e-8)[:, None]
     samples = trial.samples(management, trial.tuning)
-    best = maximise_capped(trial.outcome, samples, starts, bounds, cap=trial.cap, weight=weight)
+    best = maximise_capped(trial.projector, samples, starts, bounds, cap=trial.cap, weight=weight)
     return (starts[0] if best.status == Status.INFEASIBLE else best.policy), best.status
 
 
@@ -59,7 +62,7 @@ def tune_level(trial: Trial, management: Management, most: float) -> Tuned:
 
     def loss(level: float) -> float:
         found = trial.project(management, constant(years, level), trial.tuning[:2])
-        return -np.mean(found.profit + found.terminal_value)
+        return -float(np.mean(found.profit + found.terminal_value))
 
     if not is_safe(0.0):
         return constant(years, 0.0), Status.INFEASIBLE

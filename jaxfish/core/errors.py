@@ -3,7 +3,6 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
 
 
 class InputError(ValueError):
@@ -26,11 +25,3 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
         if number.is_integer() and low <= number <= high:
             return int(number)
     raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
-
-
-def default(value: float) -> Any:
-    """A copy of a number, to serve as an argument's default where the true default varies.
-
-    The signature shows the number, and `argument is THE_DEFAULT` tells whether the caller gave one.
-    """
-    return type("Default", (type(value),), {})(value)

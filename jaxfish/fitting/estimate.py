@@ -18,11 +18,12 @@ from jaxfish.fitting.records import FitData, LikelihoodTerms, Optima, Report, co
 from jaxfish.fitting.residuals import one_step_residuals
 from jaxfish.fitting.search import FLAT, geodesic_hessian, minimize_best
 from jaxfish.fitting.study import Study
+from jaxfish.integration.steps import Attempt, refine
 
 # If steps four times shorter change the objective by less than this, the steps are short enough.
 _INTEGRATION_ERROR = 5e-4
 _NEARBY = 1e-4
-_REFINEMENTS = 2
+_MOST_REFINEMENT = 16
 
 
 class PathBand(NamedTuple):
@@ -170,18 +171,23 @@ def find_estimate(study: Study) -> Estimate:
     optima = _search(study, study.starts[: 1 if study.tries_one_first else None])
     if study.tries_one_first and not is_interior(study.likelihood, optima)[0]:
         optima = _search(study, study.starts)
-    for refinement in range(_REFINEMENTS + 1):
+
+    def attempt(factor: int) -> Attempt[Optima]:
+        nonlocal study, optima
+        if factor > 1:
+            study = dataclasses.replace(
+                study, likelihood=study.likelihood.refined() or study.likelihood
+            )
+            optima = _search(study, optima.position)
         best, finer = take(optima.best(), 0), study.likelihood.refined()
         if cannot_supply_catches(best.evaluation.terms):
             best = best._replace(status=np.array(Status.NOT_FOUND))
         is_lost = best.status in (Status.NON_FINITE, Status.NOT_FOUND)
         if finer is None or is_lost or _holds_under(finer, best, study.data):
-            break
-        if refinement == _REFINEMENTS:
-            best = best._replace(status=np.array(Status.INACCURATE))
-        else:
-            study = dataclasses.replace(study, likelihood=finer)
-            optima = _search(study, optima.position)
+            return Attempt(best, 0)
+        return Attempt(best._replace(status=np.array(Status.INACCURATE)), np.inf)
+
+    best = refine(attempt, 1, most=_MOST_REFINEMENT)[0]
     at_mode = study.data._replace(states=best.evaluation.terms.report.states)
     if best.ok and (evaluation := study.likelihood.polished(best.position, at_mode)):
         best = best._replace(evaluation=evaluation)

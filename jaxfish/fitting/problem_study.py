@@ -21,9 +21,12 @@ from jaxfish.fitting.slopes import match_slopes
 from jaxfish.fitting.space import Range, Restrictions, make_space
 from jaxfish.fitting.study import Study
 from jaxfish.integration.integrators import as_integrator
+from jaxfish.integration.run import simulate
+from jaxfish.integration.switches import may_switch, require_no_moving_switch
 from jaxfish.models.contract import is_on_period, is_pulsed
+from jaxfish.models.features import notes_on
 from jaxfish.models.parameters import slots
-from jaxfish.models.problem import Problem, elements, position, signed_mask
+from jaxfish.models.problem import Problem, elements, position, signed_mask, with_settings
 
 Place = tuple[tuple[Any, ...], tuple[int, ...]]  # a field's path in a problem, and an index in it
 MAX_PARAMETERS = 30
@@ -65,6 +68,18 @@ def estimate_problem(data: Columns, problem: Problem, options: FitOptions) -> Es
         freed = find_estimate(_study(data, problem, options, negative)[0])
     warnings = (_NEGATIVE.format(", ".join(negative)), *freed.study.warnings)
     return dataclasses.replace(freed, study=dataclasses.replace(freed.study, warnings=warnings))
+
+
+def require_smooth_fit(fitted: Problem, study: Study) -> None:
+    """The search and the intervals rest on derivatives, which a switch that moves makes wrong."""
+    if not may_switch(fitted.model):
+        return
+    span = float(fitted.horizon) / fitted.intervals
+    count = int(np.ceil(np.ptp(study.path_times) / span - 1e-9))
+    control = fitted.control[:count] if np.ndim(fitted.control) > 1 else fitted.control
+    observed = with_settings(fitted, horizon=count * span, intervals=count, control=control)
+    path = simulate(observed, noise=False)
+    require_no_moving_switch(observed, path.state, path.control, study.settings)
 
 
 def _study(
@@ -130,7 +145,7 @@ def _study(
         settings={name: name for name in process.names},
         problem=problem,
         warnings=(*study.warnings, *[_IDLE.format(", ".join(model.controls))] * is_idle),
-        notes=(_START.format(times[0], times[-1]),),
+        notes=(_START.format(times[0], times[-1]), *notes_on("fit", problem)),
     ), presumed
 
 

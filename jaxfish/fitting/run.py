@@ -12,13 +12,14 @@ from jaxfish.fitting.data import CatchData, with_closures
 from jaxfish.fitting.estimate import Estimate, find_estimate
 from jaxfish.fitting.observations import Columns
 from jaxfish.fitting.options import FitOptions, none_unless_given
-from jaxfish.fitting.problem_study import estimate_problem
+from jaxfish.fitting.problem_study import estimate_problem, require_smooth_fit
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.search import TOLERANCE
 from jaxfish.fitting.state_space.study import STATE_SPACE, state_space_study
 from jaxfish.fitting.stock_study import stock_study
 from jaxfish.integration.integrators import Integrator
-from jaxfish.models.problem import Problem, require_problem
+from jaxfish.models.features import admit
+from jaxfish.models.problem import Problem
 
 
 @none_unless_given("depletion", "timing", "starts")
@@ -85,10 +86,12 @@ def fit(
 def fit_with(data: CatchData | Columns, model: str | Problem, options: FitOptions) -> Fit:
     require_precision("the fit's tolerance", TOLERANCE**2)
     if not isinstance(model, str):
-        require_problem(model)
+        admit("fit", model)
         if given := options.those_for_stocks():
             raise InputError(f"{given[0]} is for surplus-production models, not for a Problem")
-        return _result(data, estimate_problem(cast(Columns, data), model, options))
+        found = _result(data, estimate_problem(cast(Columns, data), model, options))
+        require_smooth_fit(found.problem, found._estimate.study)
+        return found
 
     if not isinstance(data, CatchData):
         raise InputError(

@@ -34,13 +34,9 @@ def traced_for_a_mesh(
     """
     plain = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*plain)
-    run, structure = for_a_mesh(traced), jax.tree.structure(shapes)
+    traced = _rewritten(traced) if jax.default_backend() == "cpu" else traced
+    run, structure = jaxpr_as_fun(traced), jax.tree.structure(shapes)
     return lambda *own: jax.tree.unflatten(structure, run(*jax.tree.leaves(own))), shapes
-
-
-def for_a_mesh(traced: ClosedJaxpr) -> Callable[..., list[Array]]:
-    """The traced program as a function of its flat arguments, safe to run under `shard_map`."""
-    return jaxpr_as_fun(_rewritten(traced) if jax.default_backend() == "cpu" else traced)
 
 
 def _rewritten(part: Any) -> Any:

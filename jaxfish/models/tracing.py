@@ -18,6 +18,7 @@ from jaxfish.models.contract import Model, Values, Wrapper, is_pulsed, pulse_of,
 
 Fact = TypeVar("Fact")
 Kind = TypeVar("Kind", bound=eqx.Module)
+ModelKind = TypeVar("ModelKind", bound=Model)
 _WHOLE_NUMBERS = (
     "; whole numbers among the fields become floats, so give an index as an integer array, "
     "or declare it with equinox.field(static=True)"
@@ -45,7 +46,7 @@ def by_structure(function: Callable[[Kind], Fact]) -> Callable[[Kind], Fact]:
 
 
 def trace(
-    model: Kind, function: Callable[[Kind, Array, Array, Array], PyTree]
+    model: ModelKind, function: Callable[[ModelKind, Array, Array, Array], PyTree]
 ) -> tuple[Traced, PyTree]:
     """Trace `function(model, t, state, control)`, and give the shape of its result as well.
 
