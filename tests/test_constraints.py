@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +13,9 @@ from random_problems import KINDS, constrained_case, replay_errors, verdict
 
 import jaxfish
 from jaxfish import Constraint, InputError, Status
+from jaxfish.control.constraints import Constraints, augmented
+from jaxfish.control.grid import Survey
+from jaxfish.kernels.lanes import add_lane
 
 CASES = constrained_cases()
 CLARK = built_in("clark", intervals=40).problem
@@ -118,6 +124,51 @@ def test_a_large_problem_holds_a_quota_and_prices_it():
     assert best.ok and best.violation < 1e-5
     assert_allclose(best.price, (high.objective - low.objective) / 0.2, rtol=2e-3)
     assert_allclose(jaxfish.optimize(problem, "direct").objective, best.objective, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["newton", pytest.param("direct", marks=slow)])
+def test_a_floor_is_not_traded_for_a_collapse_of_the_predator(method):
+    problem = jaxfish.load_scenario(Path(__file__).parent / "scenarios" / "tanner.toml").problem
+    best = jaxfish.optimize(problem.set(floor=[0.2, 0]), method, explore=False)
+    assert best.ok, best.message
+    assert_allclose(best.objective, 1.5551945, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("seed", "is_feasible"), [(127, False), (239, True), (799, True), (855, False)]
+)
+def test_a_predator_that_must_be_fished_out_does_not_stall_the_solver(seed, is_feasible):
+    case = constrained_case("lake-albert-yield", "conflict", seed)
+    best = jaxfish.optimize(case.problem)
+    assert best.status == (Status.CONVERGED if is_feasible else Status.INFEASIBLE)
+    if is_feasible:
+        error, violation = replay_errors(case, best)
+        assert error <= 1e-5 and violation <= 1e-6
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [("x1 >= Q", "x1 - Q >= 0", "0 >= Q - x1"), ("total(catch1) <= Q", "Q - total(catch1) >= 0")],
+)
+def test_a_constraint_has_one_scale_however_it_is_arranged(texts):
+    for text in texts:
+        # The stock starts a rounding error from the limit, where the difference is next to nothing.
+        posed = augmented(CLARK.set(constraints=[text], Q=70 + 1e-14))
+        scale = eqx.filter_jit(lambda p: Constraints(*add_lane((p, *Survey.of(p)))).scale)(posed)
+        assert_allclose(scale[:, -1], 70)
+
+
+@slow
+@pytest.mark.parametrize("method", ["newton", "direct"])
+def test_a_constraint_written_as_a_difference_is_solved_as_the_same_constraint(method):
+    plain, moved = (
+        jaxfish.optimize(CLARK.set(constraints=[text], Q=70 + 1e-14), method, explore=False)
+        for text in ("x1 >= Q", "x1 - Q >= 0")
+    )
+    assert moved.ok and "initial state" not in moved.message
+    assert moved.iterations == plain.iterations
+    assert_allclose(moved.objective, plain.objective, rtol=1e-9)
 
 
 def test_an_initial_state_outside_a_state_constraint_is_reported():

@@ -143,7 +143,7 @@ def test_the_pollution_optimum_is_bang_singular_bang():
 
 def test_timber_switches_at_four():
     grow, fell = jaxfish.optimize(CASES["timber"].problem).arcs
-    assert (grow.kind, fell.kind) == ("full effort", "closed")
+    assert (grow.kind, fell.kind) == ("upper bound", "lower bound")
     assert_allclose(grow.end, 4, atol=1e-6)
 
 

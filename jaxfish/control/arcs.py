@@ -36,8 +36,7 @@ def find_arcs(
             0: "singular" if is_linear[index] else "interior",
             1: bound_name(problem.model, True, low),
         }
-        share = (control[:, index] - low) / ((high - low) or 1)
-        sides, switches = _switches(share, bool(is_linear[index]))
+        sides, switches = _switches(control[:, index], (low, high), bool(is_linear[index]))
         times = np.interp(switches, np.arange(time.size), time)
         arcs += [
             Arc(name, kinds[side], float(start), float(end))
@@ -46,10 +45,14 @@ def find_arcs(
     return arcs
 
 
-def _switches(share: np.ndarray, jumps: bool) -> tuple[list[int], list[float]]:
+def _switches(
+    control: np.ndarray, bounds: tuple[float, float], jumps: bool
+) -> tuple[list[int], list[float]]:
     """The side of each arc (-1, 0 or 1) and the arcs' edges, counted in intervals."""
-    side = (share > 1 - _ON_BOUND).astype(int) - (share < _ON_BOUND)
-    cuts = [0, *(np.flatnonzero(np.diff(side)) + 1), share.size]
+    low, high = bounds
+    near = _ON_BOUND * min(high - low, np.abs(control).max())
+    side = np.where(control <= low + near, -1, control >= high - near)
+    cuts = [0, *(np.flatnonzero(np.diff(side)) + 1), control.size]
     runs = [(int(side[first]), first, last) for first, last in itertools.pairwise(cuts)]
     sides, edges = [runs[0][0]], [0.0]
     for before, (kind, first, last), after in zip(
@@ -61,23 +64,25 @@ def _switches(share: np.ndarray, jumps: bool) -> tuple[list[int], list[float]]:
                 edges.append(first)
             continue
         # A jump inside an interval shows there as a blend of the values on its two sides.
-        values = share[first:last]
+        values = control[first:last]
         if before and after and before[0] != after[0] and values.size <= 2:
             sides.append(after[0])
-            edges.append(first + np.sum(values if before[0] == 1 else 1 - values))
+            edges.append(
+                first + np.sum(values - low if before[0] == 1 else high - values) / (high - low)
+            )
             continue
         if before:
             sides.append(0)
-            edges.append(first + _time_on_bound(values, before[0]))
+            edges.append(first + _time_on_bound(values, bounds[before[0] == 1]))
         if after:
             sides.append(after[0])
-            edges.append(last - _time_on_bound(values[::-1], after[0]))
-    return sides, [*edges, share.size]
+            edges.append(last - _time_on_bound(values[::-1], bounds[after[0] == 1]))
+    return sides, [*edges, control.size]
 
 
-def _time_on_bound(values: np.ndarray, side: int) -> float:
+def _time_on_bound(values: np.ndarray, bound: float) -> float:
     """How much of a singular run's opening was spent on the bound, for the same total effort."""
     if values.size < 8:
         return 0.0
     singular = (values[3] + 2 * values[4] + values[5]) / 4
-    return float(np.clip(np.sum(values[:3] - singular) / ((side + 1) / 2 - singular), 0, 3))
+    return float(np.clip(np.sum(values[:3] - singular) / (bound - singular), 0, 3))

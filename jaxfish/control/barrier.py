@@ -60,5 +60,5 @@ def _shares(grid: Grid) -> Array:
 
 
 def _room(grid: Grid, control: Array) -> tuple[Array, Array]:
-    shift = _SHIFT * grid.width
+    shift = _SHIFT * grid.scale.size
     return control - grid.lower + shift, grid.upper - control + shift

@@ -20,6 +20,7 @@ from jaxfish.models.augmented import Augmented, row_kinds
 from jaxfish.models.constraints import rows_of
 from jaxfish.models.contract import is_pulsed
 from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.scales import ControlScale
 
 # A stock that could be fished through zero is kept at this share of its start, or above.
 SURVIVAL_MARGIN = 1e-6
@@ -70,6 +71,14 @@ def floor_scale(problem: Problem, level: Array) -> Array:
     return jnp.where(jnp.isfinite(level) & (jnp.abs(level) > 1e-2 * scale), jnp.abs(level), scale)
 
 
+def row_count(problem: Problem, emptied: Depletion | None) -> int | None:
+    """How many rows the problem has at each time, or None if nothing constrains it."""
+    has_floors = problem.floor is not None or problem.final_floor is not None
+    if has_floors or emptied is not None or is_pulsed(problem.model) or problem.constraints:
+        return len(problem.initial) + len(rows_of(problem.constraints))
+    return None
+
+
 class Constraints:
     """Arrays here are [grid time, row, lane].
 
@@ -78,9 +87,10 @@ class Constraints:
         scale: What a violation is measured against.
         width: The slack over which the barrier first acts.
         near: The slack at which the constraints, ignored until then, are brought in.
+        is_survival: Whether a row only keeps a stock from being fished through zero.
     """
 
-    def __init__(self, problem: Problem, emptied: Depletion | None) -> None:
+    def __init__(self, problem: Problem, emptied: Depletion | None, controls: ControlScale) -> None:
         self.span = problem.horizon / problem.intervals
         self.times = np.arange(problem.intervals + 1.0)[:, None] * self.span
         self._sides, rows = None, rows_of(problem.constraints)
@@ -92,38 +102,45 @@ class Constraints:
         if isinstance(model := problem.model, Augmented):
             shapes = (), (len(model.states),), (len(model.controls),), ()
             self._sides = kernel(Augmented.sides, model, *shapes, lanes=lane_count(problem))
-            pairs = zip(
-                *widen((parts, self._own_rows(problem, model)), lane_count(problem)), strict=True
-            )
+            own = self._own_rows(problem, model, controls)
+            pairs = zip(*widen((parts, own), lane_count(problem)), strict=True)
             parts = tuple(jnp.concatenate(pair, axis=1) for pair in pairs)
-        self.level, self.scale, self.width, self.near = parts
+        self.level, self.scale, self.width, self.near, self.is_survival = parts
 
-    @classmethod
-    def of(cls, problem: Problem, emptied: Depletion | None) -> "Constraints | None":
-        has_floors = problem.floor is not None or problem.final_floor is not None
-        may_cross = emptied is not None or is_pulsed(problem.model)
-        return cls(problem, emptied) if has_floors or may_cross or problem.constraints else None
-
-    def _own_rows(self, problem: Problem, model: Augmented) -> tuple[Array, ...]:
-        """A row is measured against its constant side, or else the usual size of its terms."""
+    def _own_rows(
+        self, problem: Problem, model: Augmented, controls: ControlScale
+    ) -> tuple[Array, ...]:
+        """A row is measured against its constant side, or else against its constant term, as in
+        x - Q >= 0. If both are next to nothing, it is measured against the size of its terms."""
         assert self._sides is not None
         kinds = row_kinds(jax.tree.map(lambda x: x[..., 0] if eqx.is_array(x) else x, model))
         count, totals = len(model.model.states), len(model.calls("total"))
         state = widen(state_scale(problem.initial), lane_count(problem))
-        control = widen(problem.lower + (problem.upper - problem.lower) / 3, lane_count(problem))
+        control = widen(controls.at(1 / 3), lane_count(problem))
         shapes = (), (len(state),), (len(control),)
         rates = kernel(Augmented.dynamics, model, *shapes)(problem.horizon / 2, state, control)
         added = (problem.horizon * rates[count : count + totals], 0 * state[count + totals :])
         state = jnp.concatenate([state[:count], *added])
-        sides = frozen(jnp.abs(self._sides(problem.horizon / 2, state, control, problem.horizon)))
-        usual = jnp.nan_to_num(sides, posinf=0).max(axis=0)
-        limit = jnp.stack([sides[side, i] * (side >= 0) for i, (_, side) in enumerate(kinds)])
-        scale = jnp.where(limit > 1e-4 * usual, limit, jnp.where(usual > 0, usual / 10, 1))
+        usual, sides = jnp.concatenate([state, control]), self._sides
+
+        def at(shares: Array) -> Array:
+            x, u = jnp.split(shares[:, None] * usual, [len(state)])
+            return sides(problem.horizon / 2, x, u, problem.horizon)
+
+        # Terms may cancel, but halving one variable at a time shows the size of each.
+        ones = np.ones((1, len(usual)))
+        found = frozen(jax.vmap(at)(jnp.vstack([ones, 0 * ones, 1 - np.eye(len(usual)) / 2])))
+        found = jnp.where(jnp.isfinite(found), found, 0)
+        terms = jnp.max(jnp.abs(jnp.concatenate([found[:1], 2 * (found[2:] - found[0])])), (0, 1))
+        side = jnp.stack([found[0, side, i] * (side >= 0) for i, (_, side) in enumerate(kinds)])
+        scale = jnp.where(terms > 0, terms / 10, 1)
+        for constant in map(jnp.abs, (found[1, 0] - found[1, 1], side)):
+            scale = jnp.where(constant > 1e-4 * terms, constant, scale)
         level = np.full((problem.intervals + 1, len(kinds), 1), -np.inf)
         for index, (kind, _) in enumerate(kinds):
             level[_TIMES[kind], index] = 0
         scale = scale + np.zeros_like(level)
-        return jnp.asarray(level), scale, scale, _NEAR * scale
+        return jnp.asarray(level), scale, scale, _NEAR * scale, jnp.zeros(level.shape, bool)
 
     def function(self, t: Array, state: Array, control: Array) -> Array:
         if self._sides is None:
@@ -156,10 +173,11 @@ class Constraints:
 
 def _floor_rows(problem: Problem, emptied: Depletion | None) -> tuple[Array, ...]:
     level = floor_levels(problem)
-    is_steep = jnp.isfinite(level)
+    is_steep, is_survival = jnp.isfinite(level), jnp.zeros(level.shape, bool)
     if emptied is not None:
         is_drained = jnp.any(emptied.drained_by, axis=1) & (problem.initial > 0)
         least = jnp.where(is_drained, SURVIVAL_MARGIN * problem.initial, 0)
+        is_survival = is_drained & (level <= least)
         level = jnp.maximum(level, jnp.where(emptied.may_cross, least, -jnp.inf))
         is_steep |= is_drained
     if is_pulsed(problem.model):
@@ -168,4 +186,5 @@ def _floor_rows(problem: Problem, emptied: Depletion | None) -> tuple[Array, ...
     scale = floor_scale(problem, level)
     width = jnp.maximum(state_scale(problem.initial), scale)
     is_steep = jnp.concatenate([is_steep[:1], is_steep])
-    return level, scale, width, jnp.where(is_steep, _NEAR * width, -FEASIBILITY_TOLERANCE * scale)
+    near = jnp.where(is_steep, _NEAR * width, -FEASIBILITY_TOLERANCE * scale)
+    return level, scale, width, near, jnp.concatenate([is_survival[:1] & False, is_survival])

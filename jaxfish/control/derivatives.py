@@ -4,6 +4,7 @@ Each interval is perturbed on its own, and a Riccati sweep joins them up. Pertur
 forward pass instead would lose every digit where the stock is unstable under a fixed policy.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxfish.control import riccati
 from jaxfish.control.algebra import apply, diagonal_matrix, product, solve_free, transpose
 from jaxfish.control.grid import Grid
 from jaxfish.control.verification import Optimum
-from jaxfish.kernels.lanes import total
+from jaxfish.kernels.lanes import any_member, select, total
 
 # Multiplier times slack stays constant. An active constraint is given a slack that is all but zero.
 _ACTIVE = 1e-5
@@ -43,23 +44,29 @@ class Conditions(NamedTuple):
     lagrangian: Array
 
 
-def conditions(moved: Grid, grid: Grid, optimum: Optimum) -> Conditions:
-    """Those terms for the problem `moved`, at the optimum of the problem on `grid`."""
+def conditions(moved: Grid, grid: Grid, optimum: Optimum, blocks: int) -> Conditions:
+    """Those terms for the problem `moved`, at the optimum of the problem on `grid`.
+
+    The steps of `moved` must fill a whole number of blocks of its `room`, and at most `blocks`.
+    """
     is_high = optimum.control >= grid.upper
     # Where the bounds meet, a control follows the one that it presses on.
     is_low = (optimum.control <= grid.lower) & ~(is_high & (optimum.bound_multiplier > 0))
     control = jnp.where(is_low, moved.lower, jnp.where(is_high, moved.upper, optimum.control))
     price, later, final = optimum.multiplier, optimum.costate[1:], optimum.state[-1]
 
-    def interval(inputs: Any) -> tuple[Array, Array, Array]:
-        t, state, control, costate, price = inputs
-        found = moved.cross_back(t, state, control, costate, moved.steps.count)
-        by_state, by_control = moved.constraint_slopes(t, state, control, lambda _: price)
-        slopes = [found.by_state + by_state, found.by_control + by_control]
-        return found.end, found.profit, jnp.concatenate(slopes)
+    def interval(
+        t: Array, state: Array, control: Array, costate: Array, price: Array
+    ) -> tuple[Array, ...]:
+        (end, profit), pull_back = jax.vjp(
+            functools.partial(_cross, moved, blocks, t), state, control
+        )
+        slopes = pull_back((costate, jnp.ones_like(profit)))
+        by_price = moved.constraint_slopes(t, state, control, lambda _: price)
+        return end, profit, jnp.concatenate([slopes[0] + by_price[0], slopes[1] + by_price[1]])
 
     stages = (moved.times[:-1], optimum.state[:-1], moved.interior(control), later, price[:-1])
-    end, profit, slopes = jax.lax.map(interval, stages)
+    end, profit, slopes = jax.vmap(interval)(*stages)
     slack = _slack(moved, optimum, control)
     lagrangian = total(profit) + moved.terminal_value(final) + total(later * end)
     lagrangian += total(optimum.costate[0] * moved.problem.initial) + total(price * slack)
@@ -67,6 +74,30 @@ def conditions(moved: Grid, grid: Grid, optimum: Optimum) -> Conditions:
     return Conditions(
         moved.problem.initial, control, end, slopes, terminal_slope, slack, lagrangian
     )
+
+
+def _cross(grid: Grid, blocks: int, t: Array, state: Array, control: Array) -> tuple[Array, Array]:
+    """An interval's end state and profit, as `Grid.flow` and `Grid.jump` give them.
+
+    The number of steps is known only once the solver has run, and JAX cannot reverse a loop of
+    unknown length. So this loop is as long as it could need to be, and skips its spare blocks.
+    """
+    count, room = grid.steps.count, grid.steps.room
+
+    @jax.checkpoint
+    def block(first: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            end, profit = grid.step(t, count, (first + index) % count, carry[0], control)
+            return end, carry[1] + profit
+
+        def take() -> tuple[Array, Array]:
+            return select(first < count, jax.lax.fori_loop(0, room, step, carry), carry)
+
+        return jax.lax.cond(any_member(first < count), take, lambda: carry)
+
+    begun = (state, jnp.zeros_like(state[0]))
+    end, profit = jax.lax.fori_loop(0, blocks, lambda i, carry: block(i * room, carry), begun)
+    return grid.jump(t, state, end, control), profit
 
 
 def response(change: Conditions, grid: Grid, optimum: Optimum) -> tuple[Array, ...]:

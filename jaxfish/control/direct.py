@@ -44,7 +44,7 @@ class QuasiNewton(Solver):
 
     name: ClassVar[str] = "direct"
 
-    def init(self, grid: Grid, point: Point) -> _Secants:
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> _Secants:
         pairs = jnp.zeros((_HISTORY_LENGTH, *point.control.shape))
         never = jnp.zeros(grid.lanes, bool)
         return _Secants(pairs, pairs, point.control, pairs[0], 1 + pairs[0], never)
@@ -109,40 +109,43 @@ class _Ascent(NamedTuple):
 
 
 class OptaxAscent(Solver):
-    """Any Optax optimiser, on controls scaled to [0, 1] and a loss of order one, projected."""
+    """Any Optax optimiser, projected, on controls and a loss that are scaled to order one."""
 
     optimizer: Any
     name: ClassVar[str] = "direct (optax)"
     explores: ClassVar[bool] = False
 
-    def init(self, grid: Grid, point: Point) -> _Ascent:
-        state = per_lane(self.optimizer.init, (point.control - grid.lower) / grid.width)
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> _Ascent:
+        state = per_lane(self.optimizer.init, (point.control - grid.scale.origin) / grid.scale.size)
         return _Ascent(state, jnp.where(point.turnover > 0, point.turnover, 1))
 
     def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> tuple[Point, _Ascent, Array]:
         import optax  # Slow to import, and only this solver needs it.
 
         def update(case: Any, state: _Ascent, share: Array, value: Array, slope: Array) -> Any:
-            problem, emptied, lagrangian = add_lane(case)
+            problem, survey, lagrangian = add_lane(case)
 
             # An optimiser with a line search evaluates the loss for itself.
             def loss_and_slope(share: Array) -> tuple[Array, Array]:
-                own = Grid(problem, emptied, grid.steps)
-                point = own.forward(own.clip(own.lower + add_lane(share) * own.width))
-                slope = (own.backward(point, lagrangian).gradient * own.width)[..., 0]
-                slope = jnp.where((share < 0) | (share > 1), 0, slope)
+                own = Grid(problem, survey, grid.steps)
+                wanted = own.scale.origin + add_lane(share) * own.scale.size
+                point = own.forward(own.clip(wanted))
+                slope = own.backward(point, lagrangian).gradient * own.scale.size
+                slope = jnp.where(wanted == point.control, slope, 0)[..., 0]
                 return -merit(point, lagrangian)[0] / state.money, -slope / state.money
 
             loss = jax.custom_vjp(lambda share: loss_and_slope(share)[0])
             loss.defvjp(loss_and_slope, lambda slope, weight: (weight * slope,))
-            is_pinned = ((share <= 0) & (slope > 0)) | ((share >= 1) & (slope < 0))
-            slope = jnp.where(is_pinned, 0, slope)
             return optax.with_extra_args_support(self.optimizer).update(
                 slope, state.optimizer_state, share, value=value, grad=slope, value_fn=loss
             )
 
-        control, case = iterate.point.control, (grid.problem, grid.emptied, iterate.lagrangian)
-        loss = (-iterate.merit / state.money, -iterate.adjoint.gradient * grid.width / state.money)
-        change, learned = per_lane(update, case, state, (control - grid.lower) / grid.width, *loss)
-        point = grid.forward(grid.clip(control + change * grid.width))
+        control, gradient, size = iterate.point.control, iterate.adjoint.gradient, grid.scale.size
+        slope = jnp.where(grid.is_blocked(control, gradient), 0, -gradient * size / state.money)
+        case, share = (
+            (grid.problem, grid.survey, iterate.lagrangian),
+            (control - grid.scale.origin) / size,
+        )
+        change, learned = per_lane(update, case, state, share, -iterate.merit / state.money, slope)
+        point = grid.forward(grid.clip(control + change * size))
         return point, state._replace(optimizer_state=learned), jnp.zeros(grid.lanes, jnp.int32)

@@ -58,7 +58,7 @@ def _of_flow(
 
     z = jnp.concatenate([state, control])
     rates = jax.vmap(lambda direction: jax.jvp(slopes, (z,), (direction,))[1])(unit_directions(z))
-    size = jnp.concatenate(widen([state_scale(state), grid.width], grid.lanes))
+    size = jnp.concatenate(widen([state_scale(state), grid.scale.size], grid.lanes))
     doublings = jnp.maximum(jnp.ceil(jnp.log2(0.95 * stable_steps)) - 1, 1).astype(int)
 
     def without_units(

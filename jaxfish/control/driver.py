@@ -1,8 +1,8 @@
 """The loop that runs every solver: the method of multipliers around the solver's steps. Lane-wise.
 
-`begin` picks a start and `run` repeats `iterate`. An iteration measures how far the point is from
-optimal, and then each lane does one of four things: it stops, it takes a step of the solver, it
-updates the multipliers, or it brings in the constraints and starts again.
+`begin` sets up a start, and the search repeats `iterate`. An iteration measures how far the point
+is from optimal, and then each lane does one of four things: it stops, it takes a step of the
+solver, it updates the multipliers, or it brings in the constraints and starts again.
 
 Constraints are lazy: they are ignored until the path first comes near one, so a floor that never
 matters costs nothing.
@@ -15,19 +15,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxfish.control.constraints import FEASIBILITY_TOLERANCE
+from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, Constraints
 from jaxfish.control.grid import Adjoint, Grid, Point, merit
 from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.control.solver import Iterate, Solver
+from jaxfish.core.errors import whole_number
+from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import select, total
 
 RUNNING = -1
 _IDLE_ITERATIONS = 6
-LARGE_VIOLATION = 1e-2
+LARGE_VIOLATION, _DEEP_VIOLATION = 1e-2, 0.1
 # Multipliers that price the violation at this many times all the profit are diverging.
 _DIVERGENCE = 1e5
+_SURVIVAL_WEIGHT = 2
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +42,6 @@ class Settings:
         solver: What takes the steps.
         tolerance, constrained_tolerance: The residual to reach, as in `Solver`.
         acceptable: The residual that will do once the solver has stopped gaining.
-        feasibility: The violation to reach, relative to each constraint's scale.
         max_iterations: The limit.
     """
 
@@ -48,7 +50,26 @@ class Settings:
     constrained_tolerance: Any
     acceptable: Any
     max_iterations: Any
-    feasibility: Any = FEASIBILITY_TOLERANCE
+
+    @classmethod
+    def of(
+        cls,
+        solver: Solver,
+        tolerance: float | None = None,
+        limit: int | None = None,
+        is_large: bool = False,
+    ) -> "Settings":
+        """The solver's own settings, but for those that the user gave."""
+        require_precision("tolerance", solver.tolerance if tolerance is None else tolerance)
+        limit = solver.max_iterations if limit is None else limit
+        least = is_large * Solver.tolerance
+        return cls(
+            solver=solver,
+            tolerance=tolerance or max(solver.tolerance, least),
+            constrained_tolerance=tolerance or max(solver.constrained_tolerance, least),
+            acceptable=tolerance or Solver.tolerance,
+            max_iterations=whole_number("max_iterations", limit, 0, 10**8),
+        )
 
 
 class Progress(NamedTuple):
@@ -82,25 +103,26 @@ class State(NamedTuple):
     Attributes:
         point, solver_state: The current policy and what the solver remembers.
         start: The first of both, to return to when the constraints are brought in.
+        stable_count: The explicit steps in an interval that stability needs, along that start.
         lagrangian: None without constraints; all multipliers are zero while they are ignored.
         is_new_merit: The multipliers have just changed.
         progress: On the current subproblem.
         status: RUNNING, or how the lane ended.
-        adjoint, residual, iterations: As they were when the lane last ran.
+        adjoint, residual: As they were when the lane last ran.
         history: Profit and residual by iteration.
-        iteration: The count, the same in all lanes.
+        iteration: How many each lane has taken.
     """
 
     point: Point
     solver_state: Any
     start: tuple[Point, Any]
+    stable_count: Array
     lagrangian: AugmentedLagrangian | None
     is_new_merit: Array
     progress: Progress
     status: Array
     adjoint: Adjoint
     residual: Array
-    iterations: Array
     history: History
     iteration: Array
 
@@ -120,7 +142,8 @@ class Errors(NamedTuple):
 
 
 def begin(grid: Grid, solver: Solver, point: Point) -> State:
-    solver_state, constraints = solver.init(grid, point), grid.constraints
+    stable, constraints = grid.stable_counts(point), grid.constraints
+    solver_state = solver.init(grid, point, stable[0])
     zero = jnp.zeros(grid.lanes)
     floor = -jnp.inf if grid.problem.floor is None else grid.problem.floor
     starts_too_low = jnp.any(point.state[0] < floor, axis=0)
@@ -128,27 +151,23 @@ def begin(grid: Grid, solver: Solver, point: Point) -> State:
         point=point,
         solver_state=solver_state,
         start=(point, solver_state),
-        lagrangian=None
-        if constraints is None
-        else AugmentedLagrangian.starting_from(jnp.zeros_like(point.slack), constraints.width),
+        stable_count=jnp.max(stable, axis=0),
+        lagrangian=None if constraints is None else _ignoring(constraints, solver, point.slack),
         is_new_merit=zero == 0,
         progress=Progress(zero, zero, zero, zero),
         status=first_status((starts_too_low, Status.INFEASIBLE), (True, RUNNING)),
         adjoint=Adjoint(jnp.zeros_like(point.state), jnp.zeros_like(point.control)),
         residual=zero + jnp.nan,
-        iterations=zero.astype(jnp.int32),
         history=History.blank(grid.lanes),
-        iteration=jnp.int32(0),
+        iteration=zero.astype(jnp.int32),
     )
 
 
-def run(grid: Grid, settings: Settings, state: State, pause: Any = jnp.inf) -> State:
-    """Iterate until every lane has ended, or until the iteration `pause`."""
-    return jax.lax.while_loop(
-        lambda state: jnp.any(state.status == RUNNING) & (state.iteration < pause),
-        lambda state: iterate(grid, settings, state),
-        state,
-    )
+def _ignoring(constraints: Constraints, solver: Solver, slack: Array) -> AugmentedLagrangian:
+    """The Lagrangian of constraints that are not yet brought in."""
+    width = jnp.where(constraints.is_survival, solver.survival_width, 1) * constraints.width
+    depth = jnp.broadcast_to(_DEEP_VIOLATION * constraints.scale, slack.shape)
+    return AugmentedLagrangian.starting_from(jnp.zeros_like(slack), width)._replace(depth=depth)
 
 
 def iterate(grid: Grid, settings: Settings, state: State) -> State:
@@ -158,15 +177,12 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
     )
     errors = _errors(grid, state, adjoint)
     verdict, should_update, should_enforce = _decide(grid, settings, state, errors)
-    seen = (adjoint, errors.residual, state.iteration, verdict)
-    old = (state.adjoint, state.residual, state.iterations, state.status)
-    kept, residual, iterations, status = select(is_running, seen, old)
+    seen, old = (adjoint, errors.residual, verdict), (state.adjoint, state.residual, state.status)
+    kept, residual, status = select(is_running, seen, old)
     history = state.history.recording(
         is_running, state.iteration, settings.max_iterations, state.point.profit, residual
     )
-    state = state._replace(
-        adjoint=kept, residual=residual, iterations=iterations, status=status, history=history
-    )
+    state = state._replace(adjoint=kept, residual=residual, status=status, history=history)
 
     # Where the merit is about to change the adjoint is stale, so those lanes take no step.
     should_update, should_enforce = (
@@ -182,7 +198,8 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
         state = _update_multipliers(grid, settings, state, errors, should_update)
         state = _enforce_constraints(grid, state, should_enforce)
     return state._replace(
-        is_new_merit=should_update | should_enforce, iteration=state.iteration + 1
+        is_new_merit=should_update | should_enforce,
+        iteration=state.iteration + (state.status == RUNNING),
     )
 
 
@@ -192,7 +209,11 @@ def _errors(grid: Grid, state: State, adjoint: Adjoint) -> Errors:
         at_stake = state.lagrangian.complementarity(point.slack)
         violation = grid.constraints.violation(point.slack)
     # The last term keeps the scale positive for a fishery that is best left closed.
-    money = point.turnover + at_stake + 1e-6 * total(jnp.abs(adjoint.gradient) * grid.width)
+    money = (
+        point.turnover
+        + at_stake
+        + 1e-6 * total(jnp.abs(adjoint.gradient) * grid.size(point.control))
+    )
     money = jnp.where(money == 0, 1, money)
     gap = total(grid.frank_wolfe_gap(point.control, adjoint.gradient))
     return Errors(gap / money, violation, at_stake / money)
@@ -203,10 +224,13 @@ def _are_enforced(state: State) -> Array:
     return jnp.any(state.lagrangian.multiplier != 0, axis=(0, 1))
 
 
-def _multiplier_error(settings: Settings, errors: Errors) -> Array:
+def _multiplier_error(settings: Settings, state: State, errors: Errors) -> Array:
     """At most 1 once the constraints hold and their prices are right."""
-    allowed = jnp.maximum(1e-6, settings.constrained_tolerance)
-    return jnp.maximum(errors.violation / settings.feasibility, errors.complementarity / allowed)
+    # Complementarity is profit that is certainly missing, where the residual only bounds it. So a
+    # solver that has found the problem easy is asked for more.
+    share = jnp.where(state.iteration < settings.solver.patience, 0.2, 1)
+    allowed = jnp.maximum(1e-6, share * settings.constrained_tolerance)
+    return jnp.maximum(errors.violation / FEASIBILITY_TOLERANCE, errors.complementarity / allowed)
 
 
 def _decide(
@@ -219,7 +243,10 @@ def _decide(
     is_optimal = errors.residual <= tolerance
     should_update = should_enforce = jnp.zeros_like(is_optimal)
     if grid.constraints is not None:
-        are_enforced, are_right = _are_enforced(state), _multiplier_error(settings, errors) <= 1
+        are_enforced, are_right = (
+            _are_enforced(state),
+            _multiplier_error(settings, state, errors) <= 1,
+        )
         is_optimal |= are_enforced & (errors.residual <= settings.constrained_tolerance)
         # A subproblem need be solved no better than its multipliers are known.
         enough = jnp.minimum(0.3 * errors.complementarity, 1e-2)
@@ -263,13 +290,21 @@ def _update_multipliers(
     grid: Grid, settings: Settings, state: State, errors: Errors, is_due: Array
 ) -> State:
     """Start the next subproblem; or give up, if the prices diverge while the violation stays."""
-    old, point, error = state.lagrangian, state.point, _multiplier_error(settings, errors)
-    assert old is not None
+    old, point, error = state.lagrangian, state.point, _multiplier_error(settings, state, errors)
+    assert old is not None and grid.constraints is not None
     has_diverged = old.complementarity(point.slack) > _DIVERGENCE * _money_seen(state)
-    has_diverged &= (error > 0.9 * old.last_error) & (errors.violation > settings.feasibility)
+    has_diverged &= (error > 0.9 * old.last_error) & (errors.violation > FEASIBILITY_TOLERANCE)
     # Farkas's certificate: to first order, no policy within the bounds mends the priced violation.
     is_infeasible = has_diverged & (errors.residual < errors.complementarity)
     new = old.updated(point.slack, error, settings.solver.least_smoothing)
+    # While other constraints are unsettled, the barrier at zero must stay as heavy as theirs.
+    # Otherwise they push a stock to zero early, and its time of collapse is then hard to move.
+    is_survival = grid.constraints.is_survival
+    unsettled = total(jnp.where(is_survival, 0, old.stakes(point.slack))) / len(point.slack)
+    least = jnp.where(is_survival, _SURVIVAL_WEIGHT * unsettled / (new.smoothing * new.width), 0)
+    # The guard keeps pace too, so that no floor collapses for the sake of one out of reach.
+    guard = jnp.maximum(old.guard, _money_seen(state) / len(point.slack) + unsettled)
+    new = new._replace(multiplier=jnp.maximum(new.multiplier, least), guard=guard)
     status = first_status(
         (is_infeasible, Status.INFEASIBLE), (has_diverged, Status.STALLED), (True, RUNNING)
     )
@@ -290,7 +325,9 @@ def _enforce_constraints(grid: Grid, state: State, is_due: Array) -> State:
     """Go back to the start, with multipliers that share out the profit seen so far."""
     assert grid.constraints is not None and state.lagrangian is not None
     multiplier = _money_seen(state) * grid.constraints.shares(grid.weight)
-    lagrangian = state.lagrangian._replace(multiplier=multiplier / grid.constraints.width)
+    lagrangian = state.lagrangian._replace(
+        multiplier=multiplier / state.lagrangian.width, guard=_money_seen(state) / len(multiplier)
+    )
     (point, solver_state), lagrangian, status = select(
         is_due,
         (state.start, lagrangian, jnp.int32(RUNNING)),

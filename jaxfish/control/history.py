@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxfish.kernels.lanes import select
+
 _SLOTS = 192
 
 
@@ -17,7 +19,7 @@ class History(NamedTuple):
 
     @classmethod
     def blank(cls, lanes: int) -> "History":
-        return cls(*[jnp.full((_SLOTS, lanes), jnp.nan)] * 3)
+        return cls(*[jnp.full((_SLOTS, lanes), jnp.nan, float)] * 3)
 
     def recording(
         self, is_running: Array, iteration: Array, limit: Any, objective: Array, residual: Array
@@ -29,9 +31,5 @@ class History(NamedTuple):
         )
         slot = jnp.minimum(iteration, (dense + (dense - 1) * share).astype(jnp.int32))
         slot = jnp.where(limit < _SLOTS, iteration, slot)
-        return History(
-            *(
-                column.at[slot].set(jnp.where(is_running, row, column[slot]))
-                for column, row in zip(self, (iteration, objective, residual), strict=True)
-            )
-        )
+        is_written = is_running & (jnp.arange(_SLOTS)[:, None] == slot)
+        return select(is_written, History(iteration, objective, residual), self)

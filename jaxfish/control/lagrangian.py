@@ -24,40 +24,57 @@ class AugmentedLagrangian(NamedTuple):
         width: The slack over which each barrier acts, before `smoothing`.
         smoothing: The penalty parameter: a smaller one makes every barrier sharper.
         last_error: How far from optimal the multipliers were at their last update.
+        depth, guard: A violation that goes past `depth` meets a further quadratic penalty, which
+            is `guard` / 2 at twice that depth. The multipliers begin as guesses, and without it a
+            solver could find it cheap to let a stock collapse for a while, and never get back.
     """
 
     multiplier: Array
     width: Array
     smoothing: Array
     last_error: Array
+    depth: Array
+    guard: Array
 
     @classmethod
     def starting_from(cls, multiplier: Array, width: Array) -> "AugmentedLagrangian":
         one = jnp.ones(multiplier.shape[-1])
-        return cls(multiplier, jnp.broadcast_to(width, multiplier.shape), one, jnp.inf * one)
+        width = jnp.broadcast_to(width, multiplier.shape)
+        return cls(multiplier, width, one, jnp.inf * one, depth=width, guard=0 * one)
 
     def at(self, time: Any) -> "AugmentedLagrangian":
         """For the constraints at one grid time."""
-        return self._replace(multiplier=self.multiplier[time], width=self.width[time])
+        return self._replace(
+            multiplier=self.multiplier[time], width=self.width[time], depth=self.depth[time]
+        )
 
     def _violation(self, slack: Array) -> tuple[Array, Array]:
         """In units of the barrier's width; and the same, capped where the logarithm ends."""
         violation = -jnp.where(self.multiplier != 0, slack, 0) / (self.smoothing * self.width)
         return violation, jnp.minimum(violation, -0.5)
 
+    def _excess(self, slack: Array) -> Array:
+        """How far each constraint is broken past its `depth`, in units of that depth."""
+        return jnp.maximum(-jnp.where(self.multiplier != 0, slack, 0) / self.depth - 1, 0)
+
     def penalty(self, slack: Array) -> Array:
         v, inside = self._violation(slack)
         shape = jnp.where(v > -0.5, v + v**2 / 2, -jnp.log(-2 * inside) / 4 - 3 / 8)
-        return self.smoothing * total(self.multiplier * self.width * shape)
+        guarded = self.guard * total(self._excess(slack) ** 2) / 2
+        return self.smoothing * total(self.multiplier * self.width * shape) + guarded
 
     def price(self, slack: Array) -> Array:
         """The penalty's fall for each unit of slack: the next estimate of the multipliers."""
         v, inside = self._violation(slack)
-        return self.multiplier * jnp.where(v >= -0.5, 1 + v, -1 / (4 * inside))
+        guarded = self.guard * self._excess(slack) / self.depth
+        return self.multiplier * jnp.where(v >= -0.5, 1 + v, -1 / (4 * inside)) + guarded
+
+    def stakes(self, slack: Array) -> Array:
+        """Price times slack. The sum of these bounds the profit that is still at stake."""
+        return jnp.abs(self.price(slack) * jnp.where(self.multiplier != 0, slack, 0))
 
     def complementarity(self, slack: Array) -> Array:
-        """The sum of price times slack, which bounds the profit that is still at stake."""
-        return total(jnp.abs(self.price(slack) * jnp.where(self.multiplier != 0, slack, 0)))
+        return total(self.stakes(slack))
 
     def updated(self, slack: Array, error: Array, least_smoothing: float) -> "AugmentedLagrangian":
         """The multiplier update, with a sharper barrier while that is safe or needed."""

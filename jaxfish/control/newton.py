@@ -10,18 +10,19 @@ from jaxtyping import Array
 from jaxfish.control import riccati
 from jaxfish.control.algebra import apply, box_maximum, diagonal_matrix, transpose
 from jaxfish.control.barrier import Barrier
+from jaxfish.control.constraints import SURVIVAL_MARGIN
 from jaxfish.control.direct import QuasiNewton
 from jaxfish.control.doubling import frozen_derivatives
 from jaxfish.control.grid import Grid, Point
 from jaxfish.control.solver import Iterate, Solver, backtrack
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.integrators import is_implicit
-from jaxfish.integration.steps import STABLE, spectral_radius
 from jaxfish.kernels.lanes import drop_lane, select, total
 from jaxfish.models.problem import state_scale
 from jaxfish.models.tracing import is_control_in_profit
 
 _LEAST_DAMPING = 0.1
+_HEAVY_DAMPING = 10
 _MOST_DAMPING = 1e10
 # Measured: past this many states and controls, exact curvature costs more than it saves.
 _MOST_EXACT_DIRECTIONS = 12
@@ -39,6 +40,10 @@ class _State(NamedTuple):
         gains: Those of the last good step. The costate is swept back under them.
         residual: At the last iterate, if that took a whole Newton step; else infinite.
         barrier: None if the controls enter the profit directly.
+        is_held: The controls that the next sweep must leave on their bounds. The sweep frees a
+            control by its slope at the present state, but the earlier steps move the state, and
+            the feedback may then push the control back past its bound. The later steps rely on a
+            move that is never made, and against a sharp constraint that spoils the whole step.
     """
 
     damping: Array
@@ -46,6 +51,7 @@ class _State(NamedTuple):
     gains: Array
     residual: Array
     barrier: Barrier | None
+    is_held: Array
 
 
 class Newton(Solver):
@@ -62,6 +68,7 @@ class Newton(Solver):
     max_iterations: ClassVar[int] = 500
     patience: ClassVar[int] = 40
     least_smoothing: ClassVar[float] = 1e-3
+    survival_width: ClassVar[float] = SURVIVAL_MARGIN
     step_sensitivity: ClassVar[float] = 1e4
 
     def suited_to(self, states: int, controls: int) -> Solver:
@@ -69,11 +76,10 @@ class Newton(Solver):
             return QuasiNewton()
         return self
 
-    def init(self, grid: Grid, point: Point) -> _State:
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> _State:
         count, needed = grid.steps.count, jnp.ones(grid.lanes)
         if _is_large(grid) or not is_implicit(grid.steps.integrator):
-            rate = spectral_radius(grid.field, grid.times[0], point.state[0], point.control[0])
-            needed = jnp.clip(jnp.ceil(rate * grid.span / STABLE), 1, 1e9)
+            needed = stable_count
         substeps = jnp.clip(needed, count // 4, None if _is_large(grid) else count).astype(
             jnp.int32
         )
@@ -82,7 +88,9 @@ class Newton(Solver):
         barrier = (
             None if is_control_in_profit(drop_lane(grid.problem.model)) else Barrier(zero, zero)
         )
-        return _State(zero, substeps, gains, zero + jnp.inf, barrier)
+        return _State(
+            zero, substeps, gains, zero + jnp.inf, barrier, jnp.zeros(point.control.shape, bool)
+        )
 
     def gains(self, state: _State) -> Array:
         return state.gains
@@ -91,7 +99,10 @@ class Newton(Solver):
         control, barrier = iterate.point.control, state.barrier
         if barrier is not None:
             barrier = select(iterate.is_new_merit, Barrier.starting_at(grid, iterate), barrier)
-        steps, gains, predicted = _riccati_sweep(grid, iterate, state._replace(barrier=barrier))
+        stays = grid.is_blocked(control, iterate.adjoint.gradient) | (state.damping > 0)
+        is_held = state.is_held & stays & ~iterate.is_new_merit
+        state = state._replace(barrier=barrier, is_held=is_held)
+        steps, gains, predicted = _riccati_sweep(grid, iterate, state)
 
         def attempt(length: Array) -> tuple[Point, Array]:
             trial = grid.follow(iterate.point, steps, gains, length)
@@ -110,12 +121,14 @@ class Newton(Solver):
         is_slow = (iterate.residual > 0.3 * state.residual) | (length < 0.5)
         is_slow &= iterate.residual < 1e-3
         is_slow &= ~iterate.is_new_merit & (state.substeps < grid.steps.count)
+        was_pushed_back = (steps != 0) & (point.control == control) & ~grid.is_free(control)
         state = _State(
             damping=damping,
             substeps=jnp.where(is_slow, 2, 1) * state.substeps,
             gains=jnp.where(length > 0, gains, state.gains),
             residual=jnp.where((length == 1) & (old == 0), iterate.residual, jnp.inf),
             barrier=barrier and barrier.after(length, predicted),
+            is_held=is_held | (was_pushed_back & (jnp.maximum(old, damping) > _HEAVY_DAMPING)),
         )
         return point, state, status
 
@@ -127,11 +140,12 @@ def _is_large(grid: Grid) -> bool:
 def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, Array, Array]:
     """Each interval's step and gain, and the first-order gain in merit that they predict."""
     point, adjoint, lagrangian = iterate.point, iterate.adjoint, iterate.lagrangian
-    count, substeps = point.state.shape[1], jnp.max(state.substeps)
+    count, substeps = point.state.shape[1], jnp.max(jnp.where(iterate.is_active, state.substeps, 1))
     substeps = substeps if _is_large(grid) else jnp.minimum(substeps, grid.steps.count)
-    # A curvature at which the typical unused slope would move a control across its whole range.
+    # A curvature at which the typical unused slope would move a control by its own size.
+    control_size = grid.size(point.control)
     gap = jnp.sum(grid.frank_wolfe_gap(point.control, adjoint.gradient), axis=0)
-    damping = state.damping * gap / jnp.sum(grid.weight, axis=0) / grid.width**2
+    damping = state.damping * gap / jnp.sum(grid.weight, axis=0) / control_size**2
     # Undiscounted, so that late intervals, where little is at stake, still keep to a stable path.
     state_damping = 0.1 * state.damping * total(gap) / len(point.control)
     least_size = 0.01 * state_scale(jnp.max(jnp.abs(point.state), axis=0))
@@ -148,7 +162,7 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
         # The value's slope is the costate plus `shift`, which the later steps bring about.
         shift, value_hessian, predicted = carry
-        index, t, weight, control, gradient, old_gain = inputs
+        index, t, weight, control, gradient, old_gain, is_held = inputs
         state, inside = point.state[index], grid.interior(control)
         costate = adjoint.costate[index + 1] + shift
         if _is_large(grid):
@@ -169,9 +183,11 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
             diagonal_matrix(concavity) - model.uu,
             gradient,
             transpose(model.xu),
-            grid.lower - control,
-            grid.upper - control,
-            least=jnp.maximum(0.1 * jnp.abs(gradient) / grid.width, jnp.finfo(t.dtype).tiny ** 0.5),
+            jnp.where(is_held, 0, grid.lower - control),
+            jnp.where(is_held, 0, grid.upper - control),
+            least=jnp.maximum(
+                0.1 * jnp.abs(gradient) / control_size, jnp.finfo(t.dtype).tiny ** 0.5
+            ),
         )
         shift = by_shift[:count] + apply(model.xu, step) - fed_back
         return (shift, model.value_hessian(gain), predicted + total(gradient * step)), (step, gain)
@@ -182,7 +198,7 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     (_, _, predicted), (steps, gains) = jax.lax.scan(
         interval,
         (jnp.zeros_like(final), final_hessian, jnp.zeros(grid.lanes)),
-        (*stages, point.control, adjoint.gradient, state.gains),
+        (*stages, point.control, adjoint.gradient, state.gains, state.is_held),
         reverse=True,
     )
     return steps, gains, predicted

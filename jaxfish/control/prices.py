@@ -64,7 +64,7 @@ def price_table(problem: Problem, rows: Rows, objective: float) -> str:
     return table(["constraint", "shadow price", "in present value, at the margin"], lines, 6)
 
 
-def unmet_at_start(problem: Problem, control: Any) -> list[str]:
+def unmet_at_start(problem: Problem, control: Any, rows: Rows) -> list[str]:
     """A constraint on the state alone is not imposed at time 0, where no policy can change it."""
     posed = augmented(problem)
     if not isinstance(model := posed.model, Augmented):
@@ -74,7 +74,7 @@ def unmet_at_start(problem: Problem, control: Any) -> list[str]:
         return []
     span = problem.horizon / problem.intervals
     greater, lesser = np.asarray(model.sides(0 * span, posed.initial, control[0], span))
-    is_unmet = is_on_state & (lesser - greater > FEASIBILITY_TOLERANCE * np.abs(lesser))
+    is_unmet = is_on_state & (lesser - greater > FEASIBILITY_TOLERANCE * np.asarray(rows.scale)[0])
     return [
         f"The initial state misses the constraint {row.source.text} by {number(gap)}; it holds "
         f"from time {number(span)}."

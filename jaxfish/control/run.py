@@ -9,35 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control import driver
 from jaxfish.control.constraints import augmented
 from jaxfish.control.derivatives import conditions, response
 from jaxfish.control.direct import OptaxAscent, QuasiNewton
 from jaxfish.control.driver import Settings
-from jaxfish.control.grid import Grid, Steps
+from jaxfish.control.grid import Grid, Steps, Survey
 from jaxfish.control.newton import Newton
 from jaxfish.control.prices import Rows
-from jaxfish.control.search import SUBSTEPS, Search
+from jaxfish.control.roads import solve_in_lanes, solve_stepwise
+from jaxfish.control.search import SMALL, Refinement
 from jaxfish.control.solution import Solution
 from jaxfish.control.solver import Solver
-from jaxfish.control.starts import (
-    Start,
-    best_start,
-    default_start,
-    random_starts,
-    structured_starts,
-)
+from jaxfish.control.starts import Start, default_start, random_starts, structured_starts
 from jaxfish.control.sweep import Sweep, TextbookSweep
-from jaxfish.control.verification import Optimum, verify
+from jaxfish.control.verification import Optimum
 from jaxfish.core.errors import InputError, unknown, whole_number
-from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.core.text import elapsed_time
-from jaxfish.integration.depletion import depletion
-from jaxfish.integration.integrators import as_integrator, is_difference_scheme
+from jaxfish.integration.integrators import as_integrator
 from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.kernels.failures import isolating_failure
-from jaxfish.kernels.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
+from jaxfish.kernels.lanes import add_lane, drop_lane, over_lanes
 from jaxfish.models.problem import Problem, as_policy, is_valid, require_problem
 
 LANES = 32
@@ -67,8 +59,9 @@ def optimize(
 ) -> Solution:
     """Find the policy that maximises the problem's discounted profit within bounds and constraints.
 
-    It works under `jit` and `vmap`. Under `grad`, the objective, policy, states, costates,
-    multipliers and prices have the derivatives of the optimum itself, or NaN if the solve failed.
+    It finds the same optimum under `jit`, `vmap` and `grad`. The objective, policy, states,
+    costates, multipliers and prices have the derivatives of the optimum itself, or NaN if the
+    solve failed.
 
     Args:
         problem: What to solve.
@@ -81,14 +74,14 @@ def optimize(
             1e-8 for as long as it gains; the others stop at 5e-5 once a constraint is in play.
         max_iterations: Default: 500 for newton, else 20,000.
         substeps: Fixed steps in each interval. Default: 4, and more if a finer integration
-            disagrees. Inside `jit`, `vmap` or `grad` the status reports that instead.
+            disagrees.
         relaxation: With "fbs", run the textbook sweep with this fixed weight on the new control.
         optimizer: With "direct", an Optax optimiser in place of the bounded quasi-Newton method.
         integrator: A Diffrax solver or its name, such as `diffrax.Kvaerno5()` for a stiff model.
             Default: RK4.
         explore: Also start closed, at full effort, and by rebuilding first, in case there are
             several local optima. Default: yes, unless `start`, `relaxation` or `optimizer` is
-            given, the call is inside `jit`, `vmap` or `grad`, or states and controls pass 200.
+            given, or states and controls pass 200.
         progress: Show the iteration and residual on standard error, once a solve has proved long.
     """
     require_problem(problem)
@@ -97,61 +90,36 @@ def optimize(
     _require_room(states, controls, problem.intervals)
     solver = _solver(method, relaxation, optimizer).suited_to(states, controls)
     is_large, integrator = states + controls > _LARGE, as_integrator(integrator)
-    settings = _settings(solver, tolerance, max_iterations, is_large)
+    settings = Settings.of(solver, tolerance, max_iterations, is_large)
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
     if start is not None:
         start = _resampled(start, problem) if isinstance(start, Solution) else start
         start = as_policy("start", start, problem)
-    is_compiled = is_traced((problem, start, _any_array()))
     if explore is None:
-        explore = solver.explores and start is None and not is_compiled and not is_large
+        explore = solver.explores and start is None and not is_large
 
     shape = (problem.intervals, controls)
-    first = default_start(shape, start)
-    named = structured_starts(shape) if explore else {}
-    others = [*named.values(), *(random_starts(shape, starts - 1, seed) if starts > 1 else [])]
-    is_exact = is_difference_scheme(integrator, substeps)
-    profits: Any
-    if is_compiled:
-        substeps = substeps or SUBSTEPS
-        steps = Steps(substeps, substeps, integrator)
-        optimum, profits = _best_in_batch(posed, [first, *others], steps, settings, is_exact)
+    tried = [default_start(shape, start), *(structured_starts(shape) if explore else [])]
+    tried += random_starts(shape, starts - 1, seed) if starts > 1 else []
+    refinement = Refinement.of(posed, integrator, substeps)
+    profits: Array | np.ndarray
+    if is_traced((problem, start, _any_array())):
+        optimum, profits = _compiled(posed, tried, settings, refinement)
     else:
-        with elapsed_time(
-            f"Compiling and solving by {solver.name}", progress, lazily=True
-        ) as report:
-            search = Search(posed, settings, integrator, substeps, report)
-            optimum, profits = search.best_of(first, others)
-            if _is_infeasible_after_all(search, optimum):
-                optimum = optimum._replace(status=np.int32(Status.INFEASIBLE))
-        substeps = search.substeps
+        description = f"Compiling and solving by {solver.name}"
+        with elapsed_time(description, progress, lazily=True) as report:
+            optimum, profits = solve_stepwise(posed, tried, settings, refinement, report)
     return Solution(
         time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
         **_for_user(optimum, problem),
         start_objectives=profits,
         problem=problem,
         method=solver.name,
-        substeps=substeps,
         _integrator=integrator,
-        _is_exact=is_exact,
+        _is_exact=refinement.is_exact,
     )
-
-
-def _is_infeasible_after_all(search: Search, optimum: Optimum) -> bool:
-    """Straining toward a constraint out of reach can stall a first-order solver on an unstable
-    path, where it cannot tell that from its own failure. Newton's method can."""
-    if int(optimum.status) != Status.STALLED or optimum.scale is None:
-        return False
-    problem, violation = search.problem, np.max(-np.asarray(optimum.slack / optimum.scale))
-    second = Newton().suited_to(problem.initial.size, problem.lower.size)
-    if violation <= driver.LARGE_VIOLATION or second.name == search.settings.solver.name:
-        return False
-    settings = _settings(second, None, None, is_large=False)
-    again = Search(problem, settings, search.integrator, search.substeps, search.report)
-    found, _ = again.best_of(default_start((problem.intervals, problem.lower.size)), [])
-    return int(found.status) == Status.INFEASIBLE
 
 
 def _for_user(optimum: Optimum, problem: Problem) -> dict[str, Any]:
@@ -203,21 +171,6 @@ def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
     return _SOLVERS[method]()
 
 
-def _settings(
-    solver: Solver, tolerance: float | None, limit: int | None, is_large: bool
-) -> Settings:
-    require_precision("tolerance", solver.tolerance if tolerance is None else tolerance)
-    limit = solver.max_iterations if limit is None else limit
-    least = is_large * Solver.tolerance
-    return Settings(
-        solver=solver,
-        tolerance=tolerance or max(solver.tolerance, least),
-        constrained_tolerance=tolerance or max(solver.constrained_tolerance, least),
-        acceptable=tolerance or Solver.tolerance,
-        max_iterations=whole_number("max_iterations", limit, 0, 10**8),
-    )
-
-
 @jax.jit
 def _any_array() -> Array:
     """It is a tracer inside `jit`, even where the problem is a constant."""
@@ -230,59 +183,48 @@ def _resampled(solution: Solution, problem: Problem) -> Array:
     return solution.control[(middles * solution.control.shape[0]).astype(int)]
 
 
-@eqx.filter_jit
-def _best_in_batch(problem: Problem, starts: list[Start], *how: Any) -> tuple[Optimum, Array]:
-    """The best optimum and the profit from each start, as one program for `vmap` and `grad`."""
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
-    if len(starts) == 1:
-        optima = jax.tree.map(lambda leaf: leaf[None], _optimum(problem, starts[0], *how))
-    else:
-        optima = jax.vmap(lambda start: _optimum(problem, start, *how))(stacked)
-    profits = jax.lax.stop_gradient(jnp.where(optima.status == 0, optima.objective, jnp.nan))
-    best = jnp.argmax(jnp.nan_to_num(profits, nan=-jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[best], optima), profits
-
-
 def lanes_for(problem: Problem) -> int:
     """How many problems to solve together. Large ones fill the vector units by themselves."""
-    return LANES if problem.initial.size + problem.lower.size <= 16 else 1
+    return LANES if problem.initial.size + problem.lower.size <= SMALL else 1
 
 
-def _solve(
-    problem: Problem, emptied: Any, start: Start, steps: Steps, settings: Settings, is_exact: bool
-) -> Optimum:
-    """Lane-wise."""
-    initial = widen(problem.initial, lane_count((problem, start)))
-    grid = Grid(eqx.tree_at(lambda each: each.initial, problem, initial), emptied, steps)
-    state = driver.begin(grid, settings.solver, best_start(grid, start)[0])
-    return verify(grid, settings.solver, driver.run(grid, settings, state), is_exact)
+@eqx.filter_jit
+def _compiled(
+    problem: Problem, starts: list[Start], settings: Settings, refinement: Refinement
+) -> tuple[Optimum, Array]:
+    """The best optimum and the profit from each start, as one program for `vmap` and `grad`."""
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
+    return _optimum(problem, Survey.of(problem), stacked, settings, refinement)
 
 
 @eqx.filter_custom_jvp
-def _optimum(problem: Problem, start: Start, *how: Any) -> Optimum:
-    optimum = over_lanes(_solve, problem, depletion(problem), start, *how, chunk=lanes_for(problem))
-    status = first_status((~is_valid(problem), Status.INVALID_INPUT), (True, optimum.status))
-    return optimum._replace(status=status)
+def _optimum(problem: Problem, *how: Any) -> tuple[Optimum, Array]:
+    valid = is_valid(problem)
+    optimum, profits = over_lanes(solve_in_lanes, problem, valid, *how, chunk=lanes_for(problem))
+    status = first_status((~valid, Status.INVALID_INPUT), (True, optimum.status))
+    return optimum._replace(status=status), profits
 
 
 @_optimum.def_jvp
-def _differentiate_optimum(primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
-    problem, _, steps, _, is_exact = primals
-    optimum = _optimum(*primals)
+def _differentiate_optimum(primals: Any, tangents: Any) -> Any:
+    problem, survey, _, _, refinement = primals
+    optimum, _ = found = _optimum(*primals)
     still = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, leaf.dtype if eqx.is_inexact_array(leaf) else jax.float0),
-        optimum,
+        found,
     )
     if not jax.tree.leaves(tangents[0]):
-        return optimum, still
-    emptied, at = add_lane((depletion(problem), optimum))
-    count = steps.count * (1 if is_exact else 2)  # as on the path that is reported
-    grid = Grid(add_lane(problem), emptied, steps)
+        return found, still
+    survey, at = add_lane((survey, optimum))
+    count = jnp.where(optimum.status == 0, optimum.substeps, refinement.first)
+    grid = Grid(add_lane(problem), survey, refinement.steps(count))
+    # The conditions are taken with the steps of the path that is reported, in whole blocks.
+    room = refinement.first * (1 if refinement.is_exact else 2)
+    steps = Steps(room * -(-count // refinement.first), room, refinement.integrator)
 
     def terms_of(moved: Problem) -> Any:
-        return conditions(
-            Grid(add_lane(moved), emptied, Steps(count, count, steps.integrator)), grid, at
-        )
+        blocks = -(-refinement.most // refinement.first)
+        return conditions(Grid(add_lane(moved), survey, steps), grid, at, blocks)
 
     def push(direction: Problem) -> Any:
         terms, change = eqx.filter_jvp(terms_of, (problem,), (direction,))
@@ -293,4 +235,4 @@ def _differentiate_optimum(primals: Any, tangents: Any) -> tuple[Optimum, Optimu
         return drop_lane(response(change, grid, at))
 
     changes = isolating_failure(push, tangents[0], optimum.status != 0)
-    return optimum, Optimum(*changes, *still[len(changes) :])
+    return found, (Optimum(*changes, *still[0][len(changes) :]), still[1])

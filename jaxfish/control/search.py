@@ -1,226 +1,331 @@
-"""One problem whose numbers can be read: refining its steps, trying several starts, and reporting
-progress. Python steers three compiled programs, which serve every start and every refinement."""
+"""The search around the driver: several starts, and more integration steps where they are needed.
 
-import concurrent.futures
-import functools
-import time
-from collections.abc import Callable
-from typing import Any
+Each start is followed in rounds of `begin`, `advance` and `conclude`, until it needs no more steps.
+Every decision is made here, lane by lane, so a plain call and a batch decide alike.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.control import driver
+from jaxfish.control.constraints import row_count
 from jaxfish.control.driver import RUNNING, Settings, State
-from jaxfish.control.grid import Grid, Steps
-from jaxfish.control.starts import Start, best_start, default_start
+from jaxfish.control.grid import Grid, Point, Steps, Survey
+from jaxfish.control.history import History
+from jaxfish.control.lagrangian import AugmentedLagrangian
+from jaxfish.control.starts import Start, best_start
 from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum, verify
-from jaxfish.core.status import Status
-from jaxfish.core.text import number
-from jaxfish.integration.depletion import depletion
-from jaxfish.integration.integrators import is_difference_scheme, is_implicit, refinement
+from jaxfish.core.status import Status, first_status
+from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, order_of
 from jaxfish.integration.rk4 import RK4
-from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, STEP_FAILURES, stable_substeps
-from jaxfish.kernels.flat import Flat
-from jaxfish.kernels.lanes import add_lane, drop_lane
-from jaxfish.models.problem import Problem
+from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, STEP_FAILURES
+from jaxfish.kernels.lanes import select, total, widen
+from jaxfish.models.problem import Problem, state_scale
 
 SUBSTEPS = 4
-_LEAST_ROOM = 16
+_MOST_SUBSTEPS = 512
 _MOST_STEPS_IN_ALL = 2_000_000
-_STUCK = (Status.NOT_CONVERGED, Status.STALLED)
-# A start is followed only this far, unless it turns out to lead somewhere new.
-_ROUGH_TOLERANCE = 1e-4
-# Profits that differ by less than this share belong to one optimum.
-SAME_OPTIMUM = 3e-4
-_COMPILED: set[int] = set()
+# A solver that is still stuck with this many steps is stuck for some other reason.
+_MOST_SUBSTEPS_WHEN_STUCK = 32
+# Up to this many states and controls, problems are solved side by side in a batch.
+SMALL = 16
+# Two policies belong to one optimum if their profits and their paths differ by these shares.
+SAME_OPTIMUM, _SAME_PATH = 3e-4, 0.02
+# Profits within the first share are tied. An integration error below the second still lets one be
+# compared with another.
+_TIE, _ROUGH = 1e-7, 1e-2
+# With a residual below this, a start has all but reached an optimum.
+_NEARLY_OPTIMAL = 1e-4
+# How a start can end without a result of its own: on the best optimum so far, or nowhere.
+_JOINED, _ABANDONED = RUNNING - 1, RUNNING - 2
 
 
-@jax.jit
-def _begin(flat: Flat[Problem], steps: Steps, settings: Settings, start: Start) -> tuple[Any, ...]:
-    emptied = add_lane(depletion(flat.tree))
-    grid = Grid(add_lane(flat.tree), emptied, steps)
-    point, chosen = best_start(grid, add_lane(start))
-    return driver.begin(grid, settings.solver, point), chosen, emptied
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """How many integration steps the search may take in each interval.
+
+    Attributes:
+        first, most: The steps to begin with, and the limit. They are equal if the user chose.
+        room, integrator, may_overflow: As in `Steps`.
+        is_exact: The steps themselves are the model, as with Euler's scheme, so they have no error.
+    """
+
+    first: int
+    most: int
+    room: int = dataclasses.field(metadata={"static": True})
+    integrator: Integrator | None = dataclasses.field(metadata={"static": True})
+    may_overflow: bool = dataclasses.field(metadata={"static": True})
+    is_exact: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls, problem: Problem, integrator: Integrator | None, substeps: int | None
+    ) -> "Refinement":
+        first = substeps or SUBSTEPS
+        most = substeps or min(_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // problem.intervals)
+        room = max(first, 16 if problem.initial.size + problem.lower.size <= SMALL else 128)
+        return cls(
+            first, most, room, integrator, most > room, is_difference_scheme(integrator, substeps)
+        )
+
+    def steps(self, count: ArrayLike) -> Steps:
+        return Steps(count, self.room, self.integrator, self.may_overflow)
+
+    def with_room_for(self, count: int) -> "Refinement":
+        """For a caller that can read the count, and can compile again if it outgrows the room."""
+        room = self.room if count <= self.room else max(count, self.most)
+        return dataclasses.replace(self, room=room, may_overflow=False)
 
 
-@jax.jit
-def _run(flat: Flat[Problem], emptied: Any, steps: Steps, settings: Settings, *rest: Any) -> State:
-    state, (length, limit) = rest
-    pause = jnp.minimum(state.iteration + length, limit)
-    return driver.run(Grid(add_lane(flat.tree), emptied, steps), settings, state, pause)
+class _Latest(NamedTuple):
+    """The parts of an `Optimum` that a further round needs, and its multipliers."""
+
+    status: Array
+    objective: Array
+    control: Array
+    history: History
+    iterations: Array
+    lagrangian: AugmentedLagrangian | None
+
+    @classmethod
+    def of(cls, found: Optimum, lagrangian: AugmentedLagrangian | None) -> "_Latest":
+        return cls(
+            found.status,
+            found.objective,
+            found.control,
+            found.history,
+            found.iterations,
+            lagrangian,
+        )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 5))
-def _verify(flat: Flat[Problem], emptied: Any, steps: Steps, *rest: Any) -> Optimum:
-    return drop_lane(verify(Grid(add_lane(flat.tree), emptied, steps), *rest))
+class Record(NamedTuple):
+    """What the search carries from one round to the next.
 
+    Attributes:
+        best: The best result of the starts that are finished. Until then its status is RUNNING.
+        latest: The present start's last result, to refine from.
+        first_policy: Where the first start began, so that no other begins there again.
+        substeps: The steps that the present start needs next.
+        keeps_given: False once the policy that the user gave has proved a bad start.
+        is_pending: The present start needs another round.
+        is_worthwhile: False where no further start can help, as with a stiff model.
+    """
 
-def may_be_too_coarse(status: Any, error: Any = np.inf) -> Any:
-    """Whether a step that was too long may be what spoiled each member."""
-    return np.isin(status, STEP_FAILURES) | (np.isin(status, _STUCK) & (np.asarray(error) > 1e-3))
+    best: Optimum
+    latest: _Latest
+    first_policy: Array
+    substeps: Array
+    keeps_given: Array
+    is_pending: Array
+    is_worthwhile: Array
 
-
-class Search:
-    """`substeps` starts at the user's number and stays there, or else starts at 4 and grows."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        settings: Settings,
-        integrator: Any,
-        substeps: int | None,
-        report: Callable[[str], None],
-    ) -> None:
-        self.problem, self.integrator, self.report = problem, integrator, report
-        self.settings = jax.tree.map(lambda number: np.asarray(number, float), settings)
-        self.substeps, self.may_refine = substeps or SUBSTEPS, substeps is None
-        self.is_exact = is_difference_scheme(integrator, substeps)
-        self.room = max(_LEAST_ROOM, self.substeps)
-        self.emptied: Any = None
-        self._flat = Flat.of(problem)
+    @classmethod
+    def blank(
+        cls, problem: Problem, survey: Survey, substeps: ArrayLike, is_wanted: Array
+    ) -> "Record":
+        none = Optimum.blank(problem, row_count(problem, survey.emptied), substeps)
+        zero, is_wanted = none.slack, jnp.broadcast_to(is_wanted, none.status.shape)
+        lagrangian = None if zero is None else AugmentedLagrangian.starting_from(zero, zero)
+        return cls(
+            none, _Latest.of(none, lagrangian), none.control, none.substeps, *[is_wanted] * 3
+        )
 
     @property
-    def steps(self) -> Steps:
-        return Steps(np.int32(self.substeps), self.room, self.integrator)
+    def round_substeps(self) -> Array:
+        """The steps of this round. All lanes share them, so the lanes that need more must wait."""
+        least = jnp.min(jnp.where(self.is_pending, self.substeps, jnp.max(self.substeps)))
+        return least.astype(jnp.int32)
 
-    def best_of(self, first: Start, others: list[Start]) -> tuple[Optimum, np.ndarray]:
-        """The best optimum, and the profit of the one that each start led to, or NaN."""
-        self._compile(first)
-        state, chosen = self._begin(first)
-        best = self._finish(state, first)
-        substeps, chosen = self.substeps, _only(chosen)
-        if int(best.status) != Status.CONVERGED and chosen == 0:
-            # A failure may be the fault of the user's start, and not of the problem.
-            is_infeasible = int(best.status) == Status.INFEASIBLE
-            others = [default_start(first.given.shape), *others] if is_infeasible else others
-        profits = [_profit(best)]
-        is_stiff = self._needed_substeps(best) > MOST_EXPLICIT_SUBSTEPS
-        for start in [] if is_stiff else others:
-            found = self._challenge(best, start, first.shares[chosen - 1] if chosen else None)
-            profits.append(np.nan if found is None else _profit(found))
-            if found is not None and profits[-1] > np.nan_to_num(_profit(best), nan=-np.inf):
-                best, substeps = found, self.substeps
-            self.substeps = substeps
-        return best, np.array(profits)
+    @property
+    def is_active(self) -> Array:
+        return self.is_pending & (self.substeps == self.round_substeps)
 
-    def _compile(self, start: Start) -> None:
-        """The first time, compile the two short programs while another core does the long one."""
-        flat, steps, settings = self._flat, self.steps, self.settings
-        shapes = tuple(array.shape for array in flat.arrays)
-        key = hash((flat, shapes, self.room, self.integrator, settings.solver, self.is_exact))
-        if key in _COMPILED:
-            return
-        _COMPILED.add(key)
-        self.report("")
-        begin = _begin.trace(flat, steps, settings, start)
-        state, _, emptied = begin.out_info
-        run = _run.lower(flat, emptied, steps, settings, state, np.zeros(2))
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
-            pool.submit(run.compile)
-            begin.lower().compile()
-            _verify.lower(flat, emptied, steps, settings.solver, state, self.is_exact).compile()
 
-    def _challenge(self, best: Optimum, start: Start, tried: Any) -> Optimum | None:
-        """Where a further start leads: `best` itself, another optimum, or nowhere."""
-        state, chosen = self._begin(start)
-        if np.array_equal(start.shares[_only(chosen) - 1], tried):
-            return best
-        if self.emptied is not None:
-            is_drained = np.asarray(self.emptied.drained_by).any(axis=1)
-            if np.any(is_drained & ~(np.asarray(state.point.state) >= 0)):
-                return None  # Past zero a stock's equations mean nothing.
-        solver, limit = self.settings.solver, self.settings.max_iterations
-        rough = np.asarray(max(_ROUGH_TOLERANCE, self.settings.tolerance))
-        budget = np.asarray(min(limit, max(solver.patience, 2 * int(best.iterations))), float)
-        if int(best.status) == Status.CONVERGED:
-            state = self._run(state, Settings(solver, rough, rough, rough, limit, rough), budget)
-            profit, size = _only(state.point.profit), _only(state.point.turnover)
-            if abs(profit - float(best.objective)) <= SAME_OPTIMUM * size:
-                return best
-            is_promising = _only(state.status) == RUNNING and profit > float(best.objective)
-            if _only(state.status) != Status.CONVERGED and not is_promising:
-                return None
-        return self._finish(_resumed(state), start)
+class Round(NamedTuple):
+    """What a round leaves.
 
-    def _finish(self, state: State, start: Start) -> Optimum:
-        """Run to the tolerance, with more integration steps for as long as they may help."""
-        while True:
-            begun, state = state, self._run(state, self.settings)
-            if not (finer := self._stable_substeps(begun)):
-                ending = (self.settings.solver, state, self.is_exact)
-                optimum = _verify(self._flat, self.emptied, self.steps, *ending)
-                if not (finer := self._finer(optimum)):
-                    return optimum
-            self.report(f"{finer} steps in each interval")
-            self.substeps, self.room = finer, max(self.room, 2 * finer * (finer > self.room))
-            is_close = _only(state.status) == Status.CONVERGED
-            policy = np.asarray(state.point.control)[..., 0]
-            fresh, chosen = self._begin(default_start(policy.shape, policy) if is_close else start)
-            is_kept = is_close and not _only(chosen)
-            warm = state._replace(point=fresh.point, solver_state=fresh.solver_state)
-            state = _resumed(warm._replace(start=fresh.start)) if is_kept else fresh
+    Attributes:
+        record: For the next round; or, if this start is finished, for the next start.
+        goes_on: Some lane needs another round of this start.
+        profit: Of the optimum that this start has led to, or NaN.
+    """
 
-    def _stable_substeps(self, state: State) -> int | None:
-        """For a start that blew up: enough steps to be stable, if that is more and affordable."""
-        has_blown_up = not np.isfinite(_only(state.point.profit))
-        if not (has_blown_up and self.may_refine) or is_implicit(self.integrator):
-            return None
-        needed = stable_substeps(self.problem, np.asarray(state.point.state)[..., 0])
-        return needed if self.substeps < needed <= MOST_EXPLICIT_SUBSTEPS else None
+    record: Record
+    goes_on: Array
+    profit: Array
 
-    def _needed_substeps(self, optimum: Optimum) -> int:
-        is_suspect = int(optimum.status) in STEP_FAILURES and not is_implicit(self.integrator)
-        return stable_substeps(self.problem, optimum.state) if is_suspect else 0
 
-    def _finer(self, optimum: Optimum) -> int | None:
-        status, error = int(optimum.status), float(optimum.integration_error)
-        if status in _STUCK and self.settings.max_iterations == self.settings.solver.max_iterations:
-            error *= self.settings.solver.step_sensitivity
-        if status == Status.CONVERGED or not (self.may_refine and may_be_too_coarse(status, error)):
-            return None
-        finer = self.substeps * refinement(
-            self.integrator or RK4(), 2 * error / INTEGRATION_TOLERANCE, most=8
+def begin(grid: Grid, settings: Settings, record: Record, start: Start) -> State:
+    """Begin from the start, or from the optimum that it led to with fewer steps."""
+    latest, is_first = record.latest, record.best.status == RUNNING
+    is_warm = _is_any(latest.status, Status.INACCURATE, Status.NEGATIVE_STOCK)
+    given = jnp.where(is_warm, latest.control, start.given)
+    has_given = is_warm | (start.has_given & record.keeps_given)
+    point, chosen = best_start(grid, Start(given, has_given, start.shares))
+    state = driver.begin(grid, settings.solver, point)
+    lagrangian, history, iteration = select(
+        is_warm & (chosen == 0),
+        (latest.lagrangian, latest.history, latest.iterations),
+        (state.lagrangian, state.history, state.iteration),
+    )
+    is_further = ~is_first & (latest.status == RUNNING)
+    is_repeat = jnp.all(point.control == record.first_policy, axis=(0, 1))
+    is_emptied = jnp.zeros_like(is_first)
+    if grid.emptied is not None:  # Past zero a stock's equations mean nothing.
+        is_drained = jnp.any(grid.emptied.drained_by, axis=1)
+        is_emptied = jnp.any(is_drained & ~(point.state >= 0), axis=(0, 1))
+    status = first_status(
+        (~record.is_active, _ABANDONED),
+        (is_further & is_repeat, _JOINED),
+        (is_further & is_emptied, _ABANDONED),
+        (True, state.status),
+    )
+    return state._replace(
+        lagrangian=lagrangian, history=history, iteration=iteration, status=status
+    )
+
+
+def advance(grid: Grid, settings: Settings, best: Optimum, state: State, most: ArrayLike) -> State:
+    """Iterate until every lane has ended, or `most` times.
+
+    A further start ends early if it joins the best optimum so far, or if it lags behind that for
+    too long. Most further starts do one or the other, which halves their cost.
+    """
+    budget = jnp.maximum(settings.solver.patience, 2 * best.iterations)
+
+    def iterate(carry: tuple[Array, State]) -> tuple[Array, State]:
+        state = driver.iterate(grid, settings, carry[1])
+        is_running = state.status == RUNNING
+        is_lagging = (state.iteration >= budget) & ~(state.point.profit > best.objective)
+        is_far = ~(state.residual <= _NEARLY_OPTIMAL)
+        has_failed = (state.status > 0) & is_far
+        status = first_status(
+            (~_is_solved(best) | (state.status < RUNNING), state.status),
+            (_has_joined(grid, state.point, best), _JOINED),
+            ((is_running & is_lagging & is_far) | has_failed, _ABANDONED),
+            (True, state.status),
         )
-        if status != Status.INACCURATE and self._needed_substeps(optimum) > MOST_EXPLICIT_SUBSTEPS:
-            return None
-        is_affordable = self.substeps < MOST_EXPLICIT_SUBSTEPS
-        return (
-            finer
-            if is_affordable and finer * self.problem.intervals <= _MOST_STEPS_IN_ALL
-            else None
-        )
+        return carry[0] + 1, state._replace(status=status)
 
-    def _begin(self, start: Start) -> tuple[State, Any]:
-        """Nothing is read here, so the next program can be queued while this one runs."""
-        state, chosen, self.emptied = _begin(self._flat, self.steps, self.settings, start)
-        return state, chosen
+    def goes_on(carry: tuple[Array, State]) -> Array:
+        return (carry[0] < most) & jnp.any(carry[1].status == RUNNING)
 
-    def _run(self, state: State, settings: Settings, limit: Any = np.inf) -> State:
-        """In slices of a fraction of a second, so that progress shows and Ctrl-C works."""
-        work = self.problem.intervals * self.substeps * self.problem.initial.size**2
-        length, done = max(1, 300_000 // work), -1
-        while done < limit:
-            began, pause = time.perf_counter(), np.array([length, limit], float)
-            state = _run(self._flat, self.emptied, self.steps, settings, state, pause)
-            if _only(state.status) != RUNNING:
-                break
-            done = int(state.iteration)
-            self.report(f"iteration {done}, residual {number(_only(state.residual), 2)}")
-            length *= 2 if time.perf_counter() - began < 0.2 else 1
-        return state
+    return jax.lax.while_loop(goes_on, iterate, (jnp.int32(0), state))[1]
 
 
-def _only(lanes: Any) -> Any:
-    """The number in the one lane. Indexing a JAX array would run a program."""
-    return np.asarray(lanes).item()
+def _has_joined(grid: Grid, point: Point, best: Optimum) -> Array:
+    """Profit alone cannot tell: near a Skiba point, two distant optima earn almost the same."""
+    size = state_scale(jnp.max(jnp.abs(best.state), axis=0))
+    distance = jnp.max(jnp.abs(point.state - best.state)[1:] / size, axis=1, keepdims=True)
+    is_near = total(grid.weight * distance) <= _SAME_PATH * total(grid.weight)
+    return is_near & (jnp.abs(point.profit - best.objective) <= SAME_OPTIMUM * point.turnover)
 
 
-def _resumed(state: Any) -> State:
-    running = np.full(1, RUNNING, np.int32)
-    return state._replace(status=running, is_new_merit=np.ones(1, bool))
+def conclude(
+    grid: Grid,
+    settings: Settings,
+    refinement: Refinement,
+    record: Record,
+    start: Start,
+    state: State,
+) -> Round:
+    """Verify what the driver found. Then ask for another round, or compare it with the best."""
+    best, has_result = record.best, state.status >= 0
+
+    found = jax.lax.cond(
+        jnp.any(has_result),
+        lambda: widen(verify(grid, settings.solver, state, refinement.is_exact), grid.lanes),
+        lambda: best,
+    )
+    needed = jnp.ones(grid.lanes) if is_implicit(refinement.integrator) else state.stable_count
+    has_blown_up = _is_any(found.status, Status.NON_FINITE, Status.NEGATIVE_STOCK)
+    is_stiff = has_blown_up & (needed > MOST_EXPLICIT_SUBSTEPS)
+    finer = _finer(grid, settings, refinement, found, needed)
+    should_refine = has_result & ~is_stiff & (finer > record.substeps)
+    # To seem infeasible may be the fault of the user's start, and not of the problem.
+    should_retry = has_result & (found.status == int(Status.INFEASIBLE))
+    should_retry &= start.has_given & record.keeps_given
+    is_pending = jnp.where(record.is_active, should_refine | should_retry, record.is_pending)
+
+    is_first = best.status == RUNNING
+    is_taken = has_result & ~is_pending & (is_first | _is_better(found, best))
+    latest = select(has_result, _Latest.of(found, state.lagrangian), record.latest)
+    # A start that has joined the best optimum takes that as its own result.
+    joined = latest._replace(status=best.status, objective=best.objective)
+    latest = select(state.status == _JOINED, joined, latest)
+    record = Record(
+        best=select(is_taken, found, best),
+        latest=latest,
+        first_policy=jnp.where(is_first & has_result, state.start[0].control, record.first_policy),
+        substeps=jnp.where(should_refine, finer, record.substeps),
+        keeps_given=record.keeps_given & ~should_retry,
+        is_pending=is_pending,
+        is_worthwhile=record.is_worthwhile & ~(is_taken & is_stiff),
+    )
+    ready = record._replace(
+        latest=latest._replace(status=jnp.full_like(latest.status, RUNNING)),
+        substeps=record.best.substeps,
+        is_pending=record.is_worthwhile,
+    )
+    goes_on, profit = jnp.any(is_pending), jnp.where(latest.status == 0, latest.objective, jnp.nan)
+    return Round(select(goes_on, record, ready), goes_on, profit)
 
 
-def _profit(optimum: Optimum) -> float:
-    return float(optimum.objective) if int(optimum.status) == Status.CONVERGED else np.nan
+def _is_solved(optimum: Optimum) -> Array:
+    """NOT_FOUND is an optimum too, but only among the policies that keep every stock alive."""
+    return _is_any(optimum.status, Status.CONVERGED, Status.NOT_FOUND)
+
+
+def _is_better(found: Optimum, best: Optimum) -> Array:
+    """The higher optimum wins even if its steps are a little too coarse, since the lower one is
+    not the answer. Its status then says that it needs more steps."""
+
+    def least_profit(optimum: Optimum) -> Array:
+        error = optimum.integration_error
+        is_rough = (optimum.status == int(Status.INACCURATE)) & (error < _ROUGH)
+        low = optimum.objective - (error + SAME_OPTIMUM) * jnp.abs(optimum.objective)
+        return jnp.where(_is_solved(optimum), optimum.objective, jnp.where(is_rough, low, -jnp.inf))
+
+    # A tie goes to the earlier start, so that rounding errors do not choose.
+    return least_profit(found) - _TIE * jnp.abs(found.objective) > least_profit(best)
+
+
+def _finer(
+    grid: Grid, settings: Settings, refinement: Refinement, found: Optimum, needed: Array
+) -> Array:
+    """The steps to try next, or zero if more would not help. `needed` are those for stability."""
+    count, solver, error = grid.steps.count, settings.solver, found.integration_error
+    is_stuck = _is_any(found.status, Status.NOT_CONVERGED, Status.STALLED)
+    is_sensitive = is_stuck & (settings.max_iterations == solver.max_iterations)
+    error *= jnp.where(is_sensitive, solver.step_sensitivity, 1)
+    may_help = _is_any(found.status, *STEP_FAILURES)
+    may_help |= is_stuck & (error > 1e-3) & (count < _MOST_SUBSTEPS_WHEN_STUCK)
+    factor = (2 * error / INTEGRATION_TOLERANCE) ** (1 / order_of(refinement.integrator or RK4()))
+    finer = count * _power_of_two(jnp.clip(jnp.nan_to_num(factor, nan=8), 2, 8))
+    # With powers of two, the members of a batch need few different counts, and so few rounds.
+    if len(grid.problem.initial) + len(grid.lower) <= SMALL:
+        needed = _power_of_two(needed)
+    is_unstable = (found.status == int(Status.NON_FINITE)) & (needed > count)
+    finer = jnp.minimum(jnp.where(is_unstable, needed, finer), refinement.most)
+    is_affordable = (count < MOST_EXPLICIT_SUBSTEPS) | (found.status == int(Status.INACCURATE))
+    return jnp.where(may_help & is_affordable, finer, 0).astype(jnp.int32)
+
+
+def may_be_too_coarse(status: ArrayLike) -> np.ndarray:
+    """Whether a step that was too long may be what spoiled each member of an ensemble."""
+    return np.isin(status, (*STEP_FAILURES, Status.NOT_CONVERGED, Status.STALLED))
+
+
+def _power_of_two(value: Array) -> Array:
+    return jnp.round(2 ** jnp.ceil(jnp.log2(value) - 1e-6))
+
+
+def _is_any(status: Array, *codes: Status) -> Array:
+    return jnp.any(status == jnp.array(codes, jnp.int32)[:, None], axis=0)

@@ -73,13 +73,13 @@ class Solution(Result):
     integration_error: Float[Array, ""]
     is_linear: Array
     history: History
-    start_objectives: Array
+    start_objectives: Array | np.ndarray
     status: Array
     problem: Problem
+    substeps: int | Array
     _rows: Rows
     _is_unstable: Array
     method: str = eqx.field(static=True)
-    substeps: int = eqx.field(static=True)
     _integrator: Any = eqx.field(static=True)
     _is_exact: bool = eqx.field(static=True)
 
@@ -106,7 +106,9 @@ class Solution(Result):
         if int(self.status) == Status.INFEASIBLE:
             found = jax.tree.map(np.asarray, (self.time, self.state, self.multiplier, self._rows))
             return conflicts(self.problem, *found)
-        fixed = self.substeps if self._is_exact else None
+        if int(self.status) == Status.NOT_FOUND:
+            return [self._spared_stock()]
+        fixed = int(self.substeps) if self._is_exact else None
         notes = step_notes(self.problem, self._integrator, fixed, self.status, self.state)
         if not self.ok:
             is_held = np.any(self.multiplier > 0) or np.any(self.price > 0)
@@ -114,7 +116,7 @@ class Solution(Result):
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
-        notes += unmet_at_start(self.problem, self.control)
+        notes += unmet_at_start(self.problem, self.control, self._rows)
         notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + noise_notes(self.problem.model)
         notes += self.problem._cautions()
         time = np.asarray(self.time)
@@ -154,6 +156,16 @@ class Solution(Result):
             )
             if spent.any()
         ]
+
+    def _spared_stock(self) -> str:
+        model, state = self.problem.model, np.asarray(self.state)
+        is_stock = np.isin(model.states, model.stocks) & (state[0] > 0)
+        left = np.where(is_stock, state.min(axis=0) / np.where(is_stock, state[0], 1), np.inf)
+        return (
+            f"This is only the best policy that keeps {model.states[left.argmin()]} alive. One "
+            "that lets it die out may earn more, but optimize cannot follow a stock past zero. To "
+            "ask for this policy, set a floor of 0."
+        )
 
     def _control_table(self) -> str:
         """In place of hundreds of arcs: how each kind of control spends its zones and intervals."""

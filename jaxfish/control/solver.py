@@ -27,7 +27,7 @@ class Iterate(NamedTuple):
         point, adjoint: The policy, its path, and the merit's derivatives there.
         lagrangian: What the merit subtracts from profit, if there are constraints.
         residual: The distance from stationarity, as a share of the profit.
-        iteration: How many have been taken, the same in all lanes.
+        iteration: How many each lane has taken.
         is_active: The driver discards what is computed in other lanes.
         is_new_merit: The merit has just changed, so forget what was learned about it.
     """
@@ -63,6 +63,8 @@ class Solver(eqx.Module):
         max_iterations: The default limit.
         patience: Iterations without progress before the driver gives up.
         least_smoothing: How sharp a barrier it can work against.
+        survival_width: Down to this share of its start, the barrier that keeps a stock from being
+            fished through zero is a logarithm. Lower is surer, but worse conditioned.
         step_sensitivity: How many times more a long integration step harms it than the profit.
         explores: Whether it is reliable enough to run from several starts by default.
     """
@@ -73,6 +75,7 @@ class Solver(eqx.Module):
     max_iterations: ClassVar[int] = 20_000
     patience: ClassVar[int] = 1000
     least_smoothing: ClassVar[float] = 0.1
+    survival_width: ClassVar[float] = 1.0
     step_sensitivity: ClassVar[float] = 1.0
     explores: ClassVar[bool] = True
 
@@ -85,8 +88,8 @@ class Solver(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def init(self, grid: Grid, point: Point) -> Any:
-        """The solver's state, as lane-wise arrays."""
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> Any:
+        """The solver's state, as lane-wise arrays. `stable_count` explicit steps are stable."""
 
     @abc.abstractmethod
     def step(self, grid: Grid, iterate: Iterate, state: Any) -> tuple[Point, Any, Array]:
@@ -136,7 +139,8 @@ def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
     Dividing a gradient by this gives a step that does not depend on anyone's units.
     """
     control, gradient = iterate.point.control, iterate.adjoint.gradient
-    inward = _PROBE * jnp.where(2 * control < grid.lower + grid.upper, grid.width, -grid.width)
+    size = grid.size(control)
+    inward = _PROBE * jnp.where(control + _PROBE * size <= grid.upper, size, -size)
     share = grid.weight / jnp.sum(grid.weight, axis=0)
     groups = np.arange(control.shape[1]) % _MOST_PROBES
 
@@ -148,10 +152,11 @@ def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
     def measure() -> Array:
         curvature = jnp.sum(jax.lax.map(probe, np.unique(groups)), axis=0)
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
-        # Where the merit is flat, let one step cross the whole range many times over.
-        flat = 1e-3 * jnp.sum(jnp.abs(gradient), axis=0) / grid.width
+        # Where the merit is flat, let one step move a control by many times its size.
+        flat = 1e-3 * jnp.sum(jnp.abs(gradient), axis=0) / size
         typical = jnp.maximum(jnp.median(curvature / share, axis=0), flat)
         return curvature + share * jnp.where(typical > 0, typical, 1)
 
     is_due = iterate.is_new_merit | (iterate.iteration % _REMEASURE_EVERY == 0)
+    is_due &= iterate.is_active
     return jax.lax.cond(jnp.any(is_due), lambda: jnp.where(is_due, measure(), old), lambda: old)

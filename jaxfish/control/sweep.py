@@ -52,14 +52,15 @@ def maximise_hamiltonian(
     own = concavity.own + proximal
 
     def separately() -> Array:
-        return jnp.where(own > 0, gradient / own, jnp.sign(gradient) * grid.width)
+        return jnp.where(own > 0, gradient / own, jnp.where(gradient != 0, gradient * jnp.inf, 0))
 
     def together() -> Array:
         def as_lanes(array: Array) -> Array:
             return jnp.moveaxis(array, -3, -2).reshape(*array.shape[:-3], control.shape[1], -1)
 
         is_own = np.eye(control.shape[1], dtype=bool)[:, None, :, None]
-        least = jnp.maximum(1e-9 * jnp.abs(gradient) / grid.width, jnp.finfo(own.dtype).tiny ** 0.5)
+        least = 1e-9 * jnp.abs(gradient) / grid.size(control)
+        least = jnp.maximum(least, jnp.finfo(own.dtype).tiny ** 0.5)
         room = (grid.lower - control, grid.upper - control)
         matrix, slope, *rest = map(
             as_lanes, (concavity.cross + is_own * own, gradient, *room, least)
@@ -96,7 +97,7 @@ class Sweep(Solver):
 
     name: ClassVar[str] = "fbs"
 
-    def init(self, grid: Grid, point: Point) -> _Momentum:
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> _Momentum:
         ones = jnp.ones(grid.lanes)
         return _Momentum(point.control, 0 * ones, ones, jnp.ones_like(point.control))
 
@@ -151,7 +152,7 @@ class TextbookSweep(Solver):
     patience: ClassVar[int] = max_iterations
     explores: ClassVar[bool] = False
 
-    def init(self, grid: Grid, point: Point) -> _Cycling:
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> _Cycling:
         return _Cycling(jnp.full(grid.lanes, jnp.inf), jnp.zeros(grid.lanes))
 
     def step(self, grid: Grid, iterate: Iterate, state: _Cycling) -> tuple[Point, _Cycling, Array]:

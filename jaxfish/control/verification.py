@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxfish.control.driver import State
+from jaxfish.control.driver import RUNNING, State
 from jaxfish.control.grid import Grid, Point
+from jaxfish.control.history import History
 from jaxfish.control.solver import Solver
 from jaxfish.core.precision import epsilon
 from jaxfish.core.status import Status, first_status
-from jaxfish.kernels.lanes import largest, select
-from jaxfish.models.problem import signed_mask, state_scale
+from jaxfish.kernels.lanes import lane_count, largest, select
+from jaxfish.models.problem import Problem, signed_mask, state_scale
 
 # RK4 errs 15 times less than this at the doubled steps whose profit is reported.
 INTEGRATION_TOLERANCE = 5e-6
@@ -24,6 +25,9 @@ _VIOLATION_TOLERANCE = 7e-7
 _UNSTABLE_GROWTH = 1e4
 # Its policy is then fitted to this much finer an integration, so that it replays as well as it can.
 _UNSTABLE_REFINEMENT = 32
+# A stock is all but empty at this share of its start. To keep it alive is costly if that start, at
+# the price of doing so, is worth this share of the profit.
+_EMPTY, _COSTLY = 1e-3, 1e-4
 
 
 class Optimum(NamedTuple):
@@ -43,7 +47,27 @@ class Optimum(NamedTuple):
     slack: Any
     scale: Any
     history: Any
+    substeps: Any
     status: Any
+
+    @classmethod
+    def blank(cls, problem: Problem, rows: int | None, substeps: ArrayLike) -> "Optimum":
+        """What stands in for an optimum until there is one. `rows` counts the constraints."""
+        lanes, times = lane_count(problem), problem.intervals + 1
+        control, state, by_row = (
+            jnp.zeros((length, width, lanes))
+            for length, width in (
+                (times - 1, len(problem.lower)),
+                (times, len(problem.initial)),
+                (times, rows or len(problem.initial)),
+            )
+        )
+        zero, count = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+        slack = None if rows is None else by_row
+        return cls(
+            control, state, state, by_row, zero, control, zero, count, zero, control[0] > 0,
+            zero > 0, slack, slack, History.blank(lanes), count + substeps, count + RUNNING,
+        )  # fmt: skip
 
 
 def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
@@ -55,40 +79,69 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     least = jnp.where(signed_mask(grid.problem.model), -jnp.inf, 0)[:, None]
     rounding = 0 if grid.emptied is None else 1e-6 * state_scale(grid.problem.initial)
     # Not even the gentlest start keeps the stock.
-    is_lost = grid.emptied is not None and (state.iterations == 0) & _both_fall(point, fine, least)
+    is_lost = grid.emptied is not None and (state.iteration == 0) & _both_fall(point, fine, least)
+    price = (
+        jnp.zeros_like(point.state)
+        if state.lagrangian is None
+        else state.lagrangian.price(point.slack)
+    )
+    is_spared = _is_spared_at_a_cost(grid, point, state.adjoint.costate, price)
     status = first_status(
         (is_lost & (state.status == int(Status.NON_FINITE)), Status.INFEASIBLE),
         (state.status != int(Status.CONVERGED), state.status),
         (~(is_exact | (error <= max(INTEGRATION_TOLERANCE, 200 * epsilon()))), Status.INACCURATE),
         (jnp.any(reported.state < least - rounding, axis=(0, 1)), Status.NEGATIVE_STOCK),
+        (jnp.any(is_spared, axis=0), Status.NOT_FOUND),
     )
     # A failed attempt can be unstable; then only the solver's own path shows what it tried.
     reported = select((status == int(Status.INFEASIBLE)) | ~jnp.isfinite(error), point, reported)
     path = reported.state
-    price = (
-        jnp.zeros_like(path) if state.lagrangian is None else state.lagrangian.price(point.slack)
-    )
-    direction = np.log(np.arange(2.0, len(grid.width) + 2))[:, None] * grid.width
+    direction = np.log(np.arange(2.0, len(grid.lower) + 2))[:, None] * grid.scale.size
     curvature = grid.control_curvature(point, state.adjoint, direction)
     gradient = state.adjoint.gradient
-    is_blocked = jnp.where(gradient > 0, point.control >= grid.upper, point.control <= grid.lower)
     return Optimum(
         control=reported.control,
         state=jnp.where(status == int(Status.NEGATIVE_STOCK), path, jnp.maximum(path, least)),
         costate=state.adjoint.costate,
         multiplier=price,
         objective=reported.profit,
-        bound_multiplier=jnp.where(is_blocked, gradient, 0),
+        bound_multiplier=jnp.where(grid.is_blocked(point.control, gradient), gradient, 0),
         residual=state.residual,
-        iterations=state.iterations,
+        iterations=state.iteration,
         integration_error=error,
         is_linear=jnp.all(curvature == 0, axis=0),
         is_unstable=is_unstable,
         slack=reported.slack,
         scale=grid.constraints and grid.constraints.scale,
         history=state.history,
+        substeps=jnp.full(grid.lanes, grid.steps.count, jnp.int32),
         status=status,
     )
+
+
+def _is_spared_at_a_cost(grid: Grid, point: Point, costate: Array, price: Array) -> Array:
+    """For each state: whether it is a stock that the solver kept alive unasked, where a policy
+    that lets it die out may earn more.
+
+    The solvers cannot follow a stock through zero. That loses nothing if it is emptied only by a
+    control of its own, since to stop that control is the same as to have emptied the stock.
+    """
+    problem, emptied, count = grid.problem, grid.emptied, len(grid.problem.initial)
+    if emptied is None:
+        return jnp.zeros((count, grid.lanes), bool)
+    binds = jnp.sum(price[:, :count], axis=0) * problem.initial > _COSTLY * point.turnover
+    binds &= jnp.min(point.state, axis=0) < _EMPTY * problem.initial
+    binds &= np.isin(problem.model.states, problem.model.stocks)[:, None]
+    binds &= True if problem.floor is None else problem.floor < 0
+    # A bycatch: the control that empties this stock could go on fishing another.
+    others = jnp.sum(emptied.fished_by, axis=0) - emptied.fished_by
+    is_bycatch = jnp.any(emptied.drained_by & (others > 0), axis=1)
+    # A catch that no control stops: it pays to end sooner if the last Hamiltonian is negative.
+    stopped = jnp.where(jnp.any(emptied.drained_by, axis=0), 0, point.control[-1])
+    ending = jax.vmap(lambda control: grid.field(grid.times[-1], point.state[-1], control))
+    (rate, unstopped), (profit, _) = ending(jnp.stack([point.control[-1], stopped]))
+    has_fixed_loss = -unstopped * problem.horizon > 10 * _EMPTY * problem.initial
+    return binds & (is_bycatch | (has_fixed_loss & (profit + costate[-1] * rate < 0)))
 
 
 def _finer_path(grid: Grid, point: Point, gains: Any, is_solved: Array) -> tuple[Point, Array]:

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxfish.control.run import lanes_for, optimize
-from jaxfish.control.search import SUBSTEPS
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.integration.advance import Stepping
@@ -203,10 +202,14 @@ class Optimization(Task):
     def lanes(self, problem: Problem) -> int:
         return lanes_for(problem)
 
+    def with_substeps(self, substeps: int | Array) -> Self:
+        """Unchanged: unless the user fixed the steps, `optimize` finds each member's own."""
+        return self
+
     def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         if "price" in (self.outputs or ()) and not problem.constraints:
             raise InputError("the output price needs a problem with constraints")
-        best = optimize(problem, substeps=self.substeps or SUBSTEPS, **dict(self.options))
+        best = optimize(problem, substeps=self.substeps, **dict(self.options))
         return {
             "objective": best.objective,
             "final_state": best.state[-1],

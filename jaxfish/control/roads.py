@@ -1,0 +1,194 @@
+"""The two ways to run the rounds of `search`, which find the same optimum.
+
+Under `jit`, `vmap` or `grad` the loops are compiled. In a plain call Python runs them, so that
+progress shows, Ctrl-C works, and the same few programs serve any number of starts.
+"""
+
+import concurrent.futures
+import functools
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxfish.control import search
+from jaxfish.control.driver import LARGE_VIOLATION, RUNNING, Settings, State
+from jaxfish.control.grid import Grid, Survey
+from jaxfish.control.newton import Newton
+from jaxfish.control.search import Record, Refinement, Round
+from jaxfish.control.starts import Start, default_start
+from jaxfish.control.verification import Optimum
+from jaxfish.core.status import Status
+from jaxfish.core.text import number
+from jaxfish.kernels.flat import Flat
+from jaxfish.kernels.lanes import add_lane, drop_lane, lane_count, widen
+from jaxfish.kernels.whole import jit_whole
+from jaxfish.models.problem import Problem
+
+_COMPILED: set[int] = set()
+
+
+def _second_opinion(problem: Problem, settings: Settings, best: Optimum) -> Settings | None:
+    """The settings with which to ask Newton's method whether a problem is infeasible, or None if
+    it could add nothing.
+
+    Straining toward a constraint out of reach can stall a first-order solver on an unstable path,
+    where it cannot tell that from its own failure. Newton's method can.
+    """
+    second = Newton().suited_to(len(problem.initial), len(problem.lower))
+    return (
+        None if best.scale is None or second.name == settings.solver.name else Settings.of(second)
+    )
+
+
+def _is_in_doubt(best: Optimum) -> Array:
+    """Whether the solver stalled far from holding the constraints."""
+    is_violated = (-best.slack > LARGE_VIOLATION * best.scale).any(axis=(0, 1))
+    return is_violated & (best.status == int(Status.STALLED))
+
+
+def solve_in_lanes(
+    problem: Problem,
+    is_wanted: Array,
+    survey: Survey,
+    starts: Start,
+    settings: Settings,
+    refinement: Refinement,
+) -> tuple[Optimum, Array]:
+    """The best optimum, and the profit that each of the stacked `starts` led to. Lane-wise."""
+    lanes = lane_count((problem, starts))
+    problem = eqx.tree_at(lambda each: each.initial, problem, widen(problem.initial, lanes))
+
+    def follow(settings: Settings, record: Record, start: Start) -> tuple[Record, Array]:
+        def again(last: Round) -> Round:
+            grid = Grid(problem, survey, refinement.steps(last.record.round_substeps))
+            state = search.begin(grid, settings, last.record, start)
+            state = search.advance(grid, settings, last.record.best, state, jnp.inf)
+            return search.conclude(grid, settings, refinement, last.record, start, state)
+
+        first = Round(record, jnp.any(record.is_pending), jnp.full(lanes, jnp.nan))
+        last = jax.lax.while_loop(lambda last: last.goes_on, again, first)
+        return last.record, last.profit
+
+    record = Record.blank(problem, survey, refinement.first, is_wanted)
+    record, profits = jax.lax.scan(lambda *at: follow(settings, *at), record, starts)
+    best = record.best
+    if second := _second_opinion(problem, settings, best):
+        record = Record.blank(problem, survey, best.substeps, _is_in_doubt(best))
+        record, _ = follow(second, record, add_lane(default_start(best.control.shape[:2])))
+        is_infeasible = record.best.status == int(Status.INFEASIBLE)
+        best = best._replace(status=jnp.where(is_infeasible, record.best.status, best.status))
+    return best, profits
+
+
+@functools.partial(jit_whole, lightly=True)
+def _prepare(flat: Flat[Problem], substeps: ArrayLike) -> tuple[Survey, Record]:
+    survey = add_lane(Survey.of(flat.tree))
+    return survey, Record.blank(add_lane(flat.tree), survey, substeps, jnp.array(True))
+
+
+class _Stepwise(NamedTuple):
+    """The three parts of a round, each compiled by itself."""
+
+    flat: Flat[Problem]
+    survey: Survey
+    settings: Settings
+    refinement: Refinement
+
+    def _grid(self, record: Record) -> Grid:
+        return Grid(
+            add_lane(self.flat.tree), self.survey, self.refinement.steps(record.round_substeps)
+        )
+
+    def begin(self, record: Record, start: Start) -> State:
+        return search.begin(self._grid(record), self.settings, record, add_lane(start))
+
+    def advance(self, record: Record, state: State, most: ArrayLike) -> State:
+        return search.advance(self._grid(record), self.settings, record.best, state, most)
+
+    def conclude(self, record: Record, start: Start, state: State) -> Round:
+        how = (self._grid(record), self.settings, self.refinement)
+        return search.conclude(*how, record, add_lane(start), state)
+
+
+_begin, _conclude = jit_whole(_Stepwise.begin), jit_whole(_Stepwise.conclude)
+_advance = jax.jit(_Stepwise.advance)
+
+
+def solve_stepwise(
+    problem: Problem,
+    starts: list[Start],
+    settings: Settings,
+    refinement: Refinement,
+    report: Callable[[str], None],
+) -> tuple[Optimum, np.ndarray]:
+    """As `solve_in_lanes`, for one problem whose numbers can be read."""
+    flat = Flat.of(problem)
+
+    def best_of(settings: Settings, first: int, starts: list[Start]) -> tuple[Optimum, np.ndarray]:
+        shapes = tuple(array.shape for array in flat.arrays)
+        key = hash((flat, shapes, jax.tree.structure((settings, refinement))))
+        if is_new := key not in _COMPILED:
+            _COMPILED.add(key)
+            report("")
+        (survey, record), profits = _prepare(flat, np.int32(first)), []
+        for start in starts:
+            goes_on = True
+            while goes_on:
+                substeps = np.asarray(record.substeps).item()
+                numbers = jax.tree.map(np.float64, (settings, refinement.with_room_for(substeps)))
+                parts = _Stepwise(flat, survey, *numbers)
+                if is_new:
+                    is_new = False
+                    _compile(parts, record, start)
+                state = _in_slices(parts, record, _begin(parts, record, start), report)
+                record, goes_on, profit = _conclude(parts, record, start, state)
+            profits.append(np.asarray(profit).item())
+        return record.best, np.array(profits)
+
+    best, profits = best_of(settings, refinement.first, starts)
+    best = _without_lane(best)
+    best = best._replace(substeps=int(best.substeps))
+    second = _second_opinion(problem, settings, best)
+    if second and _is_in_doubt(jax.device_get(best)):
+        verdict, _ = best_of(second, best.substeps, [default_start(best.control.shape)])
+        if verdict.status.item() == Status.INFEASIBLE:
+            best = best._replace(status=np.int32(Status.INFEASIBLE))
+    return best, profits
+
+
+_without_lane = jax.jit(drop_lane)
+
+
+def _compile(parts: _Stepwise, record: Record, start: Start) -> None:
+    """Compile the two short programs while another core does the long one."""
+    begin = _begin.trace(parts, record, start)
+    advance = _advance.lower(parts, record, begin.out_info, np.float64(1))
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        pool.submit(advance.compile)
+        begin.lower().compile()
+        _conclude.lower(parts, record, start, begin.out_info).compile()
+
+
+def _in_slices(
+    parts: _Stepwise, record: Record, state: State, report: Callable[[str], None]
+) -> State:
+    """Advance for a fraction of a second at a time, and report between the slices."""
+    substeps, (intervals, states, _) = np.asarray(record.substeps).item(), record.best.state.shape
+    length = max(1, 300_000 // (intervals * substeps * states**2))
+    while True:
+        began = time.perf_counter()
+        state = _advance(parts, record, state, np.float64(length))
+        if np.asarray(state.status).item() != RUNNING:
+            return state
+        iteration, residual = (
+            np.asarray(each).item() for each in (state.iteration, state.residual)
+        )
+        finer = f", {substeps} steps in each interval" * bool(substeps > parts.refinement.first)
+        report(f"iteration {iteration}, residual {number(residual, 2)}{finer}")
+        length *= 2 if time.perf_counter() - began < 0.2 else 1

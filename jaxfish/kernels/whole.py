@@ -1,0 +1,41 @@
+"""Compiling a program of many tiny operations as one function.
+
+On a CPU, XLA compiles each operation outside a loop by itself, at a fixed cost that dwarfs the
+operation's own. But it compiles a small loop as a single function (see `xla_flags`). So a program
+that is put inside a loop of one turn compiles in about half the time. If XLA stops doing that, the
+loop costs next to nothing.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+Output = TypeVar("Output")
+
+
+def jit_whole(function: Callable[..., Output], *, lightly: bool = False) -> jax.stages.Wrapped:
+    """As `jax.jit`, for a function that is called from Python and never differentiated.
+
+    `lightly` halves the time again, and suits a program that does too little to need optimising.
+    """
+    traced_once = jax.jit(function)
+
+    @functools.wraps(function)
+    def in_a_loop(*arguments: PyTree) -> Output:
+        def turn(carry: tuple[Array, Output]) -> tuple[Array, Output]:
+            # The barriers keep XLA from moving the work out of the loop, or removing the loop.
+            turns, held = jax.lax.optimization_barrier((carry[0], arguments))
+            return turns + 1, traced_once(*held)
+
+        shapes = traced_once.eval_shape(*arguments)
+        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        once = jax.lax.optimization_barrier(jnp.int32(1))
+        return jax.lax.while_loop(lambda carry: carry[0] < once, turn, (jnp.int32(0), blank))[1]
+
+    return jax.jit(
+        in_a_loop, compiler_options={"xla_backend_optimization_level": 0} if lightly else None
+    )
