@@ -69,3 +69,25 @@ def test_the_time_of_a_switch_is_not_fitted():
     }
     with pytest.raises(InputError, match="moves with tau"):
         jaxfish.fit(data, problem, estimate=["tau"], starts=2)
+
+
+@pytest.mark.slow
+def test_no_policy_across_a_switch_in_the_state_is_called_optimal():
+    model = models.Equations(
+        rates={"x": "x*(1 - x) - u*x"}, controls=["u"], profit="u*x - u^2 + if(x < 0.5, 0, 0.01)"
+    )
+    problem = jaxfish.Problem(model, initial=0.1, horizon=6, intervals=6)
+    for found in (
+        jaxfish.optimize(problem),
+        jaxfish.optimize_robust(problem, {"initial": jaxfish.Uniform(0.1, 0.2)}, size=8),
+        jaxfish.optimize_feedback(problem, rules="constant", steps=20, paths=500),
+    ):
+        assert not found.ok and "switch that moves with the state" in found.message
+
+
+@pytest.mark.slow
+def test_an_optimum_has_no_derivative_in_the_time_of_a_switch():
+    problem = jaxfish.load_scenario(OPENING).problem
+    assert jaxfish.optimize(problem).ok
+    with pytest.raises(InputError, match="moves with tau"):
+        jax.grad(lambda tau: jaxfish.optimize(problem.set(tau=tau)).objective)(4.0)

@@ -28,9 +28,11 @@ from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.core.text import elapsed_time
 from jaxfish.integration.integrators import as_integrator
 from jaxfish.integration.steps import MAX_SUBSTEPS
+from jaxfish.integration.switches import may_switch, meets_moving_switch, refusing_moving_switches
 from jaxfish.kernels.failures import isolating_failure
 from jaxfish.kernels.lanes import add_lane, drop_lane, over_lanes
-from jaxfish.models.problem import Problem, as_policy, is_valid, require_problem
+from jaxfish.models.features import admit
+from jaxfish.models.problem import Problem, as_policy, is_valid
 
 LANES = 32
 MAX_STATES = 2000
@@ -84,7 +86,7 @@ def optimize(
             given, or states and controls pass 200.
         progress: Show the iteration and residual on standard error, once a solve has proved long.
     """
-    require_problem(problem)
+    admit("optimize", problem)
     posed = augmented(problem)
     states, controls = posed.initial.size, problem.lower.size
     _require_room(states, controls, problem.intervals)
@@ -111,7 +113,7 @@ def optimize(
         description = f"Compiling and solving by {solver.name}"
         with elapsed_time(description, progress, lazily=True) as report:
             optimum, profits = solve_stepwise(posed, tried, settings, refinement, report)
-    return Solution(
+    solution = Solution(
         time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
         **_for_user(optimum, problem),
         start_objectives=profits,
@@ -120,6 +122,16 @@ def optimize(
         _integrator=integrator,
         _is_exact=refinement.is_exact,
     )
+    return _checked_for_switches(solution) if may_switch(problem.model) else solution
+
+
+def _checked_for_switches(solution: Solution) -> Solution:
+    """The costate takes no account of a jump in the equations whose time moves with the state."""
+    path = solution.problem, solution.state, solution.control
+    status = first_status(
+        (solution.status != 0, solution.status), (meets_moving_switch(*path)[0], Status.STALLED)
+    )
+    return refusing_moving_switches(*path, eqx.tree_at(lambda each: each.status, solution, status))
 
 
 def _for_user(optimum: Optimum, problem: Problem) -> dict[str, Any]:

@@ -19,12 +19,13 @@ from jaxfish.control.prices import (
 )
 from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.core.errors import InputError
-from jaxfish.core.status import Result, Status
+from jaxfish.core.status import Status
 from jaxfish.core.text import number, table
 from jaxfish.integration.depletion import depletion
+from jaxfish.integration.switches import switch_notes
 from jaxfish.integration.trajectory import needs_totals, profit_line, state_table, step_notes
-from jaxfish.models.contract import noise_notes
-from jaxfish.models.problem import Problem
+from jaxfish.models.features import notes_on
+from jaxfish.models.result import TraceableResult
 from jaxfish.models.zones import zones_of
 
 _MAX_PRINTED_ARCS = 24
@@ -38,7 +39,7 @@ _NEEDS_FEEDBACK = (
 )
 
 
-class Solution(Result):
+class Solution(TraceableResult):
     """An optimal policy, if `status` says so; otherwise the solver's last attempt.
 
     Attributes:
@@ -75,7 +76,6 @@ class Solution(Result):
     history: History
     start_objectives: Array | np.ndarray
     status: Array
-    problem: Problem
     substeps: int | Array
     _rows: Rows
     _is_unstable: Array
@@ -111,14 +111,14 @@ class Solution(Result):
         fixed = int(self.substeps) if self._is_exact else None
         notes = step_notes(self.problem, self._integrator, fixed, self.status, self.state)
         if not self.ok:
+            notes += switch_notes(self.problem, self.state, self.control)
             is_held = np.any(self.multiplier > 0) or np.any(self.price > 0)
             return notes or [_HARD_FOR_FIRST_ORDER] * bool(is_held and self.method != "newton")
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
         notes += unmet_at_start(self.problem, self.control, self._rows)
-        notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + noise_notes(self.problem.model)
-        notes += self.problem._cautions()
+        notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + notes_on("optimize", self.problem)
         time = np.asarray(self.time)
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
         if float(self.problem.discount) * time[-1] > visible > 0:

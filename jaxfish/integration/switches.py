@@ -120,18 +120,34 @@ def _jump_times(
     return jnp.stack([first_jump(which) for which in range(len(chosen))])
 
 
-def _crosses(problem: Problem, state: Array, control: Array, varied: frozenset[str]) -> Array:
-    """Whether the path meets a switch that moves. Where that can be read, it is raised instead."""
+def meets_moving_switch(
+    problem: Problem, state: Array, control: Array, varied: frozenset[str] = frozenset()
+) -> tuple[Array | np.ndarray, list[str]]:
+    """Whether the path meets a switch that moves with the state or with a `varied` parameter, and
+    if that can be read, a sentence that names it."""
     if not (movers := _movers(problem.model, varied)):
-        return jnp.array(False)
+        return np.array(False), []
     times = _jump_times(*frozen((problem, state, control)), tuple(movers))
-    if not is_traced(times) and np.isfinite(times).any():
-        raise InputError(
-            f"the equations jump at time {number(times.min(), 4)}, at a switch that moves with "
-            f"{list(movers.values())[times.argmin()]}, and a derivative would miss that; smooth "
-            "it (with tanh, say), or use differences or a sampled method"
-        )
-    return jnp.isfinite(times).any()
+    if is_traced(times) or not np.isfinite(times).any():
+        return jnp.isfinite(times).any(), []
+    return np.array(True), [
+        f"the equations jump at time {number(times.min(), 4)}, at a switch that moves with "
+        f"{list(movers.values())[times.argmin()]}, and a derivative would miss that; smooth "
+        "it, with tanh for instance"
+    ]
+
+
+def switch_notes(problem: Problem, state: Array, control: Array) -> list[str]:
+    """For a policy that was sought by its gradient, which such a switch makes wrong."""
+    causes = meets_moving_switch(problem, state, control)[1]
+    return [f"The policy cannot be called optimal: {cause}." for cause in causes]
+
+
+def _crosses(problem: Problem, state: Array, control: Array, varied: frozenset[str]) -> Array:
+    crosses, causes = meets_moving_switch(problem, state, control, varied)
+    if causes:
+        raise InputError(causes[0])
+    return jnp.asarray(crosses)
 
 
 def require_no_moving_switch(

@@ -312,11 +312,6 @@ def is_noisy(model: Model) -> bool:
     return model._has("noise") or shock_count(model) > 0
 
 
-def noise_notes(model: Model) -> list[str]:
-    """What a deterministic verb says of a model with noise."""
-    return ["The model's noise is left out here; feedback takes it into account."] * is_noisy(model)
-
-
 def labelled(model: Model, name: str) -> str:
     """A name with its unit, for a column or an axis."""
     unit = model.units.get(name)

@@ -69,6 +69,7 @@ class Feedback(Result):
     cap: float | None = eqx.field(static=True)
     paths: int = eqx.field(static=True)
     _is_uncertain: bool = eqx.field(static=True)
+    _switches: tuple[str, ...] = eqx.field(static=True)
     levels: tuple[float, ...] = eqx.field(static=True, default=LEVELS)
 
     @property
@@ -76,7 +77,7 @@ class Feedback(Result):
         status, notes = Status(int(self.status)), notes_on("optimize_feedback", self.problem)
         if not (is_noisy(self.problem.model) or self._is_uncertain):
             notes = [*notes, "Nothing here is random, so optimize finds the best policy exactly."]
-        return " ".join([_MESSAGES.get(status, status.message), *notes])
+        return " ".join([_MESSAGES.get(status, status.message), *self._switches, *notes])
 
     def _summary(self) -> str:
         money = self.problem.model.units.get("money", "")

@@ -16,7 +16,9 @@ from jaxfish.core.text import number, progress_bar
 from jaxfish.integration.advance import Stepping
 from jaxfish.integration.integrators import Integrator, as_integrator
 from jaxfish.integration.roll_out import schedule
+from jaxfish.integration.run import simulate
 from jaxfish.integration.steps import ACCURATE, Attempt, first_substeps, refine
+from jaxfish.integration.switches import may_switch, switch_notes
 from jaxfish.models.contract import is_noisy
 from jaxfish.models.features import admit, notes_on
 from jaxfish.models.problem import Problem, with_settings
@@ -61,9 +63,10 @@ class RobustSolution(Result):
     tail: float = eqx.field(static=True)
     cap: float | None = eqx.field(static=True)
     seed: int = eqx.field(static=True)
+    _switches: tuple[str, ...] = eqx.field(static=True)
 
     def _notes(self) -> list[str]:
-        return notes_on("optimize_robust", self.problem)
+        return [*self._switches, *notes_on("optimize_robust", self.problem)]
 
     @property
     def message(self) -> str:
@@ -167,8 +170,13 @@ def optimize_robust(
     )  # fmt: skip
     share = fresh.risk.get("any", np.nan)
     breaks_cap = cap is not None and share > cap + 3 * standard_error(cap, independent)
+    switches = []
+    if may_switch(problem.model):
+        usual = simulate(problem, found.policy, integrator=integrator, noise=False)
+        switches = switch_notes(problem, usual.state, usual.control)
     status = (
         found.status
+        or (Status.STALLED if switches else Status.CONVERGED)
         or worst_status(fresh)
         or (Status.INACCURATE if breaks_cap or is_coarse else Status.CONVERGED)
     )
@@ -186,6 +194,7 @@ def optimize_robust(
         tail=float(tail),
         cap=cap,
         seed=seed,
+        _switches=tuple(switches),
     )
 
 

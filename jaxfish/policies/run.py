@@ -24,6 +24,7 @@ from jaxfish.integration.steps import (
     first_substeps,
     refine,
 )
+from jaxfish.integration.switches import switch_notes
 from jaxfish.models.contract import is_pulsed
 from jaxfish.models.expressions import check
 from jaxfish.models.features import admit
@@ -255,6 +256,11 @@ def _result(
             _error(lost, independent), risk, standard_error(risk, independent),
             own.failure or status,
         )  # fmt: skip
+    # A few of the futures stand for all.
+    futures = zip(
+        *(np.moveaxis(path[..., :8], -1, 0) for path in (best.state, best.control)), strict=True
+    )
+    switches = [note for path in futures for note in switch_notes(problem, *path)][:1]
     fields = ("policy", "objective", "objective_error", "risk", "risk_error")
     return Feedback(
         **{name: getattr(rules[chosen], name) for name in fields},
@@ -262,9 +268,10 @@ def _result(
         time=np.linspace(0, float(problem.horizon), problem.intervals + 1),
         state=np.quantile(best.state, LEVELS, axis=-1),
         control=np.quantile(best.control, LEVELS, axis=-1),
-        status=np.int32(rules[chosen].status),
+        status=np.int32(rules[chosen].status or (Status.STALLED if switches else Status.CONVERGED)),
         problem=problem,
         cap=best.cap,
         paths=best.value.size,
         _is_uncertain=is_uncertain,
+        _switches=tuple(switches),
     )
