@@ -200,7 +200,7 @@ def test_a_users_model_solves_as_a_batch_with_a_status_each(method):
     costs = jnp.array([15.0, jnp.nan, 30.0, 500.0])
     batch = jax.jit(jax.vmap(lambda c: jaxfish.optimize(problem.set(cost=c), method)))(costs)
     assert batch.status.tolist() == [0, Status.INVALID_INPUT, 0, 0]
-    assert batch.objective[3] == 0
+    assert np.isnan(batch.objective[1]) and batch.objective[3] == 0
     alone = jaxfish.optimize(problem.set(cost=30.0))
     assert_allclose(batch.objective[2], alone.objective, rtol=1e-5)
 

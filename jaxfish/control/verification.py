@@ -55,18 +55,18 @@ class Optimum(NamedTuple):
         """What stands in for an optimum until there is one. `rows` counts the constraints."""
         lanes, times = lane_count(problem), problem.intervals + 1
         control, state, by_row = (
-            jnp.zeros((length, width, lanes))
+            jnp.full((length, width, lanes), jnp.nan, float)
             for length, width in (
                 (times - 1, len(problem.lower)),
                 (times, len(problem.initial)),
                 (times, rows or len(problem.initial)),
             )
         )
-        zero, count = jnp.zeros(lanes), jnp.zeros(lanes, jnp.int32)
+        nan, count = state[0, 0], jnp.zeros(lanes, jnp.int32)
         slack = None if rows is None else by_row
         return cls(
-            control, state, state, by_row, zero, control, zero, count, zero, control[0] > 0,
-            zero > 0, slack, slack, History.blank(lanes), count + substeps, count + RUNNING,
+            control, state, state, by_row, nan, control, nan, count, nan, control[0] > 0,
+            nan > 0, slack, slack, History.blank(lanes), count + substeps, count + RUNNING,
         )  # fmt: skip
 
 
