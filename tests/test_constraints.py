@@ -147,6 +147,13 @@ def test_a_predator_that_must_be_fished_out_does_not_stall_the_solver(seed, is_f
         assert error <= 1e-5 and violation <= 1e-6
 
 
+@slow
+def test_a_cap_on_the_controls_holds_where_discounting_leaves_little_at_stake():
+    case = constrained_case("lake-albert-yield", "fleet cap", 123)
+    best = jaxfish.optimize(case.problem, explore=False)
+    assert best.ok and replay_errors(case, best)[1] <= 1e-6
+
+
 @pytest.mark.parametrize(
     "texts",
     [("x1 >= Q", "x1 - Q >= 0", "0 >= Q - x1"), ("total(catch1) <= Q", "Q - total(catch1) >= 0")],

@@ -25,7 +25,7 @@ from jaxfish.models.scales import ControlScale
 # A stock that could be fished through zero is kept at this share of its start, or above.
 SURVIVAL_MARGIN = 1e-6
 FEASIBILITY_TOLERANCE = 2e-7
-_NEAR = 0.1
+_NEAR = _DEEP = 0.1
 # The grid times at which each kind of row holds.
 _TIMES = {"state": np.s_[1:], "control": np.s_[:-1], "change": np.s_[1:-1], "horizon": np.s_[-1:]}
 
@@ -88,6 +88,8 @@ class Constraints:
         width: The slack over which the barrier first acts.
         near: The slack at which the constraints, ignored until then, are brought in.
         is_survival: Whether a row only keeps a stock from being fished through zero.
+        depth: The violation past which the Lagrangian's guard acts. It is infinite for a limit on
+            the controls, which can always be met again later, as a floor on a stock cannot.
     """
 
     def __init__(self, problem: Problem, emptied: Depletion | None, controls: ControlScale) -> None:
@@ -105,7 +107,7 @@ class Constraints:
             own = self._own_rows(problem, model, controls)
             pairs = zip(*widen((parts, own), lane_count(problem)), strict=True)
             parts = tuple(jnp.concatenate(pair, axis=1) for pair in pairs)
-        self.level, self.scale, self.width, self.near, self.is_survival = parts
+        self.level, self.scale, self.width, self.near, self.is_survival, self.depth = parts
 
     def _own_rows(
         self, problem: Problem, model: Augmented, controls: ControlScale
@@ -140,7 +142,9 @@ class Constraints:
         for index, (kind, _) in enumerate(kinds):
             level[_TIMES[kind], index] = 0
         scale = scale + np.zeros_like(level)
-        return jnp.asarray(level), scale, scale, _NEAR * scale, jnp.zeros(level.shape, bool)
+        depth = np.array([[_DEEP if kind in ("state", "horizon") else np.inf] for kind, _ in kinds])
+        never = jnp.zeros(level.shape, bool)
+        return jnp.asarray(level), scale, scale, _NEAR * scale, never, depth * scale
 
     def function(self, t: Array, state: Array, control: Array) -> Array:
         if self._sides is None:
@@ -187,4 +191,5 @@ def _floor_rows(problem: Problem, emptied: Depletion | None) -> tuple[Array, ...
     width = jnp.maximum(state_scale(problem.initial), scale)
     is_steep = jnp.concatenate([is_steep[:1], is_steep])
     near = jnp.where(is_steep, _NEAR * width, -FEASIBILITY_TOLERANCE * scale)
-    return level, scale, width, near, jnp.concatenate([is_survival[:1] & False, is_survival])
+    is_survival = jnp.concatenate([is_survival[:1] & False, is_survival])
+    return level, scale, width, near, is_survival, _DEEP * scale

@@ -27,7 +27,7 @@ from jaxfish.kernels.lanes import select, total
 
 RUNNING = -1
 _IDLE_ITERATIONS = 6
-LARGE_VIOLATION, _DEEP_VIOLATION = 1e-2, 0.1
+LARGE_VIOLATION = 1e-2
 # Multipliers that price the violation at this many times all the profit are diverging.
 _DIVERGENCE = 1e5
 _SURVIVAL_WEIGHT = 2
@@ -166,7 +166,7 @@ def begin(grid: Grid, solver: Solver, point: Point) -> State:
 def _ignoring(constraints: Constraints, solver: Solver, slack: Array) -> AugmentedLagrangian:
     """The Lagrangian of constraints that are not yet brought in."""
     width = jnp.where(constraints.is_survival, solver.survival_width, 1) * constraints.width
-    depth = jnp.broadcast_to(_DEEP_VIOLATION * constraints.scale, slack.shape)
+    depth = jnp.broadcast_to(constraints.depth, slack.shape)
     return AugmentedLagrangian.starting_from(jnp.zeros_like(slack), width)._replace(depth=depth)
 
 
@@ -224,12 +224,9 @@ def _are_enforced(state: State) -> Array:
     return jnp.any(state.lagrangian.multiplier != 0, axis=(0, 1))
 
 
-def _multiplier_error(settings: Settings, state: State, errors: Errors) -> Array:
+def _multiplier_error(settings: Settings, errors: Errors) -> Array:
     """At most 1 once the constraints hold and their prices are right."""
-    # Complementarity is profit that is certainly missing, where the residual only bounds it. So a
-    # solver that has found the problem easy is asked for more.
-    share = jnp.where(state.iteration < settings.solver.patience, 0.2, 1)
-    allowed = jnp.maximum(1e-6, share * settings.constrained_tolerance)
+    allowed = jnp.maximum(1e-6, settings.constrained_tolerance)
     return jnp.maximum(errors.violation / FEASIBILITY_TOLERANCE, errors.complementarity / allowed)
 
 
@@ -245,7 +242,7 @@ def _decide(
     if grid.constraints is not None:
         are_enforced, are_right = (
             _are_enforced(state),
-            _multiplier_error(settings, state, errors) <= 1,
+            _multiplier_error(settings, errors) <= 1,
         )
         is_optimal |= are_enforced & (errors.residual <= settings.constrained_tolerance)
         # A subproblem need be solved no better than its multipliers are known.
@@ -290,7 +287,7 @@ def _update_multipliers(
     grid: Grid, settings: Settings, state: State, errors: Errors, is_due: Array
 ) -> State:
     """Start the next subproblem; or give up, if the prices diverge while the violation stays."""
-    old, point, error = state.lagrangian, state.point, _multiplier_error(settings, state, errors)
+    old, point, error = state.lagrangian, state.point, _multiplier_error(settings, errors)
     assert old is not None and grid.constraints is not None
     has_diverged = old.complementarity(point.slack) > _DIVERGENCE * _money_seen(state)
     has_diverged &= (error > 0.9 * old.last_error) & (errors.violation > FEASIBILITY_TOLERANCE)
