@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from casadi_general import Transcription
 from casadi_peer import Instance
-from control_problems import built_in, constrained_cases
+from control_problems import Case, built_in, constrained_cases
 from numpy.testing import assert_allclose
 from random_problems import KINDS, constrained_case, replay_errors, verdict
 
@@ -131,7 +131,15 @@ def test_a_floor_is_not_traded_for_a_collapse_of_the_predator(method):
     problem = jaxfish.load_scenario(Path(__file__).parent / "scenarios" / "tanner.toml").problem
     best = jaxfish.optimize(problem.set(floor=[0.2, 0]), method, explore=False)
     assert best.ok, best.message
-    assert_allclose(best.objective, 1.5551945, rtol=1e-6)
+    # CasADi's optimum leaves the floor at time 9. Another leaves it at 9.5, and earns 1.5552454.
+    assert 1.5551945 * (1 - 1e-6) <= best.objective <= 1.5552454 * (1 + 1e-6)
+
+    def tanner(v, state, control):
+        x, y, h = state[0], state[1], control[0]
+        return [(x + 0.02) * (0.98 - x) - x * y / (0.5 * y + x) - h, 0.1 * y * (0.5 - y / x)], h
+
+    error, violation = replay_errors(Case(problem.set(floor=[0.2, 0]), tanner), best)
+    assert error <= 1e-6 and violation <= 1e-6
 
 
 @slow
