@@ -7,7 +7,7 @@ Lineax has no member-last layout, and Optimistix no bounds.
 
 import functools
 import operator
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,23 @@ from jaxtyping import Array
 from jaxfish.kernels.lanes import per_lane
 
 _MOST_ACTIVE_SETS = 8
-# Measured: past this size, writing it out costs more to compile than it saves in running.
+# Past this many rows, algebra that is written out costs more to compile than it saves in running.
 _MOST_WRITTEN_OUT = 6
+
+
+class _ActiveSet(NamedTuple):
+    """One round of `box_maximum`.
+
+    Attributes:
+        target: Where each component would go without its bounds. Past one, it is held there.
+        solution: The step in the first column, and its derivatives in the state in the others.
+        has_changed, rounds: Whether the set of held components changed, and the rounds so far.
+    """
+
+    target: Array
+    solution: Array
+    has_changed: Array
+    rounds: Array
 
 
 def product(left: Array, right: Array) -> Array:
@@ -68,17 +83,19 @@ def solve_free(concavity: Array, columns: Array, is_free: Array, least: Array) -
 
 
 def _modified_cholesky_solve(matrix: Array, size: Array, columns: Array) -> Array:
-    """With the diagonal `size`, raised until the matrix is definite: Nocedal and Wright's 3.3."""
+    """Solve with `size` as the diagonal, raised by a multiple of itself until the matrix is
+    positive definite (Nocedal and Wright, algorithm 3.3)."""
     unit, scale = np.eye(len(matrix), dtype=bool), size[:, None] ** -0.5
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        scaled = jnp.where(unit, 1 + carry[1], scale * matrix * scale.T)
+    def attempt(raised_by: Array) -> tuple[Array, Array]:
+        scaled = jnp.where(unit, 1 + raised_by, scale * matrix * scale.T)
         factor = jax.lax.linalg.cholesky(scaled, symmetrize_input=False)
-        return factor, jnp.maximum(10 * carry[1], 1e-4)
+        return factor, jnp.maximum(10 * raised_by, 1e-4)
 
+    # The loop carries the factor, which is NaN if the matrix was not definite, and the next rise.
     factor, _ = jax.lax.while_loop(
         lambda carry: jnp.isnan(carry[0][-1, -1]) & (carry[1] < 1e6),
-        attempt,
+        lambda carry: attempt(carry[1]),
         (jnp.full_like(matrix, jnp.nan), jnp.zeros(())),
     )
     return scale * jax.scipy.linalg.cho_solve((factor, True), scale * columns)
@@ -102,8 +119,8 @@ def box_maximum(
     def active_set(target: Array) -> Array:
         return (target >= high) * 1 - (target <= low)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        target, _, _, rounds = carry
+    def improve(last: _ActiveSet) -> _ActiveSet:
+        target = last.target
         is_free = (target > low) & (target < high)
         fixed = jnp.where(is_free, 0, jnp.clip(target, low, high))
         columns = jnp.concatenate([(gradient - apply(concavity, fixed))[:, None], coupling], axis=1)
@@ -112,12 +129,12 @@ def box_maximum(
         # A control leaves its bound if the slope there now points back inside the box.
         new = jnp.where(is_free, step, step + (gradient - apply(concavity, step)) / own)
         has_changed = jnp.any(active_set(new) != active_set(target))
-        return new, solution.at[:, 0].set(step), has_changed, rounds + 1
+        return _ActiveSet(new, solution.at[:, 0].set(step), has_changed, last.rounds + 1)
 
     blank = jnp.zeros_like(jnp.concatenate([gradient[:, None], coupling], axis=1))
-    _, solution, _, _ = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < _MOST_ACTIVE_SETS),
+    solution = jax.lax.while_loop(
+        lambda last: last.has_changed & (last.rounds < _MOST_ACTIVE_SETS),
         improve,
-        (gradient / own, blank, jnp.array(True), 0),
-    )
+        _ActiveSet(gradient / own, blank, jnp.array(True), jnp.int32(0)),
+    ).solution
     return jnp.clip(solution[:, 0], low, high), solution[:, 1:]

@@ -81,7 +81,10 @@ def _switches(
 
 
 def _time_on_bound(values: np.ndarray, bound: float) -> float:
-    """How much of a singular run's opening was spent on the bound, for the same total effort."""
+    """How many of a singular arc's first intervals really belong to the arc on the bound before it.
+
+    The switch is placed so that the total of the control over those intervals stays the same.
+    """
     if values.size < 8:
         return 0.0
     singular = (values[3] + 2 * values[4] + values[5]) / 4

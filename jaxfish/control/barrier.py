@@ -25,9 +25,9 @@ class Barrier(NamedTuple):
     """The barrier's weight, in money. The intervals share it by their discount factors.
 
     Attributes:
-        weight: For this step.
-        last_weight: For the step before. It gives the concavity, as in a primal-dual method, so
-            that a step after a fall in weight follows the central path and does not overshoot.
+        weight: The weight in this step.
+        last_weight: That in the step before. It gives the concavity, as in a primal-dual method,
+            so that a step after a fall in weight follows the central path and does not overshoot.
     """
 
     weight: Array
@@ -35,7 +35,7 @@ class Barrier(NamedTuple):
 
     @classmethod
     def starting_at(cls, grid: Grid, iterate: Iterate) -> "Barrier":
-        """As heavy as what is still to gain, so that a good start is hardly disturbed."""
+        """The first weight is the profit still to gain, so that a good start is hardly moved."""
         gap = grid.frank_wolfe_gap(iterate.point.control, iterate.adjoint.gradient)
         weight = total(gap) / gap.shape[1]
         return cls(weight, weight)

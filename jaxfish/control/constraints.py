@@ -4,8 +4,6 @@ There is a row for the floor on each state, which includes zero where the equati
 so, and then the rows of the problem's `constraints`.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,9 +35,10 @@ def augmented(problem: Problem) -> Problem:
     model = Augmented(problem.model, problem.limits, problem.constraints)
     added = len(model.states) - problem.initial.size
 
-    def extended(values: Any, fill: float) -> Any:
-        xp: Any = jnp if is_traced(values) else np
-        return None if values is None else xp.append(values, np.full(added, fill))
+    def extended(values: Array | None, fill: float) -> Array | np.ndarray | None:
+        # NumPy is used where it can be, since each eager JAX operation compiles a program.
+        append = jnp.append if is_traced(values) else np.append
+        return None if values is None else append(values, np.full(added, fill))
 
     return eqx.tree_at(
         lambda each: (each.model, each.limits, each.initial, each.floor, each.final_floor),
@@ -83,7 +82,7 @@ class Constraints:
     """Arrays here are [grid time, row, lane].
 
     Attributes:
-        level: Minus infinity where a row does not apply.
+        level: The least that a row may be, or minus infinity where it does not apply.
         scale: What a violation is measured against.
         width: The slack over which the barrier first acts.
         near: The slack at which the constraints, ignored until then, are brought in.
@@ -147,20 +146,18 @@ class Constraints:
         return jnp.asarray(level), scale, scale, _NEAR * scale, never, depth * scale
 
     def function(self, t: Array, state: Array, control: Array) -> Array:
+        """The value of every row at one time."""
         if self._sides is None:
             return state
         greater, lesser = self._sides(t, state, control, self.span)
         return jnp.concatenate([state, greater - lesser])
 
     def slack(self, state: Array, control: Array) -> Array:
-        """Along a path. The last control stands in at the horizon, where none applies."""
+        """Each row's value less its level, along a path. No control applies at the horizon, so the
+        last one is repeated there."""
         control = jnp.concatenate([control, control[-1:]])
         values = jax.vmap(self.function)(self.times, state, control)
         return jnp.where(jnp.isfinite(self.level), values - self.level, jnp.inf)
-
-    def violation(self, slack: Array) -> Array:
-        """The largest shortfall, relative to its scale."""
-        return jnp.max(jnp.maximum(-slack, 0) / self.scale, axis=(0, 1))
 
     def shares(self, weight: Array) -> Array:
         """A first guess at the share of the profit that rests on each row at each time, from the
@@ -176,7 +173,9 @@ class Constraints:
 
 
 def _floor_rows(problem: Problem, emptied: Depletion | None) -> tuple[Array, ...]:
+    """The attributes of `Constraints`, in their order, for the floor on each state."""
     level = floor_levels(problem)
+    # A path can fall fast toward these rows, so they are brought in before they are broken.
     is_steep, is_survival = jnp.isfinite(level), jnp.zeros(level.shape, bool)
     if emptied is not None:
         is_drained = jnp.any(emptied.drained_by, axis=1) & (problem.initial > 0)

@@ -5,7 +5,7 @@ forward pass instead would lose every digit where the stock is unstable under a 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ from jaxtyping import Array
 
 from jaxfish.control import riccati
 from jaxfish.control.algebra import apply, diagonal_matrix, product, solve_free, transpose
-from jaxfish.control.grid import Grid
+from jaxfish.control.grid import Grid, Price
 from jaxfish.control.verification import Optimum
 from jaxfish.kernels.lanes import any_member, select, total
 
-# Multiplier times slack stays constant. An active constraint is given a slack that is all but zero.
+# As in an interior-point method, each multiplier times its slack is held constant. A constraint is
+# active if its slack is below the first of these shares of its width, and is then given the second.
 _ACTIVE = 1e-5
 _LEAST_SLACK = 1e-9
 
@@ -29,10 +30,10 @@ class Conditions(NamedTuple):
         initial: The state at time zero.
         control: The policy, with each control that is on a bound following it.
         end: Each interval's end state, from its optimal start.
-        slopes: Of each interval's Lagrangian, in its state and control.
+        slopes: The slopes of each interval's Lagrangian in its state and its control.
         terminal_slope: The costate at the horizon.
-        slack: Of the constraints that have a price.
-        lagrangian: Of the whole problem.
+        slack: The slack of each constraint that has a price.
+        lagrangian: The whole problem's Lagrangian, whose change is that of the optimal profit.
     """
 
     initial: Array
@@ -85,83 +86,98 @@ def _cross(grid: Grid, blocks: int, t: Array, state: Array, control: Array) -> t
     count, room = grid.steps.count, grid.steps.room
 
     @jax.checkpoint
-    def block(first: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            end, profit = grid.step(t, count, (first + index) % count, carry[0], control)
-            return end, carry[1] + profit
+    def block(index: Array, reached: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_needed = index * room < count
 
         def take() -> tuple[Array, Array]:
-            return select(first < count, jax.lax.fori_loop(0, room, step, carry), carry)
+            # Under `vmap` a member may take a block that only others need. It then retakes its
+            # first steps, which keeps its time within the interval, and discards them.
+            end, profit = grid.flow(t, reached[0], control, count, index * room * is_needed, room)
+            return select(is_needed, (end, reached[1] + profit), reached)
 
-        return jax.lax.cond(any_member(first < count), take, lambda: carry)
+        return jax.lax.cond(any_member(is_needed), take, lambda: reached)
 
-    begun = (state, jnp.zeros_like(state[0]))
-    end, profit = jax.lax.fori_loop(0, blocks, lambda i, carry: block(i * room, carry), begun)
+    end, profit = jax.lax.fori_loop(0, blocks, block, (state, jnp.zeros_like(state[0])))
     return grid.jump(t, state, end, control), profit
 
 
-def response(change: Conditions, grid: Grid, optimum: Optimum) -> tuple[Array, ...]:
-    """The change in the first five fields of `Optimum` that keeps the conditions true."""
+class _Costate(NamedTuple):
+    """At one time, the costate changes by `shift` plus `hessian` times the state's change."""
+
+    shift: Array
+    hessian: Array
+
+
+class _Stage(NamedTuple):
+    """One interval's response. Its control changes by `step` plus `gain` times the change in its
+    first state, and `jacobian` carries both changes to its end."""
+
+    step: Array
+    gain: Array
+    jacobian: Array
+    costate: _Costate
+
+
+def response(change: Conditions, grid: Grid, optimum: Optimum) -> dict[str, Array]:
+    """The change in the fields of `Optimum`, by name, that keeps the conditions true."""
     count, control = optimum.state.shape[1], grid.interior(optimum.control)
     is_free = grid.is_free(optimum.control)
     stiffness = _stiffness(grid, optimum)
     least = jnp.full_like(control[0], jnp.finfo(control.dtype).tiny ** 0.25)
-    direct = -stiffness * change.slack  # in the prices, before the path responds
+    direct = -stiffness * change.slack  # The change in the prices before the path responds.
 
-    def price_at(index: Any) -> riccati.Price:
+    def price_at(index: int | Array) -> Price:
         def price(values: Array) -> Array:
             rise = values - jax.lax.stop_gradient(values)
             return optimum.multiplier[index] - stiffness[index] * rise
 
         return price
 
-    # At each time, the costate changes by shift + value_hessian @ (the state's change).
-    def backward(carry: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
-        shift, value_hessian = carry
-        index, t, state, control, costate, is_free, direct, defect, slopes = inputs
-        derivatives = riccati.exact_derivatives(grid, grid.steps.count, t, state, control, costate)
-        model = riccati.expand(grid, derivatives, t, state, control, price_at(index), value_hessian)
-        inverse = solve_free(-model.uu, diagonal_matrix(jnp.ones_like(control)), is_free, least)
-        by_state, by_control = grid.constraint_slopes(t, state, control, lambda _: direct)
-        slopes += apply(model.jacobian, shift + apply(value_hessian, defect))
-        step, gain = (
-            apply(inverse, slopes[count:] + by_control),
-            product(inverse, transpose(model.xu)),
+    def backward(later: _Costate, index: Array) -> tuple[_Costate, _Stage]:
+        at, costate = (
+            (grid.times[index], optimum.state[index], control[index]),
+            optimum.costate[index + 1],
         )
-        carry = (slopes[:count] + by_state + apply(model.xu, step), model.value_hessian(gain))
-        return carry, (step, gain, transpose(model.jacobian), defect, *carry)
+        derivatives = riccati.exact_derivatives(grid, grid.steps.count, *at, costate)
+        model = riccati.expand(grid, derivatives, *at, price_at(index), later.hessian)
+        identity = diagonal_matrix(jnp.ones_like(least))
+        inverse = solve_free(-model.uu, identity, is_free[index], least)
+        by_state, by_control = grid.constraint_slopes(*at, lambda _: direct[index])
+        later_change = later.shift + apply(later.hessian, change.end[index])
+        slopes = change.slopes[index] + apply(model.jacobian, later_change)
+        step = apply(inverse, slopes[count:] + by_control)
+        gain = product(inverse, transpose(model.xu))
+        own = _Costate(slopes[:count] + by_state + apply(model.xu, step), model.value_hessian(gain))
+        return own, _Stage(step, gain, transpose(model.jacobian), own)
 
-    def forward(drift: Array, inputs: Any) -> tuple[Array, Any]:
-        step, gain, jacobian, defect, shift, value_hessian = inputs
-        control = step + apply(gain, drift)
-        end = defect + apply(jacobian, jnp.concatenate([drift, control]))
-        return end, (control, end, shift + apply(value_hessian, drift))
+    def forward(drift: Array, inputs: tuple[_Stage, Array]) -> tuple[Array, tuple[Array, ...]]:
+        stage, direct_change = inputs
+        control = stage.step + apply(stage.gain, drift)
+        end = direct_change + apply(stage.jacobian, jnp.concatenate([drift, control]))
+        return end, (control, end, stage.costate.shift + apply(stage.costate.hessian, drift))
 
     final = (optimum.state[-1], control[-1])
     final_hessian = riccati.terminal_hessian(grid, *final, price_at(-1))
     final_shift = change.terminal_slope
     final_shift += grid.constraint_slopes(grid.times[-1], *final, lambda _: direct[-1])[0]
-    along = (jnp.arange(len(control)), grid.times[:-1], optimum.state[:-1], control)
     _, stages = jax.lax.scan(
-        backward,
-        (final_shift, final_hessian),
-        (*along, optimum.costate[1:], is_free, direct[:-1], change.end, change.slopes),
-        reverse=True,
+        backward, _Costate(final_shift, final_hessian), grid.indices, reverse=True
     )
-    last, (steps, ends, costate) = jax.lax.scan(forward, change.initial, stages)
+    last, rows = jax.lax.scan(forward, change.initial, (stages, change.end))
+    steps, ends, costate = rows
     states = jnp.concatenate([change.initial[None], ends])
     slack = jax.jvp(
         lambda x, u: _slack(grid, optimum._replace(state=x), u),
         (optimum.state, control),
         (states, steps),
     )[1]
-    return (
-        change.control + steps,
-        states,
-        jnp.concatenate([costate, (final_shift + apply(final_hessian, last))[None]]),
-        direct - stiffness * slack,
-        change.lagrangian,
-    )
+    return {
+        "control": change.control + steps,
+        "state": states,
+        "costate": jnp.concatenate([costate, (final_shift + apply(final_hessian, last))[None]]),
+        "multiplier": direct - stiffness * slack,
+        "objective": change.lagrangian,
+    }
 
 
 def _slack(grid: Grid, optimum: Optimum, control: Array) -> Array:

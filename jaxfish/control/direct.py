@@ -3,16 +3,19 @@
 Optax and Optimistix have no quasi-Newton method with bounds, and SciPy's cannot be compiled.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.control.grid import Grid, Point, merit
 from jaxfish.control.solver import Iterate, Solver, backtrack, diagonal_preconditioner
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import add_lane, per_lane, total
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _HISTORY_LENGTH = 20
 
@@ -22,7 +25,7 @@ class _Secants(NamedTuple):
 
     Attributes:
         control_changes, gradient_changes: The secant pairs, the latest first.
-        control, gradient: At the last iterate.
+        control, gradient: Their values at the last iterate.
         preconditioner: The diagonal Hessian that the pairs correct.
         has_failed: The last line search failed, so the pairs are dropped.
     """
@@ -35,7 +38,7 @@ class _Secants(NamedTuple):
     has_failed: Array
 
 
-class QuasiNewton(Solver):
+class QuasiNewton(Solver[_Secants]):
     """Limited-memory BFGS in the two-metric projection method of Bertsekas (1982).
 
     The secant pairs are cut down to the free controls at each step, so that the curvature is
@@ -74,44 +77,49 @@ class QuasiNewton(Solver):
 
 
 def _two_loop_recursion(
-    is_free: Array, gradient: Array, s: Array, y: Array, metric: Array
+    is_free: Array, gradient: Array, control_changes: Array, gradient_changes: Array, metric: Array
 ) -> Array:
-    """The inverse Hessian of the free controls times the gradient: Nocedal and Wright's 7.4."""
+    """The inverse Hessian of the free controls times the gradient, in the symbols of Nocedal and
+    Wright's algorithm 7.4."""
 
-    def newest_first(carry: tuple[Array, Array], pair: tuple[Array, Array]) -> tuple[Any, Any]:
-        (q, gamma), (s, y) = carry, (jnp.where(is_free, part, 0) for part in pair)
+    def newest_first(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        # gamma scales the first guess at the Hessian. The newest pair with curvature sets it.
+        q, gamma = carry
+        s, y = (jnp.where(is_free, each[index], 0) for each in (control_changes, gradient_changes))
         sy, yy = total(s * y), total(y**2 / metric)
         is_curved = sy > 1e-6 * jnp.sqrt(yy * total(s**2 * metric))
         rho = jnp.where(is_curved, 1 / sy, 0)
         alpha = rho * total(s * q)
-        return (q - alpha * y, jnp.where(is_curved & (gamma == 0), sy / yy, gamma)), (rho, alpha)
+        gamma = jnp.where(is_curved & (gamma == 0), sy / yy, gamma)
+        return (q - alpha * y, gamma), jnp.stack([rho, alpha])
 
-    def oldest_first(r: Array, inputs: Any) -> tuple[Array, None]:
-        s, y, rho, alpha = inputs
-        return r + jnp.where(is_free, s, 0) * (alpha - rho * total(y * r)), None
+    def oldest_first(r: Array, index: Array) -> tuple[Array, None]:
+        (rho, alpha), s = weights[index], jnp.where(is_free, control_changes[index], 0)
+        return r + s * (alpha - rho * total(gradient_changes[index] * r)), None
 
+    indices = jnp.arange(_HISTORY_LENGTH, dtype=jnp.uint32)
     start = (jnp.where(is_free, gradient, 0), jnp.zeros_like(gradient[0, 0]))
-    (q, gamma), weights = jax.lax.scan(newest_first, start, (s, y))
+    (q, gamma), weights = jax.lax.scan(newest_first, start, indices)
     r = jnp.where(gamma > 0, gamma, 1) * q / metric
-    return jax.lax.scan(oldest_first, r, (s, y, *weights), reverse=True)[0]
+    return jax.lax.scan(oldest_first, r, indices, reverse=True)[0]
 
 
 class _Ascent(NamedTuple):
     """The solver's state.
 
     Attributes:
-        optimizer_state: Optax's own, for each lane.
+        optimizer_state: Optax's state, in each lane.
         money: The profit that counts as a loss of -1.
     """
 
-    optimizer_state: Any
+    optimizer_state: PyTree
     money: Array
 
 
-class OptaxAscent(Solver):
+class OptaxAscent(Solver[_Ascent]):
     """Any Optax optimiser, projected, on controls and a loss that are scaled to order one."""
 
-    optimizer: Any
+    optimizer: "GradientTransformation"
     name: ClassVar[str] = "direct (optax)"
     explores: ClassVar[bool] = False
 
@@ -122,7 +130,7 @@ class OptaxAscent(Solver):
     def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> tuple[Point, _Ascent, Array]:
         import optax  # Slow to import, and only this solver needs it.
 
-        def update(case: Any, state: _Ascent, share: Array, value: Array, slope: Array) -> Any:
+        def update(case: tuple, state: _Ascent, share: Array, value: Array, slope: Array) -> PyTree:
             problem, survey, lagrangian = add_lane(case)
 
             # An optimiser with a line search evaluates the loss for itself.

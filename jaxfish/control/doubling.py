@@ -4,10 +4,10 @@ Differentiating every integration step twice, in every direction, costs too much
 states. Instead the equations are linearised once, at the interval's middle. Their flow and its
 cost are then a matrix exponential and an integral of it (Van Loan 1978), which doubling gives in
 a few matrix products, however stiff they are. That is exact at a steady state, and close enough
-elsewhere for a curvature that only steers.
+elsewhere, since an error in the curvature slows Newton's method but does not change its answer.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,21 @@ from jaxfish.models.problem import state_scale
 _MOST_IN_DOUBLE_PRECISION = 100
 
 
+class _Span(NamedTuple):
+    """Over some span of time: the flow's Jacobian, the Hessian of the cost, and the discount."""
+
+    flow: Array
+    cost: Array
+    decay: Array
+
+
 def frozen_derivatives(
-    grid: Grid, stable_steps: Any, t: Array, control: Array, start: Any, end: Any
+    grid: Grid,
+    stable_steps: int | Array,
+    t: Array,
+    control: Array,
+    start: tuple[Array, Array],
+    end: tuple[Array, Array],
 ) -> tuple[Array, Array]:
     """The Jacobian and Hessian that `riccati.expand` needs, given (state, costate) at each end."""
     if not grid.has_jump:
@@ -45,9 +58,9 @@ def frozen_derivatives(
 
 
 def _of_flow(
-    grid: Grid, stable_steps: Any, t: Array, control: Array, state: Array, costate: Array
+    grid: Grid, stable_steps: int | Array, t: Array, control: Array, state: Array, costate: Array
 ) -> tuple[Array, Array]:
-    """Before any jump, from the values in mid-interval."""
+    """The same two matrices before any jump, from the state and costate in mid-interval."""
     count = len(state)
 
     def slopes(z: Array) -> tuple[Array, Array]:
@@ -63,7 +76,8 @@ def _of_flow(
 
     def without_units(
         slope: Array, hessian: Array, size: Array, span: Array, discount: Array
-    ) -> Any:
+    ) -> tuple[Array, Array]:
+        """Units are taken out first, so that single precision is enough for a large problem."""
         ratios, areas = size[:, None] / size[:count], size[:, None] * size
         money = jnp.max(jnp.abs(hessian * areas)) + jnp.finfo(size.dtype).tiny
         scaled = (slope * ratios * span, hessian * areas / money, discount * span)
@@ -81,7 +95,7 @@ def _integrate(
     """For x' = z @ slope with a constant control: d(end)/dz, and the Hessian of the integral of
     z . hessian . z / 2, discounted about the middle. Time runs from 0 to 1."""
     count, step = slope.shape[1], (0.5**doublings).astype(slope.dtype)
-    held = np.eye(len(slope), count, dtype=slope.dtype)  # the flow of no time
+    held = np.eye(len(slope), count, dtype=slope.dtype)  # The flow over a time of zero.
     is_control = (np.arange(len(slope)) >= count)[:, None]
 
     def then(first: Array, second: Array) -> Array:
@@ -89,19 +103,21 @@ def _integrate(
         return first @ second[:count] + jnp.where(is_control, second, 0)
 
     def seen_through(flow: Array, form: Array) -> Array:
+        """A quadratic form in z at the end of `flow`, in terms of z at its start."""
         return then(flow, then(flow, form).T)
 
+    # The exponential over half of the shortest step, by Horner's rule on its Taylor series.
     series = slope
     for order in (4, 3, 2):
         series = slope + step / 2 / order * series @ slope[:count]
     half = held + step / 2 * series
     flow, decay = then(half, half), jnp.exp(-discount * step / 2)
-    # Simpson's rule: a singular arc's curvature is of third order in the step.
+    # Simpson's rule is needed, since the curvature on a singular arc is of third order in the step.
     later = 4 * decay * seen_through(half, hessian) + decay**2 * seen_through(flow, hessian)
     cost = step / 6 * jnp.exp(discount / 2) * (hessian + later)
 
-    def double(_: Any, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        flow, cost, decay = carry
-        return then(flow, flow), cost + decay * seen_through(flow, cost), decay**2
+    def double(_: Array, span: _Span) -> _Span:
+        cost = span.cost + span.decay * seen_through(span.flow, span.cost)
+        return _Span(then(span.flow, span.flow), cost, span.decay**2)
 
-    return jax.lax.fori_loop(0, doublings, double, (flow, cost, decay**2))[:2]
+    return jax.lax.fori_loop(0, doublings, double, _Span(flow, cost, decay**2))[:2]

@@ -9,11 +9,11 @@ matters costs nothing.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, Constraints
 from jaxfish.control.grid import Adjoint, Grid, Point, merit
@@ -23,14 +23,16 @@ from jaxfish.control.solver import Iterate, Solver
 from jaxfish.core.errors import whole_number
 from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status
-from jaxfish.kernels.lanes import select, total
+from jaxfish.kernels.lanes import select, total, widen
 
 RUNNING = -1
-_IDLE_ITERATIONS = 6
+_IDLE_ITERATIONS = 6  # After this many without progress, the acceptable residual will do.
+# A solver that stalls with a constraint broken by this share of its scale may be facing one that is
+# out of reach.
 LARGE_VIOLATION = 1e-2
 # Multipliers that price the violation at this many times all the profit are diverging.
 _DIVERGENCE = 1e5
-_SURVIVAL_WEIGHT = 2
+_SURVIVAL_WEIGHT = 2  # The least weight of the barrier at zero, relative to the other constraints'.
 
 
 @jax.tree_util.register_dataclass
@@ -46,10 +48,10 @@ class Settings:
     """
 
     solver: Solver = dataclasses.field(metadata={"static": True})
-    tolerance: Any
-    constrained_tolerance: Any
-    acceptable: Any
-    max_iterations: Any
+    tolerance: float
+    constrained_tolerance: float
+    acceptable: float
+    max_iterations: int
 
     @classmethod
     def of(
@@ -102,11 +104,11 @@ class State(NamedTuple):
 
     Attributes:
         point, solver_state: The current policy and what the solver remembers.
-        start: The first of both, to return to when the constraints are brought in.
-        stable_count: The explicit steps in an interval that stability needs, along that start.
+        first_point, first_solver_state: Where to return to when the constraints are brought in.
+        stable_count: The explicit steps in an interval that stability needs, along the first path.
         lagrangian: None without constraints; all multipliers are zero while they are ignored.
         is_new_merit: The multipliers have just changed.
-        progress: On the current subproblem.
+        progress: How the current subproblem is going.
         status: RUNNING, or how the lane ended.
         adjoint, residual: As they were when the lane last ran.
         history: Profit and residual by iteration.
@@ -114,8 +116,9 @@ class State(NamedTuple):
     """
 
     point: Point
-    solver_state: Any
-    start: tuple[Point, Any]
+    solver_state: PyTree
+    first_point: Point
+    first_solver_state: PyTree
     stable_count: Array
     lagrangian: AugmentedLagrangian | None
     is_new_merit: Array
@@ -150,9 +153,10 @@ def begin(grid: Grid, solver: Solver, point: Point) -> State:
     return State(
         point=point,
         solver_state=solver_state,
-        start=(point, solver_state),
+        first_point=point,
+        first_solver_state=solver_state,
         stable_count=jnp.max(stable, axis=0),
-        lagrangian=None if constraints is None else _ignoring(constraints, solver, point.slack),
+        lagrangian=None if constraints is None else _ignoring(constraints, solver, grid.lanes),
         is_new_merit=zero == 0,
         progress=Progress(zero, zero, zero, zero),
         status=first_status((starts_too_low, Status.INFEASIBLE), (True, RUNNING)),
@@ -163,11 +167,11 @@ def begin(grid: Grid, solver: Solver, point: Point) -> State:
     )
 
 
-def _ignoring(constraints: Constraints, solver: Solver, slack: Array) -> AugmentedLagrangian:
+def _ignoring(constraints: Constraints, solver: Solver, lanes: int) -> AugmentedLagrangian:
     """The Lagrangian of constraints that are not yet brought in."""
     width = jnp.where(constraints.is_survival, solver.survival_width, 1) * constraints.width
-    depth = jnp.broadcast_to(constraints.depth, slack.shape)
-    return AugmentedLagrangian.starting_from(jnp.zeros_like(slack), width)._replace(depth=depth)
+    depth = widen(constraints.depth, lanes)
+    return AugmentedLagrangian.starting_from(jnp.zeros_like(depth), width)._replace(depth=depth)
 
 
 def iterate(grid: Grid, settings: Settings, state: State) -> State:
@@ -204,19 +208,15 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
 
 
 def _errors(grid: Grid, state: State, adjoint: Adjoint) -> Errors:
-    point, at_stake, violation = state.point, jnp.zeros(grid.lanes), jnp.zeros(grid.lanes)
-    if grid.constraints is not None and state.lagrangian is not None:
+    point, at_stake = state.point, jnp.zeros(grid.lanes)
+    if state.lagrangian is not None and point.slack is not None:
         at_stake = state.lagrangian.complementarity(point.slack)
-        violation = grid.constraints.violation(point.slack)
-    # The last term keeps the scale positive for a fishery that is best left closed.
-    money = (
-        point.turnover
-        + at_stake
-        + 1e-6 * total(jnp.abs(adjoint.gradient) * grid.size(point.control))
-    )
+    # This term keeps the scale of money positive for a fishery that is best left closed.
+    least = 1e-6 * total(jnp.abs(adjoint.gradient) * grid.size(point.control))
+    money = point.turnover + at_stake + least
     money = jnp.where(money == 0, 1, money)
     gap = total(grid.frank_wolfe_gap(point.control, adjoint.gradient))
-    return Errors(gap / money, violation, at_stake / money)
+    return Errors(gap / money, grid.violation(point), at_stake / money)
 
 
 def _are_enforced(state: State) -> Array:
@@ -239,13 +239,10 @@ def _decide(
     tolerance = jnp.where(is_idle | is_last, settings.acceptable, settings.tolerance)
     is_optimal = errors.residual <= tolerance
     should_update = should_enforce = jnp.zeros_like(is_optimal)
-    if grid.constraints is not None:
-        are_enforced, are_right = (
-            _are_enforced(state),
-            _multiplier_error(settings, errors) <= 1,
-        )
+    if grid.constraints is not None and state.point.slack is not None:
+        are_enforced, are_right = _are_enforced(state), _multiplier_error(settings, errors) <= 1
         is_optimal |= are_enforced & (errors.residual <= settings.constrained_tolerance)
-        # A subproblem need be solved no better than its multipliers are known.
+        # There is no use in solving a subproblem more exactly than its multipliers are known.
         enough = jnp.minimum(0.3 * errors.complementarity, 1e-2)
         is_overdue = (state.progress.age >= settings.solver.patience) & ~state.is_new_merit
         is_solved = is_optimal | (errors.residual <= enough)
@@ -270,7 +267,7 @@ def _step(grid: Grid, solver: Solver, state: State, adjoint: Adjoint, is_active:
     )  # fmt: skip
     progress, stay = state.progress.after(iterate), (state.point, state.solver_state, state.status)
 
-    def move() -> tuple[Point, Any, Array]:
+    def move() -> tuple[Point, PyTree, Array]:
         point, solver_state, failure = solver.step(grid, iterate, state.solver_state)
         status = first_status(
             (progress.idle > solver.patience, Status.STALLED),
@@ -288,10 +285,11 @@ def _update_multipliers(
 ) -> State:
     """Start the next subproblem; or give up, if the prices diverge while the violation stays."""
     old, point, error = state.lagrangian, state.point, _multiplier_error(settings, errors)
-    assert old is not None and grid.constraints is not None
+    assert old is not None and grid.constraints is not None and point.slack is not None
     has_diverged = old.complementarity(point.slack) > _DIVERGENCE * _money_seen(state)
     has_diverged &= (error > 0.9 * old.last_error) & (errors.violation > FEASIBILITY_TOLERANCE)
-    # Farkas's certificate: to first order, no policy within the bounds mends the priced violation.
+    # If the slopes offer less than the violation costs at its prices, then to first order no policy
+    # can mend it. That is Farkas's certificate of infeasibility.
     is_infeasible = has_diverged & (errors.residual < errors.complementarity)
     new = old.updated(point.slack, error, settings.solver.least_smoothing)
     # While other constraints are unsettled, the barrier at zero must stay as heavy as theirs.
@@ -308,13 +306,14 @@ def _update_multipliers(
     has_stalled = is_due & (state.status != RUNNING)
     return state._replace(
         lagrangian=select(is_due & ~has_diverged, new, old),
-        solver_state=select(has_stalled, state.start[1], state.solver_state),
+        solver_state=select(has_stalled, state.first_solver_state, state.solver_state),
         status=jnp.where(is_due, status, state.status),
     )
 
 
 def _money_seen(state: State) -> Array:
-    money = jnp.fmax(state.point.turnover, state.start[0].turnover)
+    """A positive scale of money: the turnover of the present policy or of the first, if larger."""
+    money = jnp.fmax(state.point.turnover, state.first_point.turnover)
     return jnp.where(money > 0, money, 1)
 
 
@@ -325,10 +324,10 @@ def _enforce_constraints(grid: Grid, state: State, is_due: Array) -> State:
     lagrangian = state.lagrangian._replace(
         multiplier=multiplier / state.lagrangian.width, guard=_money_seen(state) / len(multiplier)
     )
-    (point, solver_state), lagrangian, status = select(
+    point, solver_state, lagrangian, status = select(
         is_due,
-        (state.start, lagrangian, jnp.int32(RUNNING)),
-        ((state.point, state.solver_state), state.lagrangian, state.status),
+        (state.first_point, state.first_solver_state, lagrangian, jnp.int32(RUNNING)),
+        (state.point, state.solver_state, state.lagrangian, state.status),
     )
     return state._replace(
         point=point, solver_state=solver_state, lagrangian=lagrangian, status=status

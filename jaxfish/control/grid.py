@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from jaxfish.models.augmented import Augmented
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.scales import ControlScale, control_scale
 
+# From the values of the constraints at one time, their prices.
+Price = Callable[[Array], Array]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Steps:
         may_overflow: Whether `count` may exceed `room`. To allow for that costs about a tenth.
     """
 
-    count: Any
+    count: int | Array
     room: int = dataclasses.field(metadata={"static": True})
     integrator: Integrator | None = dataclasses.field(metadata={"static": True})
     may_overflow: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -63,13 +66,19 @@ class Survey(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A policy and what follows from it."""
+    """A policy and what follows from it.
+
+    Attributes:
+        slack: How far each constraint is from being broken, or None if there are none.
+        turnover: The sum of each interval's absolute profit. Gains and losses do not cancel in it,
+            so it serves as the scale of money.
+    """
 
     control: Float[Array, "intervals controls lanes"]
     state: Float[Array, "times states lanes"]
-    slack: Any  # [time, constraint, lane], or None without constraints
+    slack: Float[Array, "times rows lanes"] | None
     profit: Float[Array, " lanes"]
-    turnover: Float[Array, " lanes"]  # the sum of each interval's |profit|: the scale of money
+    turnover: Float[Array, " lanes"]
 
 
 class Adjoint(NamedTuple):
@@ -80,12 +89,32 @@ class Adjoint(NamedTuple):
 
 
 class Crossing(NamedTuple):
-    """An interval, and the derivatives of its Hamiltonian: profit + costate . end state."""
+    """An interval's end state and profit, and the slopes of its Hamiltonian in its first state and
+    in its control. That Hamiltonian is the profit plus the next costate times the end state."""
 
     end: Array
     profit: Array
     by_state: Array
     by_control: Array
+
+
+class _Blocks(NamedTuple):
+    """An interval's steps, reversed back to the step `remaining`.
+
+    `by_start` is the slope in the interval's first state by way of the jump alone.
+    """
+
+    remaining: Array
+    later: Crossing
+    by_start: Array
+
+
+class _Totals(NamedTuple):
+    """The state that a forward sweep has reached, and its sums so far."""
+
+    state: Array
+    profit: Array
+    turnover: Array
 
 
 def merit(point: Point, lagrangian: AugmentedLagrangian | None) -> Array:
@@ -94,6 +123,13 @@ def merit(point: Point, lagrangian: AugmentedLagrangian | None) -> Array:
     if lagrangian is not None and point.slack is not None:
         value = value - lagrangian.penalty(point.slack)
     return jnp.where(jnp.isfinite(value + total(point.state[-1])), value, -jnp.inf)
+
+
+def prices_at(point: Point, lagrangian: AugmentedLagrangian | None) -> Array:
+    """The price of each constraint at each time. With no constraints, a zero for each state."""
+    if lagrangian is None or point.slack is None:
+        return jnp.zeros_like(point.state)
+    return lagrangian.price(point.slack)
 
 
 class Grid:
@@ -113,12 +149,15 @@ class Grid:
         self.has_jump = self._pulse is not None or self._remember is not None
         self.span = problem.horizon / problem.intervals
         self.times = jnp.arange(problem.intervals + 1.0)[:, None] * self.span
+        # Unsigned, so that JAX adds no test for a negative index to each use of one in a loop.
+        self.indices = jnp.arange(problem.intervals, dtype=jnp.uint32)
         self.lower, self.upper = problem.lower, problem.upper
         if emptied is not None:  # A stock that is not there, and never will be, cannot be fished.
             is_absent = (problem.initial == 0) & ~emptied.has_inflow
             is_void = jnp.any(emptied.drained_by & is_absent[:, None], axis=0)
             self.upper = jnp.where(is_void, self.lower, self.upper)
-        # Floored, since solvers divide by it to treat late intervals like early ones.
+        # Solvers divide each interval's gradient by its discount factor, so that late intervals
+        # converge as fast as early ones. So the factor is kept above zero.
         self.weight = jnp.maximum(jnp.exp(-problem.discount * self.times[:-1]), epsilon())[:, None]
 
     def clip(self, control: Array) -> Array:
@@ -136,12 +175,16 @@ class Grid:
         return jnp.abs(gradient) * jnp.minimum(room, self.size(control))
 
     def interior(self, control: Array) -> Array:
-        """Where to take derivatives: a rounding error off the bounds, at which sqrt(u) has none."""
+        """The control, moved a rounding error off its bounds. Derivatives are taken there, since a
+        term such as sqrt(u) has none on the bound itself."""
         offset = epsilon() * self.scale.size
         inward = jnp.where(control <= self.lower, offset, (control >= self.upper) * -offset)
         return control + jax.lax.stop_gradient(inward)
 
-    def step(self, t: Array, count: Any, index: Any, state: Array, control: Array) -> Any:
+    def step(
+        self, t: Array, count: int | Array, index: Array, state: Array, control: Array
+    ) -> tuple[Array, Array]:
+        """Step number `index` of the `count` in the interval from `t`: its end state and profit."""
         span = self.span / count
         step = (t + index * span, span, state, control)
         return fixed_step(self.steps.integrator, self.field, *step)[:2]
@@ -168,17 +211,27 @@ class Grid:
         end = end if self._pulse is None else self._pulse(t + self.span, end, control)
         return end if self._remember is None else self._remember(t, start, end, control)
 
-    def flow(self, t: Array, state: Array, control: Array, count: Any) -> tuple[Array, Array]:
-        """One interval in `count` steps: the state before any jump, and the profit."""
+    def flow(
+        self,
+        t: Array,
+        state: Array,
+        control: Array,
+        count: int | Array,
+        first: int | Array = 0,
+        taken: int | Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The state before any jump, and the profit, after the interval's `count` steps; or after
+        `taken` of them, from step number `first`."""
 
-        def step(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            end, profit = self.step(t, count, index, carry[0], control)
-            return end, carry[1] + profit
+        def step(index: Array, reached: tuple[Array, Array]) -> tuple[Array, Array]:
+            end, profit = self.step(t, count, first + index, reached[0], control)
+            return end, reached[1] + profit
 
-        return jax.lax.fori_loop(0, count, step, (state, jnp.zeros_like(state[0])))
+        length = count if taken is None else taken
+        return jax.lax.fori_loop(0, length, step, (state, jnp.zeros_like(state[0])))
 
     def cross_back(
-        self, t: Array, state: Array, control: Array, costate: Array, count: Any
+        self, t: Array, state: Array, control: Array, costate: Array, count: int | Array
     ) -> Crossing:
         """Reverse-mode differentiation of `flow` and `jump`.
 
@@ -187,7 +240,7 @@ class Grid:
         """
         room, in_blocks = self.steps.room, self.steps.may_overflow
 
-        def block(carry: tuple[Array, Crossing, Array]) -> tuple[Array, Crossing, Array]:
+        def block(carry: _Blocks) -> _Blocks:
             last, later, by_start = carry
             first = jnp.maximum(last - room, 0) if in_blocks else jnp.int32(0)
 
@@ -216,49 +269,62 @@ class Grid:
                 direct, *slopes = pull_back(costate)
                 jumped = (Crossing(end, later.profit, *slopes), direct)
                 later, by_start = select(last == count, jumped, (later, by_start))
-            return first, jax.lax.fori_loop(0, last - first, backward, later), by_start
+            return _Blocks(first, jax.lax.fori_loop(0, last - first, backward, later), by_start)
 
         ending = Crossing(state, jnp.zeros_like(state[0]), costate, jnp.zeros_like(control))
-        begun = (jnp.asarray(count, jnp.int32), ending, jnp.zeros_like(state))
+        begun = _Blocks(jnp.asarray(count, jnp.int32), ending, jnp.zeros_like(state))
         _, found, by_start = (
-            jax.lax.while_loop(lambda carry: carry[0] > 0, block, begun)
+            jax.lax.while_loop(lambda carry: carry.remaining > 0, block, begun)
             if in_blocks
             else block(begun)
         )
         return found._replace(by_state=found.by_state + by_start) if self.has_jump else found
 
     def forward(
-        self, plan: Any, policy: Callable[[Any, Array], Array] | None = None, refinement: Any = 1
+        self, plan: Array | Callable[[Array, Array], Array], refinement: int | Array = 1
     ) -> Point:
-        """Sweep the state forward under the controls `plan`, or under `policy(plan[k], state)`."""
+        """Sweep the state forward, with `refinement` times the usual steps. The plan gives each
+        interval's controls, or is a function of the interval's number and its first state."""
 
-        def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
-            (state, profit, turnover), (t, row) = carry, inputs
-            control = widen(row if policy is None else policy(row, state), self.lanes)
+        def interval(so_far: _Totals, index: Array) -> tuple[_Totals, tuple[Array, Array]]:
+            t, state = self.times[index], so_far.state
+            control = widen(plan(index, state) if callable(plan) else plan[index], self.lanes)
             end, earned = self.flow(t, state, control, refinement * self.steps.count)
             end = self.jump(t, state, end, control)
-            return (end, profit + earned, turnover + jnp.abs(earned)), (control, end)
+            return _Totals(end, so_far.profit + earned, so_far.turnover + abs(earned)), (
+                control,
+                end,
+            )
 
         initial, zero = widen(self.problem.initial, self.lanes), jnp.zeros(self.lanes)
-        (final, profit, turnover), (control, ends) = jax.lax.scan(
-            interval, (initial, zero, zero), (self.times[:-1], plan)
-        )
-        state, left = jnp.concatenate([initial[None], ends]), self.terminal_value(final)
-        slack = self.constraints and self.constraints.slack(state, control)
-        return Point(control, state, slack, profit + left, turnover + jnp.abs(left))
+        final, rows = jax.lax.scan(interval, _Totals(initial, zero, zero), self.indices)
+        control, ends = rows
+        state, left = jnp.concatenate([initial[None], ends]), self.terminal_value(final.state)
+        slack = None if self.constraints is None else self.constraints.slack(state, control)
+        return Point(control, state, slack, final.profit + left, final.turnover + abs(left))
 
     def follow(
-        self, point: Point, steps: Array, gains: Array, length: Array, refinement: Any = 1
+        self, point: Point, steps: Array, gains: Array, length: Array, refinement: int | Array = 1
     ) -> Point:
         """Sweep forward from a point's policy, moved `length` along `steps`, and with feedback on
         how far the state strays from its path. A length of zero leaves the policy as it is."""
 
-        def policy(row: Any, state: Array) -> Array:
-            control, expected, step, gain = row
-            moved = self.clip(control + length * step + apply(gain, state - expected))
-            return jnp.where(length > 0, moved, control)
+        def policy(index: Array, state: Array) -> Array:
+            control, feedback = (
+                point.control[index],
+                apply(gains[index], state - point.state[index]),
+            )
+            return jnp.where(
+                length > 0, self.clip(control + length * steps[index] + feedback), control
+            )
 
-        return self.forward((point.control, point.state[:-1], steps, gains), policy, refinement)
+        return self.forward(policy, refinement)
+
+    def violation(self, point: Point) -> Array:
+        """The largest shortfall of any constraint, relative to that constraint's scale."""
+        if self.constraints is None or point.slack is None:
+            return jnp.zeros(self.lanes)
+        return jnp.max(jnp.maximum(-point.slack, 0) / self.constraints.scale, axis=(0, 1))
 
     def is_free(self, control: Array) -> Array:
         return (control > self.lower) & (control < self.upper)
@@ -276,41 +342,32 @@ class Grid:
         as it is, since their slopes are zero there, but keeps an unstable path from magnifying
         rounding errors.
         """
-        control = self.interior(point.control)
-        prices = None if lagrangian is None else lagrangian.price(point.slack)
+        control, is_free = self.interior(point.control), self.is_free(point.control)
+        prices = prices_at(point, lagrangian)
 
-        def interval(costate: Array, inputs: Any) -> tuple[Array, Any]:
-            t, state, control, price, gain, is_free = inputs
-            found = self.cross_back(t, state, control, costate, self.steps.count)
-            by_state, by_control = self.constraint_slopes(t, state, control, lambda _: price)
+        def interval(costate: Array, index: Array) -> tuple[Array, Adjoint]:
+            at = (self.times[index], point.state[index], control[index])
+            found = self.cross_back(*at, costate, self.steps.count)
+            by_state, by_control = self.constraint_slopes(*at, lambda _: prices[index])
             earlier, gradient = found.by_state + by_state, found.by_control + by_control
-            if gain is not None:
-                earlier += apply(transpose(gain), jnp.where(is_free, gradient, 0))
-            return earlier, (earlier, gradient)
+            if gains is not None:
+                earlier += apply(transpose(gains[index]), jnp.where(is_free[index], gradient, 0))
+            return earlier, Adjoint(earlier, gradient)
 
-        final_price = None if prices is None else prices[-1]
-        last = self.terminal_slope(point.state[-1], control[-1], lambda _: final_price)
-        stages = (
-            self.times[:-1],
-            point.state[:-1],
-            control,
-            None if prices is None else prices[:-1],
-            gains,
-            self.is_free(point.control),
-        )
-        _, (costate, gradient) = jax.lax.scan(interval, last, stages, reverse=True)
-        return Adjoint(jnp.concatenate([costate, last[None]]), gradient)
+        last = self.terminal_slope(point.state[-1], control[-1], lambda _: prices[-1])
+        _, found = jax.lax.scan(interval, last, self.indices, reverse=True)
+        return Adjoint(jnp.concatenate([found.costate, last[None]]), found.gradient)
 
     def constraint_slopes(
-        self, t: Array, state: Array, control: Array, price: Callable[[Array], Any]
-    ) -> tuple[Any, Any]:
-        """The slopes of price . constraints at one time. `price` is given their values."""
+        self, t: Array, state: Array, control: Array, price: Price
+    ) -> tuple[Array, Array]:
+        """The slopes, in the state and in the control, of the priced constraints at one time."""
         if (constraints := self.constraints) is None:
-            return 0.0, 0.0
+            return jnp.zeros_like(state), jnp.zeros_like(control)
         values, pull_back = jax.vjp(lambda x, u: constraints.function(t, x, u), state, control)
         return pull_back(widen(price(values), self.lanes))
 
-    def terminal_slope(self, final: Array, control: Array, price: Callable[[Array], Any]) -> Array:
+    def terminal_slope(self, final: Array, control: Array, price: Price) -> Array:
         """The transversality condition: the costate at the horizon."""
         slope = jax.grad(lambda state: jnp.sum(self.terminal_value(state)))(final)
         return slope + self.constraint_slopes(self.times[-1], final, control, price)[0]

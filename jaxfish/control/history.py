@@ -1,6 +1,6 @@
 """The course of a solve, in a fixed amount of memory. Lane-wise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -22,7 +22,7 @@ class History(NamedTuple):
         return cls(*[jnp.full((_SLOTS, lanes), jnp.nan, float)] * 3)
 
     def recording(
-        self, is_running: Array, iteration: Array, limit: Any, objective: Array, residual: Array
+        self, is_running: Array, iteration: Array, limit: int, objective: Array, residual: Array
     ) -> "History":
         """Keep every early iteration, and later ones ever more thinly."""
         dense = _SLOTS // 2

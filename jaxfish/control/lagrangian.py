@@ -8,7 +8,7 @@ A constraint's *slack* is positive where it holds, and infinite where it does no
 Optimistix has no constrained methods.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -42,14 +42,15 @@ class AugmentedLagrangian(NamedTuple):
         width = jnp.broadcast_to(width, multiplier.shape)
         return cls(multiplier, width, one, jnp.inf * one, depth=width, guard=0 * one)
 
-    def at(self, time: Any) -> "AugmentedLagrangian":
+    def at(self, time: int | Array) -> "AugmentedLagrangian":
         """For the constraints at one grid time."""
         return self._replace(
             multiplier=self.multiplier[time], width=self.width[time], depth=self.depth[time]
         )
 
     def _violation(self, slack: Array) -> tuple[Array, Array]:
-        """In units of the barrier's width; and the same, capped where the logarithm ends."""
+        """The violation in units of the barrier's width, and a copy that is capped where the
+        logarithm ends, so that the branch which is not taken stays finite."""
         violation = -jnp.where(self.multiplier != 0, slack, 0) / (self.smoothing * self.width)
         return violation, jnp.minimum(violation, -0.5)
 
@@ -77,7 +78,9 @@ class AugmentedLagrangian(NamedTuple):
         return total(self.stakes(slack))
 
     def updated(self, slack: Array, error: Array, least_smoothing: float) -> "AugmentedLagrangian":
-        """The multiplier update, with a sharper barrier while that is safe or needed."""
+        """Update the multipliers. None falls more than fivefold, so that its constraint is still
+        felt. The barriers are sharpened down to `least_smoothing`, and past it if the error has
+        not halved."""
         should_sharpen = (self.smoothing > least_smoothing) | (error > 0.5 * self.last_error)
         return self._replace(
             multiplier=jnp.maximum(self.price(slack), self.multiplier / 5),

@@ -1,7 +1,7 @@
 """Differential dynamic programming with bounds (Tassa, Mansard and Todorov 2014): Newton steps at
 a cost that is linear in the grid."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxfish.control.barrier import Barrier
 from jaxfish.control.constraints import SURVIVAL_MARGIN
 from jaxfish.control.direct import QuasiNewton
 from jaxfish.control.doubling import frozen_derivatives
-from jaxfish.control.grid import Grid, Point
+from jaxfish.control.grid import Grid, Point, Price
 from jaxfish.control.solver import Iterate, Solver, backtrack
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.integrators import is_implicit
@@ -37,8 +37,8 @@ class _State(NamedTuple):
         damping: Levenberg's term, added to the curvature in the controls and in the states after a
             poor step.
         substeps: The integration steps with which the curvature is taken.
-        gains: Those of the last good step. The costate is swept back under them.
-        residual: At the last iterate, if that took a whole Newton step; else infinite.
+        gains: The feedback gains of the last good step. The costate is swept back under them.
+        residual: The last iterate's, if it took a whole undamped step, and otherwise infinity.
         barrier: None if the controls enter the profit directly.
         is_held: The controls that the next sweep must leave on their bounds. The sweep frees a
             control by its slope at the present state, but the earlier steps move the state, and
@@ -54,12 +54,26 @@ class _State(NamedTuple):
     is_held: Array
 
 
-class Newton(Solver):
+class _Value(NamedTuple):
+    """The quadratic model of the value that the Riccati sweep carries back in time.
+
+    Attributes:
+        shift: What the later intervals' steps add to its slope, which is otherwise the costate.
+        hessian: Its curvature in the state.
+        predicted: The gain in merit that those steps promise, to first order.
+    """
+
+    shift: Array
+    hessian: Array
+    predicted: Array
+
+
+class Newton(Solver[_State]):
     """A Riccati sweep gives each interval a step and a feedback gain; a line search applies them.
 
-    The gradient is exact, which fixes the answer. The curvature only steers the way there, so it
-    starts with a quarter of the integration steps, if those are stable; or for a large problem, it
-    comes from `doubling`.
+    The answer depends on the gradient alone, which is exact. An error in the curvature only slows
+    the way there, so the curvature is taken cheaply: at first with a quarter of the integration
+    steps, if those are stable, and for a large problem by `doubling`.
     """
 
     name: ClassVar[str] = "newton"
@@ -77,9 +91,8 @@ class Newton(Solver):
         return self
 
     def init(self, grid: Grid, point: Point, stable_count: Array) -> _State:
-        count, needed = grid.steps.count, jnp.ones(grid.lanes)
-        if _is_large(grid) or not is_implicit(grid.steps.integrator):
-            needed = stable_count
+        count, is_stable = grid.steps.count, is_implicit(grid.steps.integrator)
+        needed = jnp.ones(grid.lanes) if is_stable and not _is_large(grid) else stable_count
         substeps = jnp.clip(needed, count // 4, None if _is_large(grid) else count).astype(
             jnp.int32
         )
@@ -112,6 +125,7 @@ class Newton(Solver):
             return trial, required
 
         point, length = backtrack(grid, iterate, attempt, halvings=4)
+        # The damping falls after a whole step, stays after a half, and rises after any shorter.
         old = state.damping
         raised = jnp.maximum(jnp.where(length > 0, 4, 30) * old, _LEAST_DAMPING)
         eased = jnp.where(old > _LEAST_DAMPING, old / 5, 0)
@@ -142,63 +156,62 @@ def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, 
     point, adjoint, lagrangian = iterate.point, iterate.adjoint, iterate.lagrangian
     count, substeps = point.state.shape[1], jnp.max(jnp.where(iterate.is_active, state.substeps, 1))
     substeps = substeps if _is_large(grid) else jnp.minimum(substeps, grid.steps.count)
-    # A curvature at which the typical unused slope would move a control by its own size.
+    # The damping is given its units here. A damping of 1 is the curvature at which a typical slope
+    # would move its control by that control's own size.
     control_size = grid.size(point.control)
     gap = jnp.sum(grid.frank_wolfe_gap(point.control, adjoint.gradient), axis=0)
     damping = state.damping * gap / jnp.sum(grid.weight, axis=0) / control_size**2
-    # Undiscounted, so that late intervals, where little is at stake, still keep to a stable path.
+    # The states' damping is not discounted, so that late intervals, where little is at stake, still
+    # keep to a stable path.
     state_damping = 0.1 * state.damping * total(gap) / len(point.control)
     least_size = 0.01 * state_scale(jnp.max(jnp.abs(point.state), axis=0))
 
     barrier = state.barrier and state.barrier.derivatives(grid, point.control)
 
-    def price_at(index: Any) -> riccati.Price:
+    def price_at(index: int | Array) -> Price:
         def price(values: Array) -> Array:
             assert lagrangian is not None and grid.constraints is not None
             return lagrangian.at(index).price(values - grid.constraints.level[index])
 
         return price
 
-    def interval(carry: tuple[Array, Array, Array], inputs: Any) -> tuple[Any, Any]:
-        # The value's slope is the costate plus `shift`, which the later steps bring about.
-        shift, value_hessian, predicted = carry
-        index, t, weight, control, gradient, old_gain, is_held = inputs
-        state, inside = point.state[index], grid.interior(control)
+    def interval(later: _Value, index: Array) -> tuple[_Value, tuple[Array, Array]]:
+        shift, value_hessian, predicted = later
+        t, control, gradient = grid.times[index], point.control[index], adjoint.gradient[index]
+        x, inside = point.state[index], grid.interior(control)
         costate = adjoint.costate[index + 1] + shift
         if _is_large(grid):
-            start = (state, adjoint.costate[index] + shift)
+            start = (x, adjoint.costate[index] + shift)
             end = (point.state[index + 1], costate)
             derivatives = frozen_derivatives(grid, substeps, t, inside, start, end)
         else:
-            derivatives = riccati.exact_derivatives(grid, substeps, t, state, inside, costate)
+            derivatives = riccati.exact_derivatives(grid, substeps, t, x, inside, costate)
         size = jnp.maximum(jnp.abs(point.state[index + 1]), least_size)
         value_hessian -= diagonal_matrix(state_damping / size**2)
-        model = riccati.expand(grid, derivatives, t, state, inside, price_at(index), value_hessian)
+        model = riccati.expand(grid, derivatives, t, x, inside, price_at(index), value_hessian)
         by_shift = apply(model.jacobian, shift)
-        fed_back = apply(transpose(old_gain), jnp.where(grid.is_free(control), gradient, 0))
-        gradient, concavity = gradient + by_shift[count:], weight * damping
+        # The costate already holds the effect of the old gain, which the new step replaces.
+        old_gain = transpose(state.gains[index])
+        fed_back = apply(old_gain, jnp.where(grid.is_free(control), gradient, 0))
+        gradient, concavity = gradient + by_shift[count:], grid.weight[index] * damping
         if barrier is not None:
             gradient, concavity = gradient + barrier[0][index], concavity + barrier[1][index]
         step, gain = box_maximum(
             diagonal_matrix(concavity) - model.uu,
             gradient,
             transpose(model.xu),
-            jnp.where(is_held, 0, grid.lower - control),
-            jnp.where(is_held, 0, grid.upper - control),
+            jnp.where(state.is_held[index], 0, grid.lower - control),
+            jnp.where(state.is_held[index], 0, grid.upper - control),
             least=jnp.maximum(
                 0.1 * jnp.abs(gradient) / control_size, jnp.finfo(t.dtype).tiny ** 0.5
             ),
         )
         shift = by_shift[:count] + apply(model.xu, step) - fed_back
-        return (shift, model.value_hessian(gain), predicted + total(gradient * step)), (step, gain)
+        earlier = _Value(shift, model.value_hessian(gain), predicted + total(gradient * step))
+        return earlier, (step, gain)
 
     final = point.state[-1]
     final_hessian = riccati.terminal_hessian(grid, final, point.control[-1], price_at(-1))
-    stages = (jnp.arange(len(point.control)), grid.times[:-1], grid.weight)
-    (_, _, predicted), (steps, gains) = jax.lax.scan(
-        interval,
-        (jnp.zeros_like(final), final_hessian, jnp.zeros(grid.lanes)),
-        (*stages, point.control, adjoint.gradient, state.gains, state.is_held),
-        reverse=True,
-    )
-    return steps, gains, predicted
+    last = _Value(jnp.zeros_like(final), final_hessian, jnp.zeros(grid.lanes))
+    first, policy = jax.lax.scan(interval, last, grid.indices, reverse=True)
+    return *policy, first.predicted

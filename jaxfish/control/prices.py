@@ -1,8 +1,10 @@
 """What a solution says of its floors and constraints: their prices, and which are in conflict."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, augmented
 from jaxfish.core.text import number, table
@@ -12,7 +14,8 @@ from jaxfish.models.problem import Problem
 
 # A constraint binds if its whole scale, at its price, is worth this share of the profit.
 _BINDING = 1e-5
-# Others give way for the sake of those in conflict, at a price below this share of theirs.
+# In an infeasible problem, some constraints are broken only to ease those that are in conflict.
+# Their prices are below this share of the highest, and they are not named.
 _IN_CONFLICT = 0.01
 
 
@@ -25,13 +28,14 @@ class Rows(NamedTuple):
         scale: What a violation is measured against.
     """
 
-    multiplier: Any
-    slack: Any
-    scale: Any
+    multiplier: Array
+    slack: Array
+    scale: Array
 
 
 def by_constraint(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """[row, constraint]: which rows each has; and the same, with -1 for an equality's second."""
+    """Two [row, constraint] matrices. The first says which rows each constraint has. The second is
+    the same, but with -1 for an equality's second row, which pulls the other way."""
     rows = rows_of(problem.constraints)
     owners = np.array([row.constraint for row in rows], int)
     is_own = owners[:, None] == np.arange(len(problem.constraints))
@@ -40,8 +44,9 @@ def by_constraint(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return is_own, is_own * np.where(is_second, -1.0, 1.0)[:, None]
 
 
-def prices_by_time(problem: Problem, rows: Rows) -> Any:
-    """[time, constraint]. An equality's is the gain from a rise in its right side."""
+def prices_by_time(problem: Problem, rows: Rows) -> Array:
+    """The price of each [time, constraint]. For an equality it is the gain from a rise in the right
+    side."""
     return rows.multiplier @ by_constraint(problem)[1]
 
 
@@ -49,7 +54,7 @@ def price_table(problem: Problem, rows: Rows, objective: float) -> str:
     is_own = by_constraint(problem)[0]
     money, lines = problem.model.units.get("money") or "in profit", []
     for index, prices in enumerate(np.asarray(prices_by_time(problem, rows)).T):
-        own = Rows(*(np.asarray(each)[:, is_own[:, index]] for each in rows))
+        own = jax.tree.map(lambda each, i=index: np.asarray(each)[:, is_own[:, i]], rows)
         price, is_single = np.abs(prices).sum(), np.isfinite(own.slack).any(axis=1).sum() == 1
         is_equality = rows_of(problem.constraints)[is_own[:, index].argmax()].is_equality
         if price * own.scale.max() <= _BINDING * abs(objective) and not is_equality:
@@ -64,7 +69,7 @@ def price_table(problem: Problem, rows: Rows, objective: float) -> str:
     return table(["constraint", "shadow price", "in present value, at the margin"], lines, 6)
 
 
-def unmet_at_start(problem: Problem, control: Any, rows: Rows) -> list[str]:
+def unmet_at_start(problem: Problem, control: Array, rows: Rows) -> list[str]:
     """A constraint on the state alone is not imposed at time 0, where no policy can change it."""
     posed = augmented(problem)
     if not isinstance(model := posed.model, Augmented):
@@ -83,7 +88,9 @@ def unmet_at_start(problem: Problem, control: Any, rows: Rows) -> list[str]:
     ]
 
 
-def conflicts(problem: Problem, time: Any, state: Any, multiplier: Any, rows: Rows) -> list[str]:
+def conflicts(
+    problem: Problem, time: np.ndarray, state: np.ndarray, multiplier: np.ndarray, rows: Rows
+) -> list[str]:
     """For an infeasible problem: the floors and constraints whose prices have diverged."""
     names, floor, final_floor = problem.model.states, problem.floor, problem.final_floor
     level = np.broadcast_to(-np.inf if floor is None else floor, state.shape).copy()
@@ -93,7 +100,8 @@ def conflicts(problem: Problem, time: Any, state: Any, multiplier: Any, rows: Ro
     if shortfall[0].any():
         cost, worst = 1.0 * (shortfall[0] > 0), np.zeros(len(names), int)
     else:
-        # Alone, a floor is at fault only if it is broken. A constraint may give way in its place.
+        # With no other constraints, a floor is at fault only if it is broken. With them, a floor
+        # may hold while a constraint that it conflicts with is broken instead.
         size = np.maximum(level, 0) if problem.constraints else shortfall
         cost, worst = np.sum(multiplier * size, axis=0), (level - state).argmax(axis=0)
     is_own, signs = by_constraint(problem)

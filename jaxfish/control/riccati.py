@@ -1,25 +1,22 @@
 """The quadratic model of one interval, for a Riccati sweep. Lane-wise."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfish.control.algebra import product, transpose
-from jaxfish.control.grid import Grid
-from jaxfish.kernels.lanes import unit_directions
-
-# The constraints' values at one time -> their prices
-Price = Callable[[Array], Any]
+from jaxfish.control.grid import Grid, Price
+from jaxfish.kernels.lanes import Tree, unit_directions
 
 
 class Expansion(NamedTuple):
     """An interval's derivatives in z = (state, control).
 
     Attributes:
-        jacobian: Of the next state, with a row for each component of z.
+        jacobian: The next state's derivatives, with a row for each component of z.
         xx, xu, uu: The Hessian of the interval's merit plus the value of the state it leads to.
     """
 
@@ -42,7 +39,7 @@ def terminal_hessian(grid: Grid, final: Array, control: Array, price: Price) -> 
 
 
 def exact_derivatives(
-    grid: Grid, substeps: Any, t: Array, state: Array, control: Array, costate: Array
+    grid: Grid, substeps: int | Array, t: Array, state: Array, control: Array, costate: Array
 ) -> tuple[Array, Array]:
     """The Jacobian of an interval's steps and the Hessian of its Hamiltonian, given the costate at
     its end."""
@@ -75,8 +72,12 @@ def expand(
     )
 
 
-def _in_every_direction(function: Callable[..., Any], state: Array, control: Array) -> Any:
-    def along(direction: Array) -> Any:
+def _in_every_direction(
+    function: Callable[[Array, Array], Tree], state: Array, control: Array
+) -> Tree:
+    """The derivatives of a function in each state and then each control, along a first axis."""
+
+    def along(direction: Array) -> Tree:
         return jax.jvp(function, (state, control), tuple(jnp.split(direction, [len(state)])))[1]
 
     return jax.vmap(along)(unit_directions(jnp.concatenate([state, control])))

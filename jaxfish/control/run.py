@@ -1,7 +1,8 @@
-"""`optimize`: the door to every solver."""
+"""`optimize`: it checks its arguments, picks a solver and the starts, and runs the search."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,52 +11,53 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.control.constraints import augmented
-from jaxfish.control.derivatives import conditions, response
 from jaxfish.control.direct import OptaxAscent, QuasiNewton
 from jaxfish.control.driver import Settings
-from jaxfish.control.grid import Grid, Steps, Survey
 from jaxfish.control.newton import Newton
 from jaxfish.control.prices import Rows
-from jaxfish.control.roads import solve_in_lanes, solve_stepwise
-from jaxfish.control.search import SMALL, Refinement
+from jaxfish.control.refinement import Refinement
 from jaxfish.control.solution import Solution
 from jaxfish.control.solver import Solver
-from jaxfish.control.starts import Start, default_start, random_starts, structured_starts
+from jaxfish.control.starts import default_start, random_starts, structured_starts
+from jaxfish.control.stepwise import solve_stepwise
 from jaxfish.control.sweep import Sweep, TextbookSweep
+from jaxfish.control.traced import solve_traced
 from jaxfish.control.verification import Optimum
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.core.text import elapsed_time
-from jaxfish.integration.integrators import as_integrator
+from jaxfish.integration.integrators import Integrator, as_integrator
 from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.integration.switches import may_switch, meets_moving_switch, refusing_moving_switches
-from jaxfish.kernels.failures import isolating_failure
-from jaxfish.kernels.lanes import add_lane, drop_lane, over_lanes
 from jaxfish.models.features import admit
-from jaxfish.models.problem import Problem, as_policy, is_valid
+from jaxfish.models.parameters import Numbers
+from jaxfish.models.problem import Problem, as_policy
 
-LANES = 32
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 MAX_STATES = 2000
-# With more states and controls than this, last digits and further starts cost minutes.
+# With more states and controls than this, a solve takes minutes. So by default it then keeps to
+# one start, and stops at a residual of 1e-6.
 _LARGE = 200
 _MAX_GIGABYTES = 8
 # A new method is a subclass of `Solver` in a file of its own, and an entry here.
-_SOLVERS: dict[str, Any] = {"newton": Newton, "fbs": Sweep, "direct": QuasiNewton}
+_SOLVERS: dict[str, Callable[[], Solver]] = {"newton": Newton, "fbs": Sweep, "direct": QuasiNewton}
 
 
 def optimize(
     problem: Problem,
     method: str = "newton",
     *,
-    start: Any = None,
+    start: Solution | Numbers | Mapping[str, Numbers] | None = None,
     starts: int = 1,
     seed: int = 0,
     tolerance: float | None = None,
     max_iterations: int | None = None,
     substeps: int | None = None,
     relaxation: float | None = None,
-    optimizer: Any = None,
-    integrator: Any = None,
+    optimizer: "GradientTransformation | None" = None,
+    integrator: Integrator | str | None = None,
     explore: bool | None = None,
     progress: bool = True,
 ) -> Solution:
@@ -85,6 +87,14 @@ def optimize(
             several local optima. Default: yes, unless `start`, `relaxation` or `optimizer` is
             given, or states and controls pass 200.
         progress: Show the iteration and residual on standard error, once a solve has proved long.
+
+    Returns:
+        A `Solution`. Check its `ok`: a solve that failed returns its last attempt.
+
+    Example:
+        >>> best = optimize(load_scenario("clark").problem)
+        >>> [arc.kind for arc in best.arcs]
+        ['full effort', 'singular', 'full effort']
     """
     admit("optimize", problem)
     posed = augmented(problem)
@@ -96,19 +106,18 @@ def optimize(
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
-    if start is not None:
-        start = _resampled(start, problem) if isinstance(start, Solution) else start
-        start = as_policy("start", start, problem)
+    given = _resampled(start, problem) if isinstance(start, Solution) else start
+    policy = None if given is None else as_policy("start", given, problem)
     if explore is None:
         explore = solver.explores and start is None and not is_large
 
     shape = (problem.intervals, controls)
-    tried = [default_start(shape, start), *(structured_starts(shape) if explore else [])]
+    tried = [default_start(shape, policy), *(structured_starts(shape) if explore else [])]
     tried += random_starts(shape, starts - 1, seed) if starts > 1 else []
     refinement = Refinement.of(posed, integrator, substeps)
     profits: Array | np.ndarray
-    if is_traced((problem, start, _any_array())):
-        optimum, profits = _compiled(posed, tried, settings, refinement)
+    if is_traced((problem, policy, _any_array())):
+        optimum, profits = solve_traced(posed, tried, settings, refinement)
     else:
         description = f"Compiling and solving by {solver.name}"
         with elapsed_time(description, progress, lazily=True) as report:
@@ -143,6 +152,8 @@ def _for_user(optimum: Optimum, problem: Problem) -> dict[str, Any]:
         fields |= cut
     else:
         rows = Rows(*np.zeros((3, problem.intervals + 1, 0)))
+    if not is_traced(optimum.substeps):
+        fields["substeps"] = int(optimum.substeps)
     fields["_is_unstable"] = fields.pop("is_unstable")
     return fields | {"_rows": rows}
 
@@ -169,7 +180,9 @@ def _require_room(states: int, controls: int, intervals: int) -> None:
         )
 
 
-def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
+def _solver(
+    method: str, relaxation: float | None, optimizer: "GradientTransformation | None"
+) -> Solver:
     if method not in _SOLVERS:
         raise unknown("method", method, _SOLVERS)
     if relaxation is not None:
@@ -185,7 +198,7 @@ def _solver(method: str, relaxation: float | None, optimizer: Any) -> Solver:
 
 @jax.jit
 def _any_array() -> Array:
-    """It is a tracer inside `jit`, even where the problem is a constant."""
+    """Inside `jit` this is a tracer, which shows that we are there even if the problem is fixed."""
     return jnp.zeros(())
 
 
@@ -193,58 +206,3 @@ def _resampled(solution: Solution, problem: Problem) -> Array:
     """A solution's policy on this problem's grid."""
     middles = (np.arange(problem.intervals) + 0.5) / problem.intervals
     return solution.control[(middles * solution.control.shape[0]).astype(int)]
-
-
-def lanes_for(problem: Problem) -> int:
-    """How many problems to solve together. Large ones fill the vector units by themselves."""
-    return LANES if problem.initial.size + problem.lower.size <= SMALL else 1
-
-
-@eqx.filter_jit
-def _compiled(
-    problem: Problem, starts: list[Start], settings: Settings, refinement: Refinement
-) -> tuple[Optimum, Array]:
-    """The best optimum and the profit from each start, as one program for `vmap` and `grad`."""
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
-    return _optimum(problem, Survey.of(problem), stacked, settings, refinement)
-
-
-@eqx.filter_custom_jvp
-def _optimum(problem: Problem, *how: Any) -> tuple[Optimum, Array]:
-    valid = is_valid(problem)
-    optimum, profits = over_lanes(solve_in_lanes, problem, valid, *how, chunk=lanes_for(problem))
-    status = first_status((~valid, Status.INVALID_INPUT), (True, optimum.status))
-    return optimum._replace(status=status), profits
-
-
-@_optimum.def_jvp
-def _differentiate_optimum(primals: Any, tangents: Any) -> Any:
-    problem, survey, _, _, refinement = primals
-    optimum, _ = found = _optimum(*primals)
-    still = jax.tree.map(
-        lambda leaf: np.zeros(leaf.shape, leaf.dtype if eqx.is_inexact_array(leaf) else jax.float0),
-        found,
-    )
-    if not jax.tree.leaves(tangents[0]):
-        return found, still
-    survey, at = add_lane((survey, optimum))
-    count = jnp.where(optimum.status == 0, optimum.substeps, refinement.first)
-    grid = Grid(add_lane(problem), survey, refinement.steps(count))
-    # The conditions are taken with the steps of the path that is reported, in whole blocks.
-    room = refinement.first * (1 if refinement.is_exact else 2)
-    steps = Steps(room * -(-count // refinement.first), room, refinement.integrator)
-
-    def terms_of(moved: Problem) -> Any:
-        blocks = -(-refinement.most // refinement.first)
-        return conditions(Grid(add_lane(moved), survey, steps), grid, at, blocks)
-
-    def push(direction: Problem) -> Any:
-        terms, change = eqx.filter_jvp(terms_of, (problem,), (direction,))
-        # Terms that no moving parameter enters come back as None.
-        change = jax.tree.map(
-            lambda value, slope: jnp.zeros_like(value) if slope is None else slope, terms, change
-        )
-        return drop_lane(response(change, grid, at))
-
-    changes = isolating_failure(push, tangents[0], optimum.status != 0)
-    return found, (Optimum(*changes, *still[0][len(changes) :]), still[1])

@@ -4,83 +4,36 @@ Each start is followed in rounds of `begin`, `advance` and `conclude`, until it 
 Every decision is made here, lane by lane, so a plain call and a batch decide alike.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfish.control import driver
 from jaxfish.control.constraints import row_count
-from jaxfish.control.driver import RUNNING, Settings, State
-from jaxfish.control.grid import Grid, Point, Steps, Survey
+from jaxfish.control.driver import LARGE_VIOLATION, RUNNING, Settings, State
+from jaxfish.control.grid import Grid, Point, Survey
 from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
+from jaxfish.control.newton import Newton
+from jaxfish.control.refinement import Refinement
 from jaxfish.control.starts import Start, best_start
-from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum, verify
+from jaxfish.control.verification import Optimum, verify
 from jaxfish.core.status import Status, first_status
-from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, order_of
-from jaxfish.integration.rk4 import RK4
-from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, STEP_FAILURES
+from jaxfish.integration.integrators import is_implicit
+from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS
 from jaxfish.kernels.lanes import select, total, widen
 from jaxfish.models.problem import Problem, state_scale
 
-SUBSTEPS = 4
-_MOST_SUBSTEPS = 512
-_MOST_STEPS_IN_ALL = 2_000_000
-# A solver that is still stuck with this many steps is stuck for some other reason.
-_MOST_SUBSTEPS_WHEN_STUCK = 32
-# Up to this many states and controls, problems are solved side by side in a batch.
-SMALL = 16
 # Two policies belong to one optimum if their profits and their paths differ by these shares.
 SAME_OPTIMUM, _SAME_PATH = 3e-4, 0.02
-# Profits within the first share are tied. An integration error below the second still lets one be
-# compared with another.
-_TIE, _ROUGH = 1e-7, 1e-2
+_TIE = 1e-7  # Profits that differ by less than this share are tied.
+_ROUGH = 1e-2  # An integration error below this still lets a profit be compared with another.
 # With a residual below this, a start has all but reached an optimum.
 _NEARLY_OPTIMAL = 1e-4
 # How a start can end without a result of its own: on the best optimum so far, or nowhere.
 _JOINED, _ABANDONED = RUNNING - 1, RUNNING - 2
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Refinement:
-    """How many integration steps the search may take in each interval.
-
-    Attributes:
-        first, most: The steps to begin with, and the limit. They are equal if the user chose.
-        room, integrator, may_overflow: As in `Steps`.
-        is_exact: The steps themselves are the model, as with Euler's scheme, so they have no error.
-    """
-
-    first: int
-    most: int
-    room: int = dataclasses.field(metadata={"static": True})
-    integrator: Integrator | None = dataclasses.field(metadata={"static": True})
-    may_overflow: bool = dataclasses.field(metadata={"static": True})
-    is_exact: bool = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(
-        cls, problem: Problem, integrator: Integrator | None, substeps: int | None
-    ) -> "Refinement":
-        first = substeps or SUBSTEPS
-        most = substeps or min(_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // problem.intervals)
-        room = max(first, 16 if problem.initial.size + problem.lower.size <= SMALL else 128)
-        return cls(
-            first, most, room, integrator, most > room, is_difference_scheme(integrator, substeps)
-        )
-
-    def steps(self, count: ArrayLike) -> Steps:
-        return Steps(count, self.room, self.integrator, self.may_overflow)
-
-    def with_room_for(self, count: int) -> "Refinement":
-        """For a caller that can read the count, and can compile again if it outgrows the room."""
-        room = self.room if count <= self.room else max(count, self.most)
-        return dataclasses.replace(self, room=room, may_overflow=False)
 
 
 class _Latest(NamedTuple):
@@ -154,7 +107,7 @@ class Round(NamedTuple):
     Attributes:
         record: For the next round; or, if this start is finished, for the next start.
         goes_on: Some lane needs another round of this start.
-        profit: Of the optimum that this start has led to, or NaN.
+        profit: The profit of the optimum that this start has led to, or NaN.
     """
 
     record: Record
@@ -165,7 +118,10 @@ class Round(NamedTuple):
 def begin(grid: Grid, settings: Settings, record: Record, start: Start) -> State:
     """Begin from the start, or from the optimum that it led to with fewer steps."""
     latest, is_first = record.latest, record.best.status == RUNNING
-    is_warm = _is_any(latest.status, Status.INACCURATE, Status.NEGATIVE_STOCK)
+    # With these two statuses the solver converged, and only the verification failed.
+    is_warm = (latest.status == int(Status.INACCURATE)) | (
+        latest.status == int(Status.NEGATIVE_STOCK)
+    )
     given = jnp.where(is_warm, latest.control, start.given)
     has_given = is_warm | (start.has_given & record.keeps_given)
     point, chosen = best_start(grid, Start(given, has_given, start.shares))
@@ -196,7 +152,7 @@ def advance(grid: Grid, settings: Settings, best: Optimum, state: State, most: A
     """Iterate until every lane has ended, or `most` times.
 
     A further start ends early if it joins the best optimum so far, or if it lags behind that for
-    too long. Most further starts do one or the other, which halves their cost.
+    too long. Most further starts do one or the other.
     """
     budget = jnp.maximum(settings.solver.patience, 2 * best.iterations)
 
@@ -238,19 +194,18 @@ def conclude(
 ) -> Round:
     """Verify what the driver found. Then ask for another round, or compare it with the best."""
     best, has_result = record.best, state.status >= 0
-
     found = jax.lax.cond(
         jnp.any(has_result),
         lambda: widen(verify(grid, settings.solver, state, refinement.is_exact), grid.lanes),
         lambda: best,
     )
-    needed = jnp.ones(grid.lanes) if is_implicit(refinement.integrator) else state.stable_count
-    has_blown_up = _is_any(found.status, Status.NON_FINITE, Status.NEGATIVE_STOCK)
+    needed = jnp.ones(grid.lanes) if is_implicit(grid.steps.integrator) else state.stable_count
+    has_blown_up = found.has_status(Status.NON_FINITE, Status.NEGATIVE_STOCK)
     is_stiff = has_blown_up & (needed > MOST_EXPLICIT_SUBSTEPS)
-    finer = _finer(grid, settings, refinement, found, needed)
+    finer = refinement.finer(grid, settings, found, needed)
     should_refine = has_result & ~is_stiff & (finer > record.substeps)
     # To seem infeasible may be the fault of the user's start, and not of the problem.
-    should_retry = has_result & (found.status == int(Status.INFEASIBLE))
+    should_retry = has_result & found.has_status(Status.INFEASIBLE)
     should_retry &= start.has_given & record.keeps_given
     is_pending = jnp.where(record.is_active, should_refine | should_retry, record.is_pending)
 
@@ -263,12 +218,15 @@ def conclude(
     record = Record(
         best=select(is_taken, found, best),
         latest=latest,
-        first_policy=jnp.where(is_first & has_result, state.start[0].control, record.first_policy),
+        first_policy=jnp.where(
+            is_first & has_result, state.first_point.control, record.first_policy
+        ),
         substeps=jnp.where(should_refine, finer, record.substeps),
         keeps_given=record.keeps_given & ~should_retry,
         is_pending=is_pending,
         is_worthwhile=record.is_worthwhile & ~(is_taken & is_stiff),
     )
+    # Once no lane needs another round, the record is made ready for the next start.
     ready = record._replace(
         latest=latest._replace(status=jnp.full_like(latest.status, RUNNING)),
         substeps=record.best.substeps,
@@ -280,7 +238,7 @@ def conclude(
 
 def _is_solved(optimum: Optimum) -> Array:
     """NOT_FOUND is an optimum too, but only among the policies that keep every stock alive."""
-    return _is_any(optimum.status, Status.CONVERGED, Status.NOT_FOUND)
+    return optimum.has_status(Status.CONVERGED, Status.NOT_FOUND)
 
 
 def _is_better(found: Optimum, best: Optimum) -> Array:
@@ -289,7 +247,7 @@ def _is_better(found: Optimum, best: Optimum) -> Array:
 
     def least_profit(optimum: Optimum) -> Array:
         error = optimum.integration_error
-        is_rough = (optimum.status == int(Status.INACCURATE)) & (error < _ROUGH)
+        is_rough = optimum.has_status(Status.INACCURATE) & (error < _ROUGH)
         low = optimum.objective - (error + SAME_OPTIMUM) * jnp.abs(optimum.objective)
         return jnp.where(_is_solved(optimum), optimum.objective, jnp.where(is_rough, low, -jnp.inf))
 
@@ -297,35 +255,21 @@ def _is_better(found: Optimum, best: Optimum) -> Array:
     return least_profit(found) - _TIE * jnp.abs(found.objective) > least_profit(best)
 
 
-def _finer(
-    grid: Grid, settings: Settings, refinement: Refinement, found: Optimum, needed: Array
-) -> Array:
-    """The steps to try next, or zero if more would not help. `needed` are those for stability."""
-    count, solver, error = grid.steps.count, settings.solver, found.integration_error
-    is_stuck = _is_any(found.status, Status.NOT_CONVERGED, Status.STALLED)
-    is_sensitive = is_stuck & (settings.max_iterations == solver.max_iterations)
-    error *= jnp.where(is_sensitive, solver.step_sensitivity, 1)
-    may_help = _is_any(found.status, *STEP_FAILURES)
-    may_help |= is_stuck & (error > 1e-3) & (count < _MOST_SUBSTEPS_WHEN_STUCK)
-    factor = (2 * error / INTEGRATION_TOLERANCE) ** (1 / order_of(refinement.integrator or RK4()))
-    finer = count * _power_of_two(jnp.clip(jnp.nan_to_num(factor, nan=8), 2, 8))
-    # With powers of two, the members of a batch need few different counts, and so few rounds.
-    if len(grid.problem.initial) + len(grid.lower) <= SMALL:
-        needed = _power_of_two(needed)
-    is_unstable = (found.status == int(Status.NON_FINITE)) & (needed > count)
-    finer = jnp.minimum(jnp.where(is_unstable, needed, finer), refinement.most)
-    is_affordable = (count < MOST_EXPLICIT_SUBSTEPS) | (found.status == int(Status.INACCURATE))
-    return jnp.where(may_help & is_affordable, finer, 0).astype(jnp.int32)
+def second_opinion(problem: Problem, settings: Settings, best: Optimum) -> Settings | None:
+    """The settings with which to ask Newton's method whether a problem is infeasible, or None if
+    it could add nothing.
+
+    Straining toward a constraint out of reach can stall a first-order solver on an unstable path,
+    where it cannot tell that from its own failure. Newton's method can.
+    """
+    second = Newton().suited_to(len(problem.initial), len(problem.lower))
+    return (
+        None if best.scale is None or second.name == settings.solver.name else Settings.of(second)
+    )
 
 
-def may_be_too_coarse(status: ArrayLike) -> np.ndarray:
-    """Whether a step that was too long may be what spoiled each member of an ensemble."""
-    return np.isin(status, (*STEP_FAILURES, Status.NOT_CONVERGED, Status.STALLED))
-
-
-def _power_of_two(value: Array) -> Array:
-    return jnp.round(2 ** jnp.ceil(jnp.log2(value) - 1e-6))
-
-
-def _is_any(status: Array, *codes: Status) -> Array:
-    return jnp.any(status == jnp.array(codes, jnp.int32)[:, None], axis=0)
+def is_in_doubt(best: Optimum) -> Array:
+    """Whether the solver stalled far from holding the constraints."""
+    assert best.slack is not None and best.scale is not None
+    is_violated = (-best.slack > LARGE_VIOLATION * best.scale).any(axis=(0, 1))
+    return is_violated & (best.status == int(Status.STALLED))

@@ -1,7 +1,5 @@
 """The result of every solver."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -22,6 +20,7 @@ from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.core.text import number, table
 from jaxfish.integration.depletion import depletion
+from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.switches import switch_notes
 from jaxfish.integration.trajectory import needs_totals, profit_line, state_table, step_notes
 from jaxfish.models.features import notes_on
@@ -80,7 +79,7 @@ class Solution(TraceableResult):
     _rows: Rows
     _is_unstable: Array
     method: str = eqx.field(static=True)
-    _integrator: Any = eqx.field(static=True)
+    _integrator: Integrator | None = eqx.field(static=True)
     _is_exact: bool = eqx.field(static=True)
 
     @property
@@ -120,6 +119,8 @@ class Solution(TraceableResult):
         notes += unmet_at_start(self.problem, self.control, self._rows)
         notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + notes_on("optimize", self.problem)
         time = np.asarray(self.time)
+        # Past the time at which the discount factor falls to 100 times the residual, an error of 1%
+        # in the policy no longer shows in the residual.
         visible = -np.log(max(float(self.residual), 1e-15) * 100)
         if float(self.problem.discount) * time[-1] > visible > 0:
             notes.append(
@@ -168,7 +169,8 @@ class Solution(TraceableResult):
         )
 
     def _control_table(self) -> str:
-        """In place of hundreds of arcs: how each kind of control spends its zones and intervals."""
+        """For a model too large to list its arcs: each kind of control's mean, and the share of its
+        zones and intervals that it spends on each bound."""
         problem, zones = self.problem, zones_of(self.problem.model)
         names = ("all controls",) if zones is None else zones.model.controls
         control = np.asarray(self.control)

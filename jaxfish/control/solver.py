@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.core.precision import epsilon
 from jaxfish.kernels.lanes import total
 
+SolverState = TypeVar("SolverState")
 _PROBE = 1e-7
 _MOST_PROBES = 6
 _REMEASURE_EVERY = 100
@@ -28,7 +29,7 @@ class Iterate(NamedTuple):
         lagrangian: What the merit subtracts from profit, if there are constraints.
         residual: The distance from stationarity, as a share of the profit.
         iteration: How many each lane has taken.
-        is_active: The driver discards what is computed in other lanes.
+        is_active: The lanes that take a step. The driver discards what is computed in the others.
         is_new_merit: The merit has just changed, so forget what was learned about it.
     """
 
@@ -53,19 +54,21 @@ class Iterate(NamedTuple):
         return total(self.adjoint.gradient * (control - self.point.control))
 
 
-class Solver(eqx.Module):
+class Solver(eqx.Module, Generic[SolverState]):
     """One way to improve a policy. The driver holds the constraints and judges convergence.
 
     Attributes:
-        name: For results.
+        name: What results call it.
         tolerance, constrained_tolerance: The residual to reach, without and with constraints in
             play. They make the problem far worse conditioned.
         max_iterations: The default limit.
         patience: Iterations without progress before the driver gives up.
-        least_smoothing: How sharp a barrier it can work against.
+        least_smoothing: The constraints' barriers are sharpened down to this `smoothing` as a
+            matter of course, and further only if the multipliers do not settle.
         survival_width: Down to this share of its start, the barrier that keeps a stock from being
             fished through zero is a logarithm. Lower is surer, but worse conditioned.
-        step_sensitivity: How many times more a long integration step harms it than the profit.
+        step_sensitivity: The integration error is multiplied by this to judge whether long steps
+            are why the solver is stuck. Curvature suffers from them sooner than profit does.
         explores: Whether it is reliable enough to run from several starts by default.
     """
 
@@ -80,19 +83,21 @@ class Solver(eqx.Module):
     explores: ClassVar[bool] = True
 
     def suited_to(self, states: int, controls: int) -> "Solver":
-        """Itself, or what stands in for it at a size that it cannot serve."""
+        """This solver, or the one to use in its place if the problem is too large for it."""
         return self
 
-    def gains(self, state: Any) -> Array | None:
+    def gains(self, state: SolverState) -> Array | None:
         """How each interval's controls should respond to the state, if it knows."""
         return None
 
     @abc.abstractmethod
-    def init(self, grid: Grid, point: Point, stable_count: Array) -> Any:
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> SolverState:
         """The solver's state, as lane-wise arrays. `stable_count` explicit steps are stable."""
 
     @abc.abstractmethod
-    def step(self, grid: Grid, iterate: Iterate, state: Any) -> tuple[Point, Any, Array]:
+    def step(
+        self, grid: Grid, iterate: Iterate, state: SolverState
+    ) -> tuple[Point, SolverState, Array]:
         """The next point, the new state, and a status that is nonzero to give up."""
 
 
@@ -107,6 +112,15 @@ def trial_merit(grid: Grid, iterate: Iterate, trial: Point) -> Array:
     return jnp.where(jnp.any(has_leapt, axis=(0, 1)), -jnp.inf, value)
 
 
+class _Trial(NamedTuple):
+    """The latest point of a line search, its step's length, and whether it gained enough."""
+
+    point: Point
+    length: Array
+    is_good: Array
+    tries: Array
+
+
 def backtrack(
     grid: Grid, iterate: Iterate, attempt: Callable[[Array], tuple[Point, Array]], halvings: int
 ) -> tuple[Point, Array]:
@@ -116,25 +130,26 @@ def backtrack(
     """
     least = iterate.merit - iterate.rounding
 
-    def retry(carry: tuple[Point, Array, Array, Array]) -> tuple[Point, Array, Array, Array]:
-        _, length, is_good, tries = carry
+    def retry(last: _Trial) -> _Trial:
+        _, length, is_good, tries = last
         # Lanes that already passed repeat their step; the last try of all is a step of zero.
         length = jnp.where(is_good, length, jnp.where(tries > halvings, 0, length / 2))
         point, required = attempt(length)
         is_good = (trial_merit(grid, iterate, point) >= least + required) | ~iterate.is_active
-        return point, length, is_good, tries + 1
+        return _Trial(point, length, is_good, tries + 1)
 
     ones = jnp.ones_like(least)
-    point, length, _, _ = jax.lax.while_loop(
-        lambda carry: ~jnp.all(carry[2]) & (carry[3] <= halvings + 1),
+    last = jax.lax.while_loop(
+        lambda last: ~jnp.all(last.is_good) & (last.tries <= halvings + 1),
         retry,
-        (iterate.point, 2 * ones, ones < 0, jnp.int32(0)),
+        _Trial(iterate.point, 2 * ones, ones < 0, jnp.int32(0)),
     )
-    return point, length
+    return last.point, last.length
 
 
 def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
-    """The merit's curvature in each control, by differences of gradients, renewed now and then.
+    """The merit's curvature in each control, by differences of gradients. It is measured again
+    every hundred iterations and whenever the merit changes, and is `old` in between.
 
     Dividing a gradient by this gives a step that does not depend on anyone's units.
     """

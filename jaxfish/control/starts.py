@@ -1,6 +1,6 @@
 """The policies from which a solver starts, written as shares of each control's natural size."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxfish.control.grid import Grid, Point, merit
 from jaxfish.kernels.lanes import select
 
 # The constant policies among which the default start is chosen.
-START_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
+_SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
 _FULL = 0.999
 _TOLERATED_VIOLATION = 1e-2
 
@@ -27,19 +27,20 @@ class Start(NamedTuple):
             `reach` and of its `reverse`. A candidate that is NaN is left out.
     """
 
-    given: Any
-    has_given: Any
-    shares: Any
+    given: Array | np.ndarray
+    has_given: Array | np.ndarray
+    shares: Array | np.ndarray
 
 
-def default_start(shape: tuple[int, ...], given: Any = None) -> Start:
-    shares = np.outer(START_SHARES, [1, 0])[..., None, None] * np.ones(shape)
+def default_start(shape: tuple[int, ...], given: Array | np.ndarray | None = None) -> Start:
+    shares = np.outer(_SHARES, [1, 0])[..., None, None] * np.ones(shape)
     policy = np.zeros(shape) if given is None else given + np.zeros(shape)
     return Start(policy, np.asarray(given is not None), shares)
 
 
 def random_starts(shape: tuple[int, ...], count: int, seed: int) -> list[Start]:
-    """Each switches between random levels a few times, scaled down as far as it needs."""
+    """Each start holds five random levels in turn. Its candidates are that pattern at each of the
+    usual shares, so that one of them is light enough to keep the stocks."""
     sides = [
         np.random.default_rng(key).uniform(0, 1.6, (count + 1, 1, 5, shape[1]))
         for key in (seed, [seed, 1])
@@ -63,42 +64,57 @@ def structured_starts(shape: tuple[int, ...]) -> list[Start]:
         return shares
 
     # A control that may be negative is closed by turning it as far as it goes the other way.
-    closed, full_effort = alone(START_SHARES[0], _FULL), alone(_FULL, 0)
+    closed, full_effort = alone(_SHARES[0], _FULL), alone(_FULL, 0)
     rebuilding_first = np.where(elapsed < 1 / 3, usual.shares[0], usual.shares)
     return [usual._replace(shares=each) for each in (closed, full_effort, rebuilding_first)]
+
+
+class _Choice(NamedTuple):
+    """The best candidate so far: its number, its path, its worst violation and its profit."""
+
+    number: Array
+    point: Point
+    violation: Array
+    profit: Array
+
+    @property
+    def is_settled(self) -> Array:
+        """The given policy is kept if it all but holds the constraints."""
+        return (self.number == 0) & (self.violation <= _TOLERATED_VIOLATION)
 
 
 def best_start(grid: Grid, start: Start) -> tuple[Point, Array]:
     """The most profitable candidate among those that break the constraints least, and its number:
     0 for the given policy. Lane-wise."""
 
-    def is_settled(violation: Array, chosen: Array) -> Array:
-        return (chosen == 0) & (violation <= _TOLERATED_VIOLATION)
-
-    def consider(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, best, chosen, least, most = carry
+    def consider(carry: tuple[Array, _Choice]) -> tuple[Array, _Choice]:
+        index, best = carry
         reach, reverse = start.shares[jnp.maximum(index - 1, 0)]
         own = grid.scale.at(reach) + reverse * grid.scale.reverse
         point = grid.forward(grid.clip(jnp.where(index == 0, start.given, own)))
-        value = jnp.where((index == 0) & ~start.has_given, -jnp.inf, merit(point, None))
-        violation = 0.0 if grid.constraints is None else grid.constraints.violation(point.slack)
-        violation = jnp.where(jnp.isfinite(value), violation, jnp.inf)
-        is_better = (violation < least) | ((violation == least) & (value > most) & (chosen != 0))
-        is_better &= ~is_settled(least, chosen)
-        # If every path blows up, the gentlest shows best why.
-        is_better |= (index == 1) & jnp.isinf(least)
-        found = select(is_better, (point, index, violation, value), (best, chosen, least, most))
-        return index + 1, *found
+        profit = jnp.where((index == 0) & ~start.has_given, -jnp.inf, merit(point, None))
+        violation = grid.violation(point)
+        violation = jnp.where(jnp.isfinite(profit), violation, jnp.inf)
+        earns_more = (violation == best.violation) & (profit > best.profit) & (best.number != 0)
+        is_better = ((violation < best.violation) | earns_more) & ~best.is_settled
+        # If every path blows up, the one with the least fishing is kept, as it shows best why.
+        is_better |= (index == 1) & jnp.isinf(best.violation)
+        return index + 1, select(is_better, _Choice(index, point, violation, profit), best)
 
-    def goes_on(carry: tuple[Any, ...]) -> Array:
-        index, _, chosen, least, _ = carry
+    def goes_on(carry: tuple[Array, _Choice]) -> Array:
+        index, best = carry
         exists = ~jnp.isnan(start.shares[jnp.maximum(index - 1, 0), 0, 0, 0])
-        return (index <= len(start.shares)) & jnp.any(exists & ~is_settled(least, chosen))
+        return (index <= len(start.shares)) & jnp.any(exists & ~best.is_settled)
 
     shape, worst = (*start.shares.shape[2:4], grid.lanes), jnp.full(grid.lanes, jnp.inf)
     state = jnp.zeros((shape[0] + 1, len(grid.problem.initial), grid.lanes))
-    slack = grid.constraints and jnp.zeros((*grid.constraints.level.shape[:2], grid.lanes))
+    slack = (
+        None
+        if grid.constraints is None
+        else jnp.zeros((*grid.constraints.level.shape[:2], grid.lanes))
+    )
     blank = Point(jnp.zeros(shape), state, slack, worst, worst)
     first = jnp.where(jnp.any(start.has_given), 0, 1).astype(jnp.int32)
-    carry = (first, blank, jnp.full(grid.lanes, -1, jnp.int32), worst, -worst)
-    return jax.lax.while_loop(goes_on, consider, carry)[1:3]
+    none = _Choice(jnp.full(grid.lanes, -1, jnp.int32), blank, worst, -worst)
+    best = jax.lax.while_loop(goes_on, consider, (first, none))[1]
+    return best.point, best.number

@@ -88,7 +88,7 @@ class _Momentum(NamedTuple):
     preconditioner: Array
 
 
-class Sweep(Solver):
+class Sweep(Solver[_Momentum]):
     """The sweep with a proximal term (Sakawa and Shindo 1980), and Nesterov's extrapolation.
 
     The proximal weight doubles until the profit gains what the Hamiltonian predicted, and eases
@@ -143,7 +143,7 @@ class _Cycling(NamedTuple):
     setbacks: Array
 
 
-class TextbookSweep(Solver):
+class TextbookSweep(Solver[_Cycling]):
     """u <- (1 - relaxation) u + relaxation argmax H, with no safeguard."""
 
     relaxation: float

@@ -1,6 +1,6 @@
 """Checking a solver's answer by integrating its policy again with half the step. Lane-wise."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxfish.control.driver import RUNNING, State
-from jaxfish.control.grid import Grid, Point
+from jaxfish.control.grid import Grid, Point, prices_at
 from jaxfish.control.history import History
 from jaxfish.control.solver import Solver
 from jaxfish.core.precision import epsilon
@@ -16,7 +16,8 @@ from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import lane_count, largest, select
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 
-# RK4 errs 15 times less than this at the doubled steps whose profit is reported.
+# Halving the step may change the profit by this share. The profit that is reported is the finer
+# one, whose error with RK4 is 15 times less.
 INTEGRATION_TOLERANCE = 5e-6
 _STATE_TOLERANCE = 1e-3
 # With the solver's own tolerance, constraints hold to 1e-6 on the reported path.
@@ -38,17 +39,20 @@ class Optimum(NamedTuple):
     costate: Array
     multiplier: Array
     objective: Array
-    bound_multiplier: Any
-    residual: Any
-    iterations: Any
-    integration_error: Any
-    is_linear: Any
-    is_unstable: Any
-    slack: Any
-    scale: Any
-    history: Any
-    substeps: Any
-    status: Any
+    bound_multiplier: Array
+    residual: Array
+    iterations: Array
+    integration_error: Array
+    is_linear: Array
+    is_unstable: Array
+    slack: Array | None
+    scale: Array | None
+    history: History
+    substeps: Array
+    status: Array
+
+    def has_status(self, *codes: Status) -> Array:
+        return jnp.any(self.status == jnp.array(codes, jnp.int32)[:, None], axis=0)
 
     @classmethod
     def blank(cls, problem: Problem, rows: int | None, substeps: ArrayLike) -> "Optimum":
@@ -78,13 +82,9 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     reported = point if is_exact else fine
     least = jnp.where(signed_mask(grid.problem.model), -jnp.inf, 0)[:, None]
     rounding = 0 if grid.emptied is None else 1e-6 * state_scale(grid.problem.initial)
-    # Not even the gentlest start keeps the stock.
+    # If even the start with the least fishing loses a stock, no policy can keep it.
     is_lost = grid.emptied is not None and (state.iteration == 0) & _both_fall(point, fine, least)
-    price = (
-        jnp.zeros_like(point.state)
-        if state.lagrangian is None
-        else state.lagrangian.price(point.slack)
-    )
+    price = prices_at(point, state.lagrangian)
     is_spared = _is_spared_at_a_cost(grid, point, state.adjoint.costate, price)
     status = first_status(
         (is_lost & (state.status == int(Status.NON_FINITE)), Status.INFEASIBLE),
@@ -96,6 +96,8 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     # A failed attempt can be unstable; then only the solver's own path shows what it tried.
     reported = select((status == int(Status.INFEASIBLE)) | ~jnp.isfinite(error), point, reported)
     path = reported.state
+    # The Hamiltonian is linear in a control if that control's row of the Hessian is zero. One
+    # product with a vector of unequal weights shows that for all of them.
     direction = np.log(np.arange(2.0, len(grid.lower) + 2))[:, None] * grid.scale.size
     curvature = grid.control_curvature(point, state.adjoint, direction)
     gradient = state.adjoint.gradient
@@ -112,7 +114,7 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
         is_linear=jnp.all(curvature == 0, axis=0),
         is_unstable=is_unstable,
         slack=reported.slack,
-        scale=grid.constraints and grid.constraints.scale,
+        scale=None if grid.constraints is None else grid.constraints.scale,
         history=state.history,
         substeps=jnp.full(grid.lanes, grid.steps.count, jnp.int32),
         status=status,
@@ -144,29 +146,48 @@ def _is_spared_at_a_cost(grid: Grid, point: Point, costate: Array, price: Array)
     return binds & (is_bycatch | (has_fixed_loss & (profit + costate[-1] * rate < 0)))
 
 
-def _finer_path(grid: Grid, point: Point, gains: Any, is_solved: Array) -> tuple[Point, Array]:
-    """At half the step; and whether the path is so unstable that it took feedback to follow it."""
+class _Replay(NamedTuple):
+    """The replays of a policy so far.
+
+    Attributes:
+        stage: The next replay: 0 without feedback, 1 with it, and 2 with it at far shorter steps.
+        path: The replay to report.
+        plain_drift: How far the first replay strayed from the solver's path.
+        is_suspect: The path has seemed unstable at every stage so far.
+    """
+
+    stage: Array
+    path: Point
+    plain_drift: Array
+    is_suspect: Array
+
+
+def _finer_path(
+    grid: Grid, point: Point, gains: Array | None, is_solved: Array
+) -> tuple[Point, Array]:
+    """The path at half the step, and whether it is so unstable that it took feedback to follow."""
     if gains is None:
         return grid.forward(point.control, refinement=2), jnp.zeros(grid.lanes, bool)
-    gains = jnp.where(grid.is_free(point.control)[:, :, None], gains, 0)
+    free_gains = jnp.where(grid.is_free(point.control)[:, :, None], gains, 0)
 
-    # One loop, so that the forward sweep compiles once: without feedback, with it, and finer still.
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        stage, kept, plain_drift, is_suspect = carry
+    # The three replays share one loop, so that the forward sweep is compiled only once.
+    def replay(last: _Replay) -> _Replay:
+        stage, kept, plain_drift, is_suspect = last
         refinement = jnp.where(stage == 2, _UNSTABLE_REFINEMENT, 2)
-        path = grid.follow(point, 0 * point.control, gains, 1.0 * (stage > 0), refinement)
+        path = grid.follow(point, 0 * point.control, free_gains, 1.0 * (stage > 0), refinement)
         drift = jnp.nan_to_num(_drift(point, path), nan=jnp.inf)
         limit = jnp.where(stage == 0, _STATE_TOLERANCE, plain_drift / _UNSTABLE_GROWTH)
         goes_on = jnp.where(stage == 0, drift > limit, (stage == 2) | (drift < limit))
         kept = select((stage == 0) | ((stage == 2) & is_suspect), path, kept)
-        return stage + 1, kept, jnp.where(stage == 0, drift, plain_drift), is_suspect & goes_on
+        plain_drift = jnp.where(stage == 0, drift, plain_drift)
+        return _Replay(stage + 1, kept, plain_drift, is_suspect & goes_on)
 
-    _, path, _, is_unstable = jax.lax.while_loop(
-        lambda carry: (carry[0] == 0) | ((carry[0] < 3) & jnp.any(carry[3])),
-        attempt,
-        (0, point, jnp.zeros(grid.lanes), is_solved),
+    last = jax.lax.while_loop(
+        lambda last: (last.stage == 0) | ((last.stage < 3) & jnp.any(last.is_suspect)),
+        replay,
+        _Replay(jnp.int32(0), point, jnp.zeros(grid.lanes), is_solved),
     )
-    return path, is_unstable
+    return last.path, last.is_suspect
 
 
 def _drift(coarse: Point, fine: Point) -> Array:
@@ -178,14 +199,12 @@ def _integration_error(grid: Grid, coarse: Point, fine: Point) -> Array:
     """The change in profit, states or violation, each scaled by what is tolerated of it."""
     error = jnp.abs(fine.profit - coarse.profit) / jnp.where(fine.turnover > 0, fine.turnover, 1)
     error = jnp.maximum(error, INTEGRATION_TOLERANCE / _STATE_TOLERANCE * _drift(coarse, fine))
-    if grid.constraints is None:
-        return error
-    rise = grid.constraints.violation(fine.slack) - grid.constraints.violation(coarse.slack)
+    rise = grid.violation(fine) - grid.violation(coarse)
     return jnp.maximum(error, INTEGRATION_TOLERANCE / _VIOLATION_TOLERANCE * rise)
 
 
 def _both_fall(coarse: Point, fine: Point, least: Array) -> Array:
-    """Whether a stock passes zero at the same time at both steps, so that neither is the cause."""
+    """Whether a stock passes zero at the same time on both paths, so that the steps are not why."""
     one, other = (jnp.any(path.state[1:] < least, axis=1) for path in (coarse, fine))
     first = jnp.argmax(one, axis=0)
     return jnp.any(one & other, axis=0) & (first == jnp.argmax(other, axis=0)) & (first > 0)

@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
+from jaxfish.control.refinement import SUBSTEPS, may_be_too_coarse
 from jaxfish.control.run import optimize
-from jaxfish.control.search import SUBSTEPS, may_be_too_coarse
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.core.status import Status

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxfish.control.run import lanes_for, optimize
+from jaxfish.control.refinement import lanes_for
+from jaxfish.control.run import optimize
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Result, Status, first_status
 from jaxfish.integration.advance import Stepping

@@ -1,7 +1,6 @@
-"""The two ways to run the rounds of `search`, which find the same optimum.
+"""The search for one problem whose numbers can be read, with Python running its loops.
 
-Under `jit`, `vmap` or `grad` the loops are compiled. In a plain call Python runs them, so that
-progress shows, Ctrl-C works, and the same few programs serve any number of starts.
+So progress shows, Ctrl-C works, and the same few compiled programs serve any number of starts.
 """
 
 import concurrent.futures
@@ -10,80 +9,26 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxfish.control import search
-from jaxfish.control.driver import LARGE_VIOLATION, RUNNING, Settings, State
+from jaxfish.control.driver import RUNNING, Settings, State
 from jaxfish.control.grid import Grid, Survey
-from jaxfish.control.newton import Newton
-from jaxfish.control.search import Record, Refinement, Round
+from jaxfish.control.refinement import Refinement
+from jaxfish.control.search import Record, Round
 from jaxfish.control.starts import Start, default_start
 from jaxfish.control.verification import Optimum
 from jaxfish.core.status import Status
 from jaxfish.core.text import number
 from jaxfish.kernels.flat import Flat
-from jaxfish.kernels.lanes import add_lane, drop_lane, lane_count, widen
+from jaxfish.kernels.lanes import add_lane, drop_lane
 from jaxfish.kernels.whole import jit_whole
 from jaxfish.models.problem import Problem
 
 _COMPILED: set[int] = set()
-
-
-def _second_opinion(problem: Problem, settings: Settings, best: Optimum) -> Settings | None:
-    """The settings with which to ask Newton's method whether a problem is infeasible, or None if
-    it could add nothing.
-
-    Straining toward a constraint out of reach can stall a first-order solver on an unstable path,
-    where it cannot tell that from its own failure. Newton's method can.
-    """
-    second = Newton().suited_to(len(problem.initial), len(problem.lower))
-    return (
-        None if best.scale is None or second.name == settings.solver.name else Settings.of(second)
-    )
-
-
-def _is_in_doubt(best: Optimum) -> Array:
-    """Whether the solver stalled far from holding the constraints."""
-    is_violated = (-best.slack > LARGE_VIOLATION * best.scale).any(axis=(0, 1))
-    return is_violated & (best.status == int(Status.STALLED))
-
-
-def solve_in_lanes(
-    problem: Problem,
-    is_wanted: Array,
-    survey: Survey,
-    starts: Start,
-    settings: Settings,
-    refinement: Refinement,
-) -> tuple[Optimum, Array]:
-    """The best optimum, and the profit that each of the stacked `starts` led to. Lane-wise."""
-    lanes = lane_count((problem, starts))
-    problem = eqx.tree_at(lambda each: each.initial, problem, widen(problem.initial, lanes))
-
-    def follow(settings: Settings, record: Record, start: Start) -> tuple[Record, Array]:
-        def again(last: Round) -> Round:
-            grid = Grid(problem, survey, refinement.steps(last.record.round_substeps))
-            state = search.begin(grid, settings, last.record, start)
-            state = search.advance(grid, settings, last.record.best, state, jnp.inf)
-            return search.conclude(grid, settings, refinement, last.record, start, state)
-
-        first = Round(record, jnp.any(record.is_pending), jnp.full(lanes, jnp.nan))
-        last = jax.lax.while_loop(lambda last: last.goes_on, again, first)
-        return last.record, last.profit
-
-    record = Record.blank(problem, survey, refinement.first, is_wanted)
-    record, profits = jax.lax.scan(lambda *at: follow(settings, *at), record, starts)
-    best = record.best
-    if second := _second_opinion(problem, settings, best):
-        record = Record.blank(problem, survey, best.substeps, _is_in_doubt(best))
-        record, _ = follow(second, record, add_lane(default_start(best.control.shape[:2])))
-        is_infeasible = record.best.status == int(Status.INFEASIBLE)
-        best = best._replace(status=jnp.where(is_infeasible, record.best.status, best.status))
-    return best, profits
 
 
 @functools.partial(jit_whole, lightly=True)
@@ -127,7 +72,7 @@ def solve_stepwise(
     refinement: Refinement,
     report: Callable[[str], None],
 ) -> tuple[Optimum, np.ndarray]:
-    """As `solve_in_lanes`, for one problem whose numbers can be read."""
+    """The best optimum, and the profit that each start led to."""
     flat = Flat.of(problem)
 
     def best_of(settings: Settings, first: int, starts: list[Start]) -> tuple[Optimum, np.ndarray]:
@@ -151,12 +96,11 @@ def solve_stepwise(
             profits.append(np.asarray(profit).item())
         return record.best, np.array(profits)
 
-    best, profits = best_of(settings, refinement.first, starts)
+    best, profits = best_of(settings, int(refinement.first.count), starts)
     best = _without_lane(best)
-    best = best._replace(substeps=int(best.substeps))
-    second = _second_opinion(problem, settings, best)
-    if second and _is_in_doubt(jax.device_get(best)):
-        verdict, _ = best_of(second, best.substeps, [default_start(best.control.shape)])
+    second = search.second_opinion(problem, settings, best)
+    if second and search.is_in_doubt(jax.device_get(best)):
+        verdict, _ = best_of(second, int(best.substeps), [default_start(best.control.shape)])
         if verdict.status.item() == Status.INFEASIBLE:
             best = best._replace(status=np.int32(Status.INFEASIBLE))
     return best, profits
@@ -189,6 +133,8 @@ def _in_slices(
         iteration, residual = (
             np.asarray(each).item() for each in (state.iteration, state.residual)
         )
-        finer = f", {substeps} steps in each interval" * bool(substeps > parts.refinement.first)
+        finer = f", {substeps} steps in each interval" * bool(
+            substeps > parts.refinement.first.count
+        )
         report(f"iteration {iteration}, residual {number(residual, 2)}{finer}")
         length *= 2 if time.perf_counter() - began < 0.2 else 1
