@@ -21,6 +21,14 @@ CASES = constrained_cases()
 CLARK = built_in("clark", intervals=40).problem
 QUOTA = CLARK.set(constraints=["total(catch1) <= Q"], Q=140)
 STABLE = [name for name in CASES if name != "unstable"]
+# Three of the cases as one problem, which compiles once. Only the limit that a case sets binds.
+CAPS = {"quota": {"Q": 2}, "fleet cap": {"U": 0.2}, "landings cap": {"L": 1}}
+CAPPED = built_in("lake-albert-effort").problem.set(
+    constraints=["total(catch3) <= Q", "u1 + u2 + u3 <= U", "catch1 + catch2 + catch3 <= L"],
+    Q=100,
+    U=5,
+    L=100,
+)
 slow = pytest.mark.slow
 
 
@@ -31,6 +39,8 @@ slow = pytest.mark.slow
 )
 def test_reference_profits(name, method):
     case = CASES[name]
+    if method == "newton" and name in CAPS:
+        case = case._replace(problem=CAPPED.set(**CAPS[name]))
     best = jaxfish.optimize(case.problem, method, explore=method == "newton")
     assert best.ok, best.message
     is_tight = method == "newton" or name == "fleet cap"
@@ -39,7 +49,7 @@ def test_reference_profits(name, method):
     assert error <= 1e-5 and violation <= 1e-6
     assert ("strongly unstable" in best.message) == (name == "unstable")
     if name == "quota":
-        assert_allclose(best.price, 1.42502, rtol=1e-3)
+        assert_allclose(best.price[0], 1.42502, rtol=1e-3)
 
 
 @slow
@@ -57,39 +67,62 @@ def test_first_order_methods_say_when_a_path_is_too_unstable(method):
     assert not best.ok and "newton" in best.message
 
 
-@pytest.mark.parametrize(
-    ("text", "limit", "sign"),
-    [
-        ("total(catch1) <= Q", 140, 1),
-        pytest.param("u1 <= Q", 0.8, 1, marks=slow),
-        pytest.param("x1 >= Q*t", 5, -1, marks=slow),
-        pytest.param("final(x1) == Q", 60, -1, marks=slow),
-        pytest.param("-Q <= change(u1) <= Q", 0.1, 1, marks=slow),
-    ],
-)
-def test_a_price_is_the_slope_of_re_solved_problems(text, limit, sign):
-    problem = CLARK.set(constraints=[text], Q=limit)
+def priced(problem, limits):
+    best = jaxfish.optimize(problem.set(**limits))
+    return best.objective, best.price
 
-    def profit(limit):
-        return jaxfish.optimize(problem.set(Q=limit)).objective
 
-    slope = (profit(1.001 * limit) - profit(0.999 * limit)) / (0.002 * limit)
+def slope_in(name, problem, limits):
+    low, high = (
+        priced(problem, limits | {name: share * limits[name]})[0] for share in (0.999, 1.001)
+    )
+    slope = (high - low) / (0.002 * limits[name])
     assert abs(slope) > 1e-3
-    assert_allclose(jax.grad(profit)(float(limit)), slope, rtol=2e-3)
-    if "*t" not in text:
-        assert_allclose(sign * jaxfish.optimize(problem).price, slope, rtol=2e-3)
+    return slope
 
 
-def test_the_policy_responds_to_a_limit_and_batches_agree():
+@slow
+def test_a_price_is_the_slope_of_re_solved_problems():
+    # One problem has all the forms, so that it compiles once. Each limit binds in turn.
+    texts = ["total(catch1) <= Q", "u1 <= U", "x1 >= X*t", "-C <= change(u1) <= C"]
+    loose, tight = (
+        {"Q": 1e4, "U": 5.0, "X": 0.1, "C": 50.0},
+        {"Q": 140.0, "U": 0.8, "X": 5.0, "C": 0.1},
+    )
+    problem = CLARK.set(constraints=texts, **loose)
+    for index, name in enumerate(tight):
+        limits = loose | {name: tight[name]}
+        slope = slope_in(name, problem, limits)
+        gradient, price = jax.grad(lambda each: priced(problem, each), has_aux=True)(limits)
+        assert_allclose(gradient[name], slope, rtol=2e-3)
+        if name != "X":  # That limit is multiplied by the time, so its slope is not the price.
+            assert_allclose(price[index], slope, rtol=2e-3)
+
+
+@slow
+def test_an_equalitys_price_is_the_slope_of_re_solved_problems():
+    problem, limits = CLARK.set(constraints=["final(x1) == Q"], Q=60), {"Q": 60.0}
+    gradient, price = jax.grad(lambda each: priced(problem, each), has_aux=True)(limits)
+    assert_allclose([gradient["Q"], -price[0]], slope_in("Q", problem, limits), rtol=2e-3)
+
+
+def test_the_profit_the_policy_and_the_price_respond_to_a_limit():
     def solved(limit):
         best = jaxfish.optimize(QUOTA.set(Q=limit))
-        return jnp.concatenate([best.state[10], best.price])
+        return jnp.concatenate([best.objective[None], best.state[10], best.price])
 
+    change = solved(140.2) - solved(139.8)
+    found, slopes = jax.jvp(solved, (140.0,), (0.4,))
+    assert_allclose(slopes, change, rtol=2e-2)
+    assert_allclose([slopes[0], 0.4 * found[-1]], change[0], rtol=2e-3)
+
+
+@slow
+def test_a_batch_has_each_members_price():
     limits = np.array([139.8, 140.2])
-    alone = np.array([solved(limit) for limit in limits])
-    assert_allclose(jax.jvp(solved, (140.0,), (0.4,))[1], alone[1] - alone[0], rtol=2e-2)
     batch = jaxfish.ensemble(QUOTA, {"Q": limits}, "optimize", outputs=["price"])
-    assert_allclose(np.ravel(batch.outputs["price"]), alone[:, 1], rtol=1e-3)
+    alone = [jaxfish.optimize(QUOTA.set(Q=limit)).price for limit in limits]
+    assert_allclose(batch.outputs["price"], alone, rtol=1e-3)
 
 
 def test_a_function_is_the_same_constraint_as_its_text():

@@ -22,8 +22,24 @@ NEWTON_FIRST = ("newton", *(pytest.param(name, marks=pytest.mark.slow) for name 
 EFFORT, CLARK = CASES["effort"].problem, CASES["clark"].problem
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.reference])
+# These cover a curved and a linear Hamiltonian, a tax and a terminal value. Each further problem
+# costs the first-order methods a compilation, and shows little more.
+FOR_EVERY_METHOD = ("effort", "effort, discounted", "tax", "clark", "square root")
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        pytest.param(
+            name,
+            method,
+            marks=[pytest.mark.slow] * (method != "newton" and name not in FOR_EVERY_METHOD),
+        )
+        for name, case in CASES.items()
+        for method in METHODS
+        if case.reference
+    ],
+)
 def test_reference_profits(name, method):
     case = CASES[name]
     best = jaxfish.optimize(case.problem, method)
@@ -102,7 +118,13 @@ def test_the_textbook_sweep_converges_where_the_hamiltonian_is_well_curved():
     assert_allclose(sweep.objective, case.reference, rtol=1e-5)
 
 
-@pytest.mark.parametrize("source", ["lake-victoria-tax", EXAMPLES / "lake-victoria-tax.toml"])
+@pytest.mark.parametrize(
+    "source",
+    [
+        "lake-victoria-tax",
+        pytest.param(EXAMPLES / "lake-victoria-tax.toml", marks=pytest.mark.slow),
+    ],
+)
 def test_a_tax_is_steady_on_its_singular_arc_and_exactly_on_its_bounds(source):
     problem = jaxfish.load_scenario(source).problem
     best = jaxfish.optimize(problem, explore=False)
@@ -194,7 +216,8 @@ def test_too_few_iterations_or_steps_are_never_converged():
     assert_allclose(refined.objective, jaxfish.simulate(coarse, refined.control).objective, 1e-6)
 
 
-@pytest.mark.parametrize("method", NEWTON_FIRST)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_a_users_model_solves_as_a_batch_with_a_status_each(method):
     problem = jaxfish.Problem(Reserve(), initial=[20, 40], horizon=20, intervals=40, upper=2)
     costs = jnp.array([15.0, jnp.nan, 30.0, 500.0])

@@ -15,7 +15,6 @@ import jaxfish
 from jaxfish import Status
 from jaxfish.models import Equations
 
-pytestmark = pytest.mark.core
 slow = pytest.mark.slow
 METHODS = ("newton", *(pytest.param(name, marks=slow) for name in ("fbs", "direct")))
 
