@@ -1,7 +1,7 @@
 """A problem's equations in the lane-wise form that the steppers take.
 
 The roll-out and the solvers of optimal control are both built from the functions here, so a term
-that is added to the field or to the pulse reaches every verb.
+that is added to the field or to the pulse reaches every verb that steps through time.
 """
 
 import jax.numpy as jnp
