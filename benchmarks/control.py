@@ -85,7 +85,8 @@ def speed(folder: Path) -> dict[str, Any]:
 
     rng = np.random.default_rng(0)
     draws = {name: problem.get(name) * rng.uniform(0.8, 1.2, (BATCH, 3)) for name in ("r", "K")}
-    batch = timed(lambda: jaxfish.ensemble(problem, draws, "optimize", progress=False))
+    members = functools.partial(jaxfish.ensemble, problem, draws, "optimize", progress=False)
+    batch, explored = timed(functools.partial(members, explore=False)), timed(members)
     sample = [Instance.of(problem.set(r=r, K=K)) for r, K in zip(*draws.values(), strict=True)][
         :BATCH_SAMPLE
     ]
@@ -104,6 +105,7 @@ def speed(folder: Path) -> dict[str, Any]:
         "batch": {
             "ratio": peer_each / our_each,
             "jaxfish_seconds_each": our_each,
+            "jaxfish_seconds_each_exploring": explored.warm / BATCH,
             "jaxfish_compile_seconds": batch.compile,
             "jaxfish_converged": int(batch.result.ok.sum()),
             "casadi_seconds_each": peer_each,
@@ -180,7 +182,7 @@ def _run_jaxfish(
     problem: jaxfish.Problem, options: dict[str, Any], repeats: int = 1
 ) -> dict[str, Any]:
     # One program gives the time and the memory.
-    solve = eqx.filter_jit(lambda problem: jaxfish.optimize(problem, **options))
+    solve = eqx.filter_jit(lambda problem: jaxfish.optimize(problem, explore=False, **options))
     built = timed(lambda: solve.lower(problem).compile(), repeats=0)
     run = timed(lambda: built.result(problem), repeats=repeats)
     memory, solution = built.result.compiled.memory_analysis(), run.result
@@ -189,7 +191,7 @@ def _run_jaxfish(
         "status": jaxfish.Status(int(solution.status)).label,
         "profit": float(solution.objective),
         "iterations": int(solution.iterations),
-        "substeps": solution.substeps,
+        "substeps": int(solution.substeps),
         "compile_seconds": built.first,
         "solve_seconds": run.warm,
         "megabytes": (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20,
