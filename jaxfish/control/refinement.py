@@ -8,8 +8,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxfish.control.driver import Settings
 from jaxfish.control.grid import Grid, Steps
@@ -84,11 +83,6 @@ class Refinement:
         is_unstable = found.has_status(Status.NON_FINITE) & (stable > count)
         finer = jnp.where(is_unstable, stable, count * _power_of_two(jnp.clip(factor, 2, 8)))
         return jnp.where(may_help, jnp.minimum(finer, self.most), 0).astype(jnp.int32)
-
-
-def may_be_too_coarse(status: ArrayLike) -> np.ndarray:
-    """Whether a step that was too long may be what spoiled each member of an ensemble."""
-    return np.isin(status, STEP_FAILURES + _STUCK)
 
 
 def _power_of_two(value: Array) -> Array:

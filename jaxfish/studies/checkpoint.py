@@ -62,7 +62,7 @@ class Checkpoint:
         if any(self.folder.glob("batch-*.npz")) and not self._manifest.exists():
             raise self._refusal("has batches but no run.json")
         saved = self._read() if self._manifest.exists() else {"format": FORMAT}
-        self.has_nested_noise = saved["format"] != 1
+        self.format: int = saved["format"]
         self.substeps: int | None = saved.get("substeps")
 
     def _read(self) -> dict[str, Any]:

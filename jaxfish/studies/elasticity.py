@@ -17,7 +17,7 @@ from jaxfish.core.status import Status
 from jaxfish.integration.run import simulate
 from jaxfish.integration.switches import may_switch, require_no_moving_switch
 from jaxfish.models.problem import Problem, elements
-from jaxfish.studies.runner import with_enough_substeps
+from jaxfish.studies.runner import Runner
 from jaxfish.studies.tasks import Optimization, Simulation, Task, as_columns
 
 
@@ -30,7 +30,8 @@ def elasticities(
     if not factors:
         raise InputError("elasticities need a parameter that is not zero")
     itself = {factors[0]: np.asarray(problem.get(factors[0]), float)[None]}
-    task = with_enough_substeps(task, problem, itself)
+    if isinstance(task, Simulation) and task.substeps is None:
+        task = Runner(task, problem, itself).task
     if isinstance(task, Simulation) and may_switch(problem.model):
         path = simulate(
             problem, task.policy, substeps=task.substeps, integrator=task.integrator, noise=False

@@ -33,7 +33,7 @@ def identity(problem: Problem, members: Members, runner: Runner) -> dict[str, ob
         "task": task.name,
         "outputs": sorted(runner.program.shapes),
         "options": {name: _described(value) for name, value in task.options},
-        "substeps": task.substeps,
+        "substeps": runner.substeps,
         "precision": str(jnp.result_type(float)),
     }
 
@@ -49,7 +49,7 @@ def fingerprints(problem: Problem, members: Members, runner: Runner) -> dict[str
         for name, values in spread.items()
         if name != SEED
     }
-    sums = _equation_sums(problem, getattr(runner.task, "policy", None), points, size)
+    sums = _equation_sums(problem, runner.task.policy, points, size)
     return {
         "equations": Fingerprint(np.asarray(sums), epsilon() ** 0.5),
         "probe": _results(runner.task, runner(pilot(members, 4))),

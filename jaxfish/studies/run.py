@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -25,6 +26,10 @@ from jaxfish.studies.tasks import SEED, make_task, member_seeds
 _MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
 _MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
 _BIN_PILOT = 1024
+_ONE_START = (
+    "the finished members of this checkpoint were each solved from one start, and may hold a worse "
+    "local optimum than optimize finds; use another folder to solve them again"
+)
 
 
 def ensemble(
@@ -90,7 +95,9 @@ def ensemble(
         chosen = chosen.without_paths(outputs)
     store = None if checkpoint is None else Checkpoint(checkpoint)
     if store is not None:
-        chosen = dataclasses.replace(chosen, has_nested_noise=store.has_nested_noise)
+        chosen = dataclasses.replace(chosen, has_nested_noise=store.format > 1)
+        if store.format == 1 and chosen.name == "optimize" and "explore" not in options:
+            warnings.warn(_ONE_START, stacklevel=2)
     evaluate = Runner(chosen, problem, members, chunk, budget, store.substeps if store else None)
 
     total, shapes = count(members), evaluate.program.shapes
@@ -152,7 +159,7 @@ def ensemble(
         design=design,
         seed=int(seed),
         distributions=() if factors is None else tuple(factors.distributions.items()),
-        substeps=evaluate.task.substeps,
+        substeps=evaluate.substeps,
         _integrator=chosen.integrator,
         _has_noise=is_random,
     )

@@ -5,15 +5,20 @@ import functools
 
 import numpy as np
 
-from jaxfish.control.refinement import SUBSTEPS, may_be_too_coarse
-from jaxfish.control.run import optimize
+from jaxfish.control.refinement import SUBSTEPS
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import epsilon
 from jaxfish.core.status import Status
 from jaxfish.integration.integrators import is_implicit, name_of, order_of
 from jaxfish.integration.run import random_path_substeps
-from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, Attempt, refine, stable_substeps
-from jaxfish.integration.trajectory import MANY_STATES
+from jaxfish.integration.steps import (
+    MOST_EXPLICIT_SUBSTEPS,
+    STEP_FAILURES,
+    Attempt,
+    excess_of,
+    refine,
+    stable_substeps,
+)
 from jaxfish.models.problem import Problem
 from jaxfish.models.signs import behaviour_at_zero
 from jaxfish.studies.design import Members, count, take
@@ -51,14 +56,19 @@ class Runner:
     ) -> None:
         self._compile = functools.cache(lambda task: Program(task, problem, members, chunk, budget))
         self._problem, self.task = problem, task
-        self._may_refine = isinstance(task, Simulation | Optimization) and task.substeps is None
+        self._may_refine = isinstance(task, Simulation) and task.substeps is None
         # Following extinctions costs ten times a plain pass, so it is kept for the members that
         # turn out to need it, unless most do.
         self._tries_plainly = isinstance(task, Simulation) and any(
             behaviour_at_zero(problem.model).is_exhaustible
         )
         if self._may_refine:
-            self.task = task.with_substeps(chosen_before or self._first_substeps(members))
+            self.task = dataclasses.replace(
+                task, substeps=chosen_before or self._first_substeps(task, members)
+            )
+        # `optimize` chooses each member's steps itself, and only the first number is reported.
+        own = (chosen_before or SUBSTEPS) if isinstance(task, Optimization) else None
+        self.substeps = self.task.substeps or own
         self.program = self._program(self.task.substeps, self._tries_plainly)
 
     def __call__(self, members: Members) -> Members:
@@ -67,9 +77,9 @@ class Runner:
 
         def attempt(substeps: int) -> Attempt[None]:
             if substeps > first:
-                again = may_be_too_coarse(outputs["status"])
+                again = np.isin(outputs["status"], STEP_FAILURES)
                 _run_again(self._program(substeps), members, outputs, again)
-            return Attempt(None, np.inf if may_be_too_coarse(outputs["status"]).any() else 0)
+            return Attempt(None, excess_of(outputs["status"]))
 
         if not outputs["status"].any():
             return outputs
@@ -101,12 +111,8 @@ class Runner:
     def _stable_substeps(self) -> int:
         return 1 if is_implicit(self.task.integrator) else stable_substeps(self._problem)
 
-    def _first_substeps(self, members: Members) -> int:
-        task, integrator = self.task, self.task.integrator
-        if not isinstance(task, Simulation):
-            # A large optimum is too dear to solve again for the sake of its steps.
-            stable = self._stable_substeps if self._problem.initial.size > MANY_STATES else 1
-            return max(SUBSTEPS, stable if stable <= MOST_EXPLICIT_SUBSTEPS else 1)
+    def _first_substeps(self, task: Task, members: Members) -> int:
+        integrator = task.integrator
         if SEED in members or task.policy:
             return random_path_substeps(self._problem, integrator, task.policy)
         if integrator is not None and order_of(integrator) < 3:
@@ -130,18 +136,9 @@ def _run_again(program: Program, members: Members, outputs: Members, is_chosen: 
         outputs[name][is_chosen] = values
 
 
-def with_enough_substeps(task: Task, problem: Problem, members: Members) -> Task:
-    """The task with enough substeps for these members, where it takes substeps at all."""
-    if task.substeps is not None or not isinstance(task, Simulation | Optimization):
-        return task
-    if isinstance(task, Optimization):
-        return task.with_substeps(optimize(problem, **dict(task.options)).substeps)
-    return Runner(task, problem, members).task
-
-
 def _typical_error(coarse: Members, fine: Members) -> float:
     """What nearly all members stay within. A few sit on a tipping point, where no step will do."""
-    errors = np.where(may_be_too_coarse(coarse["status"]), 1.0, 0.0)
+    errors = np.where(np.isin(coarse["status"], STEP_FAILURES), 1.0, 0.0)
     is_ok = (coarse["status"] == 0) & (fine["status"] == 0)
     for name in coarse.keys() - {"status"} if is_ok.any() else ():
         rough, exact = (np.nan_to_num(each[name][is_ok], posinf=0) for each in (coarse, fine))

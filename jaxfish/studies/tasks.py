@@ -94,6 +94,10 @@ class Task(abc.ABC):
     def integrator(self) -> Integrator | None:
         return as_integrator(dict(self.options).get("integrator"))
 
+    @property
+    def policy(self) -> RuleFunction | None:
+        return getattr(dict(self.options).get("policy"), "function", None)
+
     def lanes(self, problem: Problem) -> int:
         """Members computed together on a CPU core."""
         return self.chunk
@@ -108,9 +112,6 @@ class Task(abc.ABC):
             raise InputError(f"{min(wanted)} has no bands when the horizon varies: leave it out")
         kept = tuple(name for name in self.outputs or self.offers if name not in paths)
         return dataclasses.replace(self, outputs=kept) if paths else self
-
-    def with_substeps(self, substeps: int) -> Self:
-        return dataclasses.replace(self, substeps=substeps)
 
 
 def member_seeds(seed: int, count: int) -> np.ndarray:
@@ -186,10 +187,6 @@ class Simulation(Task):
     def is_random(self, problem: Problem) -> bool:
         return is_noisy(problem.model) and dict(self.options).get("noise", True)
 
-    @property
-    def policy(self) -> RuleFunction | None:
-        return getattr(dict(self.options).get("policy"), "function", None)
-
 
 class Optimization(Task):
     name = verb = "optimize"
@@ -202,10 +199,6 @@ class Optimization(Task):
 
     def lanes(self, problem: Problem) -> int:
         return lanes_for(problem)
-
-    def with_substeps(self, substeps: int | Array) -> Self:
-        """Unchanged: unless the user fixed the steps, `optimize` finds each member's own."""
-        return self
 
     def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         if "price" in (self.outputs or ()) and not problem.constraints:
