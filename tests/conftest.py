@@ -9,6 +9,7 @@ import pytest
 
 import jaxfish
 from jaxfish.cli import main
+from jaxfish.kernels.cache import release_programs_if_many
 
 jaxfish.configure(cores=2)
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
@@ -24,6 +25,7 @@ if not ALL_OPTIMISED and jax.__version_info__ < (0, 11):
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Most tests compile a program to run it once, and optimising it would cost more than that."""
+    release_programs_if_many()
     is_heavy = ALL_OPTIMISED or item.get_closest_marker("heavy")
     jax.config.update("jax_disable_most_optimizations", not is_heavy)
 

@@ -1,7 +1,8 @@
-"""JAX's cache of compiled programs on disk: where it is, and what happens to a damaged entry."""
+"""JAX's caches of compiled programs: their place on disk, damaged entries, and their size."""
 
 import contextlib
 import functools
+import gc
 import importlib
 import math
 import os
@@ -12,6 +13,7 @@ import jax
 
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _JAXS_LEAST_SECONDS, _OUR_LEAST_SECONDS = 1.0, 0.1
+_SHARE_OF_MAPS = 0.6
 
 
 def use_cache(cache: str | os.PathLike[str] | bool) -> None:
@@ -75,3 +77,16 @@ def _discard(entry: str) -> bool:
             Path(settings["jax_compilation_cache_dir"], entry).unlink()
             return True
     return False
+
+
+def release_programs_if_many() -> None:
+    """Drop the compiled programs in memory if the process nears Linux's limit on memory maps.
+
+    Each program that XLA loads takes some hundreds of maps, and at the limit the process crashes.
+    One that goes on compiling new models should call this between its jobs.
+    """
+    with contextlib.suppress(OSError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _SHARE_OF_MAPS * limit:
+            jax.clear_caches()
+            gc.collect()
