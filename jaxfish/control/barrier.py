@@ -46,17 +46,13 @@ class Barrier(NamedTuple):
 
     def value(self, grid: Grid, control: Array) -> Array:
         below, above = _room(grid, control)
-        return self.weight * total(_shares(grid) * jnp.log(below * above))
+        return self.weight * total(grid.share * jnp.log(below * above))
 
     def derivatives(self, grid: Grid, control: Array) -> tuple[Array, Array]:
         """The slope and the concavity in each control."""
-        (below, above), shares = _room(grid, control), _shares(grid)
+        below, above = _room(grid, control)
         slope, concavity = 1 / below - 1 / above, below**-2 + above**-2
-        return self.weight * shares * slope, self.last_weight * shares * concavity
-
-
-def _shares(grid: Grid) -> Array:
-    return grid.weight / jnp.sum(grid.weight, axis=0)
+        return self.weight * grid.share * slope, self.last_weight * grid.share * concavity
 
 
 def _room(grid: Grid, control: Array) -> tuple[Array, Array]:

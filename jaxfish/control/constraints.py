@@ -159,10 +159,9 @@ class Constraints:
         values = jax.vmap(self.function)(self.times, state, control)
         return jnp.where(jnp.isfinite(self.level), values - self.level, jnp.inf)
 
-    def shares(self, weight: Array) -> Array:
-        """A first guess at the share of the profit that rests on each row at each time, from the
-        discount weight of each interval."""
-        share = weight / jnp.sum(weight, axis=0)
+    def shares(self, share: Array) -> Array:
+        """A first guess at the share of the profit that rests on each row at each time, from each
+        interval's share of the discount factors."""
         last_quarter = jnp.sum(share[-1 - len(share) // 4 :], axis=0)
         share = jnp.concatenate([share[:1], share])
         share = jnp.where(self._is_total, 0.3, jnp.where(self._is_final, last_quarter, share))

@@ -134,11 +134,10 @@ def response(change: Conditions, grid: Grid, optimum: Optimum) -> dict[str, Arra
         return price
 
     def backward(later: _Costate, index: Array) -> tuple[_Costate, _Stage]:
-        at, costate = (
-            (grid.times[index], optimum.state[index], control[index]),
-            optimum.costate[index + 1],
+        at = (grid.times[index], optimum.state[index], control[index])
+        derivatives = riccati.exact_derivatives(
+            grid, grid.steps.count, *at, optimum.costate[index + 1]
         )
-        derivatives = riccati.exact_derivatives(grid, grid.steps.count, *at, costate)
         model = riccati.expand(grid, derivatives, *at, price_at(index), later.hessian)
         identity = diagonal_matrix(jnp.ones_like(least))
         inverse = solve_free(-model.uu, identity, is_free[index], least)
@@ -163,8 +162,7 @@ def response(change: Conditions, grid: Grid, optimum: Optimum) -> dict[str, Arra
     _, stages = jax.lax.scan(
         backward, _Costate(final_shift, final_hessian), grid.indices, reverse=True
     )
-    last, rows = jax.lax.scan(forward, change.initial, (stages, change.end))
-    steps, ends, costate = rows
+    last, (steps, ends, costate) = jax.lax.scan(forward, change.initial, (stages, change.end))
     states = jnp.concatenate([change.initial[None], ends])
     slack = jax.jvp(
         lambda x, u: _slack(grid, optimum._replace(state=x), u),

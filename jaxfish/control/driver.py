@@ -181,12 +181,19 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
     )
     errors = _errors(grid, state, adjoint)
     verdict, should_update, should_enforce = _decide(grid, settings, state, errors)
-    seen, old = (adjoint, errors.residual, verdict), (state.adjoint, state.residual, state.status)
-    kept, residual, status = select(is_running, seen, old)
-    history = state.history.recording(
-        is_running, state.iteration, settings.max_iterations, state.point.profit, residual
+    status = jnp.where(is_running, verdict, state.status)
+    state = state._replace(
+        adjoint=select(is_running, adjoint, state.adjoint),
+        residual=jnp.where(is_running, errors.residual, state.residual),
+        status=status,
+        history=state.history.recording(
+            is_running,
+            state.iteration,
+            settings.max_iterations,
+            state.point.profit,
+            errors.residual,
+        ),
     )
-    state = state._replace(adjoint=kept, residual=residual, status=status, history=history)
 
     # Where the merit is about to change the adjoint is stale, so those lanes take no step.
     should_update, should_enforce = (
@@ -320,7 +327,7 @@ def _money_seen(state: State) -> Array:
 def _enforce_constraints(grid: Grid, state: State, is_due: Array) -> State:
     """Go back to the start, with multipliers that share out the profit seen so far."""
     assert grid.constraints is not None and state.lagrangian is not None
-    multiplier = _money_seen(state) * grid.constraints.shares(grid.weight)
+    multiplier = _money_seen(state) * grid.constraints.shares(grid.share)
     lagrangian = state.lagrangian._replace(
         multiplier=multiplier / state.lagrangian.width, guard=_money_seen(state) / len(multiplier)
     )

@@ -137,11 +137,13 @@ class Grid:
 
     def __init__(self, problem: Problem, survey: Survey, steps: Steps) -> None:
         self.problem, self.survey, self.steps = problem, survey, steps
-        self.emptied, self.scale = emptied, _ = survey
+        self.emptied, self.scale = survey
         self.lanes = lane_count(problem)
         self.field = discounted_field(problem)
         self.terminal_value = discounted_terminal_value(problem)
-        self.constraints = Constraints(problem, *survey) if row_count(problem, emptied) else None
+        self.constraints = (
+            Constraints(problem, *survey) if row_count(problem, self.emptied) else None
+        )
         self._pulse, self._remember = pulse_when_due(problem), None
         if isinstance(model := problem.model, Augmented) and model.calls("change"):
             shapes = (), (len(model.states),), (len(model.states),), (len(model.controls),)
@@ -152,13 +154,15 @@ class Grid:
         # Unsigned, so that JAX adds no test for a negative index to each use of one in a loop.
         self.indices = jnp.arange(problem.intervals, dtype=jnp.uint32)
         self.lower, self.upper = problem.lower, problem.upper
-        if emptied is not None:  # A stock that is not there, and never will be, cannot be fished.
-            is_absent = (problem.initial == 0) & ~emptied.has_inflow
-            is_void = jnp.any(emptied.drained_by & is_absent[:, None], axis=0)
+        if self.emptied is not None:
+            # A stock that is not there, and never will be, cannot be fished.
+            is_absent = (problem.initial == 0) & ~self.emptied.has_inflow
+            is_void = jnp.any(self.emptied.drained_by & is_absent[:, None], axis=0)
             self.upper = jnp.where(is_void, self.lower, self.upper)
         # Solvers divide each interval's gradient by its discount factor, so that late intervals
         # converge as fast as early ones. So the factor is kept above zero.
         self.weight = jnp.maximum(jnp.exp(-problem.discount * self.times[:-1]), epsilon())[:, None]
+        self.share = self.weight / jnp.sum(self.weight, axis=0)
 
     def clip(self, control: Array) -> Array:
         return jnp.clip(control, self.lower, self.upper)
@@ -291,14 +295,11 @@ class Grid:
             control = widen(plan(index, state) if callable(plan) else plan[index], self.lanes)
             end, earned = self.flow(t, state, control, refinement * self.steps.count)
             end = self.jump(t, state, end, control)
-            return _Totals(end, so_far.profit + earned, so_far.turnover + abs(earned)), (
-                control,
-                end,
-            )
+            totals = _Totals(end, so_far.profit + earned, so_far.turnover + abs(earned))
+            return totals, (control, end)
 
         initial, zero = widen(self.problem.initial, self.lanes), jnp.zeros(self.lanes)
-        final, rows = jax.lax.scan(interval, _Totals(initial, zero, zero), self.indices)
-        control, ends = rows
+        final, (control, ends) = jax.lax.scan(interval, _Totals(initial, zero, zero), self.indices)
         state, left = jnp.concatenate([initial[None], ends]), self.terminal_value(final.state)
         slack = None if self.constraints is None else self.constraints.slack(state, control)
         return Point(control, state, slack, final.profit + left, final.turnover + abs(left))
@@ -310,13 +311,9 @@ class Grid:
         how far the state strays from its path. A length of zero leaves the policy as it is."""
 
         def policy(index: Array, state: Array) -> Array:
-            control, feedback = (
-                point.control[index],
-                apply(gains[index], state - point.state[index]),
-            )
-            return jnp.where(
-                length > 0, self.clip(control + length * steps[index] + feedback), control
-            )
+            feedback = apply(gains[index], state - point.state[index])
+            moved = self.clip(point.control[index] + length * steps[index] + feedback)
+            return jnp.where(length > 0, moved, point.control[index])
 
         return self.forward(policy, refinement)
 

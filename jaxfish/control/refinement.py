@@ -15,7 +15,6 @@ from jaxfish.control.grid import Grid, Steps
 from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum
 from jaxfish.core.status import Status
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, order_of
-from jaxfish.integration.rk4 import RK4
 from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, STEP_FAILURES
 from jaxfish.models.problem import Problem
 
@@ -62,8 +61,7 @@ class Refinement:
     def with_room_for(self, count: int) -> "Refinement":
         """For a caller that can read the count, and can compile again if it outgrows the room."""
         room = self.first.room if count <= self.first.room else max(count, self.most)
-        first = Steps(self.first.count, room, self.first.integrator)
-        return Refinement(first, self.most, self.is_exact)
+        return dataclasses.replace(self, first=Steps(self.first.count, room, self.first.integrator))
 
     def finer(self, grid: Grid, settings: Settings, found: Optimum, stable: Array) -> Array:
         """The count to try after `found`, or zero if more steps would not help. `stable` is the
@@ -76,7 +74,7 @@ class Refinement:
         may_help = is_stuck & (error > 1e-3) & (count < _MOST_SUBSTEPS_WHEN_STUCK)
         may_help |= found.has_status(*STEP_FAILURES) & (count < MOST_EXPLICIT_SUBSTEPS)
         may_help |= found.has_status(Status.INACCURATE)
-        order = order_of(grid.steps.integrator or RK4())
+        order = order_of(grid.steps.integrator)
         factor = jnp.nan_to_num((2 * error / INTEGRATION_TOLERANCE) ** (1 / order), nan=8)
         # With powers of two, the members of a batch need few different counts, and so few rounds.
         stable = _power_of_two(stable) if lanes_for(grid.problem) > 1 else stable

@@ -4,6 +4,7 @@ Each start is followed in rounds of `begin`, `advance` and `conclude`, until it 
 Every decision is made here, lane by lane, so a plain call and a batch decide alike.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jaxfish.control import driver
 from jaxfish.control.constraints import row_count
 from jaxfish.control.driver import LARGE_VIOLATION, RUNNING, Settings, State
 from jaxfish.control.grid import Grid, Point, Survey
-from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.control.newton import Newton
 from jaxfish.control.refinement import Refinement
@@ -36,34 +36,12 @@ _NEARLY_OPTIMAL = 1e-4
 _JOINED, _ABANDONED = RUNNING - 1, RUNNING - 2
 
 
-class _Latest(NamedTuple):
-    """The parts of an `Optimum` that a further round needs, and its multipliers."""
-
-    status: Array
-    objective: Array
-    control: Array
-    history: History
-    iterations: Array
-    lagrangian: AugmentedLagrangian | None
-
-    @classmethod
-    def of(cls, found: Optimum, lagrangian: AugmentedLagrangian | None) -> "_Latest":
-        return cls(
-            found.status,
-            found.objective,
-            found.control,
-            found.history,
-            found.iterations,
-            lagrangian,
-        )
-
-
 class Record(NamedTuple):
     """What the search carries from one round to the next.
 
     Attributes:
         best: The best result of the starts that are finished. Until then its status is RUNNING.
-        latest: The present start's last result, to refine from.
+        latest, lagrangian: The present start's last result and its multipliers, to refine from.
         first_policy: Where the first start began, so that no other begins there again.
         substeps: The steps that the present start needs next.
         keeps_given: False once the policy that the user gave has proved a bad start.
@@ -72,7 +50,8 @@ class Record(NamedTuple):
     """
 
     best: Optimum
-    latest: _Latest
+    latest: Optimum
+    lagrangian: AugmentedLagrangian | None
     first_policy: Array
     substeps: Array
     keeps_given: Array
@@ -86,9 +65,7 @@ class Record(NamedTuple):
         none = Optimum.blank(problem, row_count(problem, survey.emptied), substeps)
         zero, is_wanted = none.slack, jnp.broadcast_to(is_wanted, none.status.shape)
         lagrangian = None if zero is None else AugmentedLagrangian.starting_from(zero, zero)
-        return cls(
-            none, _Latest.of(none, lagrangian), none.control, none.substeps, *[is_wanted] * 3
-        )
+        return cls(none, none, lagrangian, none.control, none.substeps, *[is_wanted] * 3)
 
     @property
     def round_substeps(self) -> Array:
@@ -119,16 +96,14 @@ def begin(grid: Grid, settings: Settings, record: Record, start: Start) -> State
     """Begin from the start, or from the optimum that it led to with fewer steps."""
     latest, is_first = record.latest, record.best.status == RUNNING
     # With these two statuses the solver converged, and only the verification failed.
-    is_warm = (latest.status == int(Status.INACCURATE)) | (
-        latest.status == int(Status.NEGATIVE_STOCK)
-    )
+    is_warm = latest.has_status(Status.INACCURATE, Status.NEGATIVE_STOCK)
     given = jnp.where(is_warm, latest.control, start.given)
     has_given = is_warm | (start.has_given & record.keeps_given)
     point, chosen = best_start(grid, Start(given, has_given, start.shares))
     state = driver.begin(grid, settings.solver, point)
     lagrangian, history, iteration = select(
         is_warm & (chosen == 0),
-        (latest.lagrangian, latest.history, latest.iterations),
+        (record.lagrangian, latest.history, latest.iterations),
         (state.lagrangian, state.history, state.iteration),
     )
     is_further = ~is_first & (latest.status == RUNNING)
@@ -211,13 +186,14 @@ def conclude(
 
     is_first = best.status == RUNNING
     is_taken = has_result & ~is_pending & (is_first | _is_better(found, best))
-    latest = select(has_result, _Latest.of(found, state.lagrangian), record.latest)
+    latest = select(has_result, found, record.latest)
     # A start that has joined the best optimum takes that as its own result.
     joined = latest._replace(status=best.status, objective=best.objective)
     latest = select(state.status == _JOINED, joined, latest)
     record = Record(
         best=select(is_taken, found, best),
         latest=latest,
+        lagrangian=select(has_result, state.lagrangian, record.lagrangian),
         first_policy=jnp.where(
             is_first & has_result, state.first_point.control, record.first_policy
         ),
@@ -255,21 +231,22 @@ def _is_better(found: Optimum, best: Optimum) -> Array:
     return least_profit(found) - _TIE * jnp.abs(found.objective) > least_profit(best)
 
 
-def second_opinion(problem: Problem, settings: Settings, best: Optimum) -> Settings | None:
-    """The settings with which to ask Newton's method whether a problem is infeasible, or None if
-    it could add nothing.
+def with_second_opinion(
+    problem: Problem, settings: Settings, best: Optimum, solve: Callable[[Settings, Array], Array]
+) -> Optimum:
+    """Ask Newton's method whether the problem is infeasible, where the solver stalled far from
+    holding the constraints. `solve` gives the status of one more search, in the lanes in doubt.
 
     Straining toward a constraint out of reach can stall a first-order solver on an unstable path,
     where it cannot tell that from its own failure. Newton's method can.
     """
     second = Newton().suited_to(len(problem.initial), len(problem.lower))
-    return (
-        None if best.scale is None or second.name == settings.solver.name else Settings.of(second)
-    )
+    if best.slack is None or best.scale is None or second.name == settings.solver.name:
+        return best
+    verdict = solve(Settings.of(second), _is_in_doubt(best.status, best.slack, best.scale))
+    return best._replace(status=jnp.where(verdict == int(Status.INFEASIBLE), verdict, best.status))
 
 
-def is_in_doubt(best: Optimum) -> Array:
-    """Whether the solver stalled far from holding the constraints."""
-    assert best.slack is not None and best.scale is not None
-    is_violated = (-best.slack > LARGE_VIOLATION * best.scale).any(axis=(0, 1))
-    return is_violated & (best.status == int(Status.STALLED))
+@jax.jit
+def _is_in_doubt(status: Array, slack: Array, scale: Array) -> Array:
+    return (status == int(Status.STALLED)) & jnp.any(-slack > LARGE_VIOLATION * scale, axis=(0, 1))

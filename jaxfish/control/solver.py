@@ -156,7 +156,6 @@ def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
     control, gradient = iterate.point.control, iterate.adjoint.gradient
     size = grid.size(control)
     inward = _PROBE * jnp.where(control + _PROBE * size <= grid.upper, size, -size)
-    share = grid.weight / jnp.sum(grid.weight, axis=0)
     groups = np.arange(control.shape[1]) % _MOST_PROBES
 
     def probe(group: Array) -> Array:
@@ -169,8 +168,8 @@ def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
         # Where the merit is flat, let one step move a control by many times its size.
         flat = 1e-3 * jnp.sum(jnp.abs(gradient), axis=0) / size
-        typical = jnp.maximum(jnp.median(curvature / share, axis=0), flat)
-        return curvature + share * jnp.where(typical > 0, typical, 1)
+        typical = jnp.maximum(jnp.median(curvature / grid.share, axis=0), flat)
+        return curvature + grid.share * jnp.where(typical > 0, typical, 1)
 
     is_due = iterate.is_new_merit | (iterate.iteration % _REMEASURE_EVERY == 0)
     is_due &= iterate.is_active

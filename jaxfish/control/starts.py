@@ -70,8 +70,9 @@ def structured_starts(shape: tuple[int, ...]) -> list[Start]:
 
 
 class _Choice(NamedTuple):
-    """The best candidate so far: its number, its path, its worst violation and its profit."""
+    """The next candidate's number, and the best so far: its number, path, violation and profit."""
 
+    following: Array
     number: Array
     point: Point
     violation: Array
@@ -87,8 +88,8 @@ def best_start(grid: Grid, start: Start) -> tuple[Point, Array]:
     """The most profitable candidate among those that break the constraints least, and its number:
     0 for the given policy. Lane-wise."""
 
-    def consider(carry: tuple[Array, _Choice]) -> tuple[Array, _Choice]:
-        index, best = carry
+    def consider(best: _Choice) -> _Choice:
+        index = best.following
         reach, reverse = start.shares[jnp.maximum(index - 1, 0)]
         own = grid.scale.at(reach) + reverse * grid.scale.reverse
         point = grid.forward(grid.clip(jnp.where(index == 0, start.given, own)))
@@ -99,12 +100,11 @@ def best_start(grid: Grid, start: Start) -> tuple[Point, Array]:
         is_better = ((violation < best.violation) | earns_more) & ~best.is_settled
         # If every path blows up, the one with the least fishing is kept, as it shows best why.
         is_better |= (index == 1) & jnp.isinf(best.violation)
-        return index + 1, select(is_better, _Choice(index, point, violation, profit), best)
+        return _Choice(index + 1, *select(is_better, (index, point, violation, profit), best[1:]))
 
-    def goes_on(carry: tuple[Array, _Choice]) -> Array:
-        index, best = carry
-        exists = ~jnp.isnan(start.shares[jnp.maximum(index - 1, 0), 0, 0, 0])
-        return (index <= len(start.shares)) & jnp.any(exists & ~best.is_settled)
+    def goes_on(best: _Choice) -> Array:
+        exists = ~jnp.isnan(start.shares[jnp.maximum(best.following - 1, 0), 0, 0, 0])
+        return (best.following <= len(start.shares)) & jnp.any(exists & ~best.is_settled)
 
     shape, worst = (*start.shares.shape[2:4], grid.lanes), jnp.full(grid.lanes, jnp.inf)
     state = jnp.zeros((shape[0] + 1, len(grid.problem.initial), grid.lanes))
@@ -115,6 +115,6 @@ def best_start(grid: Grid, start: Start) -> tuple[Point, Array]:
     )
     blank = Point(jnp.zeros(shape), state, slack, worst, worst)
     first = jnp.where(jnp.any(start.has_given), 0, 1).astype(jnp.int32)
-    none = _Choice(jnp.full(grid.lanes, -1, jnp.int32), blank, worst, -worst)
-    best = jax.lax.while_loop(goes_on, consider, (first, none))[1]
+    none = _Choice(first, jnp.full(grid.lanes, -1, jnp.int32), blank, worst, -worst)
+    best = jax.lax.while_loop(goes_on, consider, none)
     return best.point, best.number

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxfish.control import search
 from jaxfish.control.driver import RUNNING, Settings, State
@@ -21,7 +21,6 @@ from jaxfish.control.refinement import Refinement
 from jaxfish.control.search import Record, Round
 from jaxfish.control.starts import Start, default_start
 from jaxfish.control.verification import Optimum
-from jaxfish.core.status import Status
 from jaxfish.core.text import number
 from jaxfish.kernels.flat import Flat
 from jaxfish.kernels.lanes import add_lane, drop_lane
@@ -86,6 +85,7 @@ def solve_stepwise(
             goes_on = True
             while goes_on:
                 substeps = np.asarray(record.substeps).item()
+                # One type for every number, so that no change of a value compiles again.
                 numbers = jax.tree.map(np.float64, (settings, refinement.with_room_for(substeps)))
                 parts = _Stepwise(flat, survey, *numbers)
                 if is_new:
@@ -96,14 +96,14 @@ def solve_stepwise(
             profits.append(np.asarray(profit).item())
         return record.best, np.array(profits)
 
+    def verdict(second: Settings, is_in_doubt: Array) -> Array:
+        if not is_in_doubt.item():
+            return best.status
+        start = default_start(best.control.shape[:2])
+        return best_of(second, best.substeps.item(), [start])[0].status
+
     best, profits = best_of(settings, int(refinement.first.count), starts)
-    best = _without_lane(best)
-    second = search.second_opinion(problem, settings, best)
-    if second and search.is_in_doubt(jax.device_get(best)):
-        verdict, _ = best_of(second, int(best.substeps), [default_start(best.control.shape)])
-        if verdict.status.item() == Status.INFEASIBLE:
-            best = best._replace(status=np.int32(Status.INFEASIBLE))
-    return best, profits
+    return _without_lane(search.with_second_opinion(problem, settings, best, verdict)), profits
 
 
 _without_lane = jax.jit(drop_lane)
@@ -130,11 +130,8 @@ def _in_slices(
         state = _advance(parts, record, state, np.float64(length))
         if np.asarray(state.status).item() != RUNNING:
             return state
-        iteration, residual = (
-            np.asarray(each).item() for each in (state.iteration, state.residual)
+        report(
+            f"iteration {state.iteration.item()}, residual {number(state.residual.item(), 2)}"
+            + f", {substeps} steps in each interval" * bool(substeps > parts.refinement.first.count)
         )
-        finer = f", {substeps} steps in each interval" * bool(
-            substeps > parts.refinement.first.count
-        )
-        report(f"iteration {iteration}, residual {number(residual, 2)}{finer}")
         length *= 2 if time.perf_counter() - began < 0.2 else 1

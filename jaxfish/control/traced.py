@@ -63,15 +63,14 @@ def _solve_in_lanes(
         last = jax.lax.while_loop(lambda last: last.goes_on, again, first)
         return last.record, last.profit
 
+    def verdict(second: Settings, is_in_doubt: Array) -> Array:
+        blank = Record.blank(problem, survey, record.best.substeps, is_in_doubt)
+        start = add_lane(default_start(blank.best.control.shape[:2]))
+        return follow(second, blank, start)[0].best.status
+
     record = Record.blank(problem, survey, refinement.first.count, is_wanted)
     record, profits = jax.lax.scan(lambda *at: follow(settings, *at), record, starts)
-    best = record.best
-    if second := search.second_opinion(problem, settings, best):
-        record = Record.blank(problem, survey, best.substeps, search.is_in_doubt(best))
-        record, _ = follow(second, record, add_lane(default_start(best.control.shape[:2])))
-        is_infeasible = record.best.status == int(Status.INFEASIBLE)
-        best = best._replace(status=jnp.where(is_infeasible, record.best.status, best.status))
-    return best, profits
+    return search.with_second_opinion(problem, settings, record.best, verdict), profits
 
 
 @_optimum.def_jvp
