@@ -14,7 +14,6 @@ from own_model import Reserve
 import jaxfish
 from jaxfish import Status
 
-pytestmark = pytest.mark.core
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CASES = cases()
 METHODS = ("newton", "fbs", "direct")
@@ -25,6 +24,9 @@ EFFORT, CLARK = CASES["effort"].problem, CASES["clark"].problem
 # These cover a curved and a linear Hamiltonian, a tax and a terminal value. Each further problem
 # costs the first-order methods a compilation, and shows little more.
 FOR_EVERY_METHOD = ("effort", "effort, discounted", "tax", "clark", "square root")
+# Optimised compilation rounds differently. That could matter on a singular arc, under a barrier,
+# and where a result must not depend on units, so those cases run both ways.
+ALSO_OPTIMISED = {("clark", "newton"), ("tax", "newton"), ("yield, floor", "newton")}
 
 
 @pytest.mark.parametrize(
@@ -33,7 +35,8 @@ FOR_EVERY_METHOD = ("effort", "effort, discounted", "tax", "clark", "square root
         pytest.param(
             name,
             method,
-            marks=[pytest.mark.slow] * (method != "newton" and name not in FOR_EVERY_METHOD),
+            marks=[pytest.mark.slow] * (method != "newton" and name not in FOR_EVERY_METHOD)
+            + [pytest.mark.core] * (name == "effort" or (name, method) in ALSO_OPTIMISED),
         )
         for name, case in CASES.items()
         for method in METHODS
@@ -75,6 +78,7 @@ def test_the_methods_agree_away_from_the_defaults(changes):
     assert_allclose([best.objective for best in solutions], solutions[0].objective, rtol=1e-5)
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("method", METHODS)
 def test_the_unit_of_money_does_not_matter(method):
     in_shillings = EFFORT.set(**{name: 1e6 * EFFORT.get(name) for name in ("p", "c", "mu")})
@@ -148,6 +152,7 @@ def test_square_root_policy_and_costate():
     assert_allclose(best.costate, 1 / (2 * best.state), rtol=1e-3)
 
 
+@pytest.mark.core
 def test_clarks_singular_arc_has_no_chatter():
     best = jaxfish.optimize(CLARK)
     assert [arc.kind for arc in best.arcs] == ["full effort", "singular", "full effort"]
