@@ -162,7 +162,8 @@ def response(change: Conditions, grid: Grid, optimum: Optimum) -> dict[str, Arra
     _, stages = jax.lax.scan(
         backward, _Costate(final_shift, final_hessian), grid.indices, reverse=True
     )
-    last, (steps, ends, costate) = jax.lax.scan(forward, change.initial, (stages, change.end))
+    last, rows = jax.lax.scan(forward, change.initial, (stages, change.end))
+    steps, ends, costate = rows
     states = jnp.concatenate([change.initial[None], ends])
     slack = jax.jvp(
         lambda x, u: _slack(grid, optimum._replace(state=x), u),

@@ -299,7 +299,8 @@ class Grid:
             return totals, (control, end)
 
         initial, zero = widen(self.problem.initial, self.lanes), jnp.zeros(self.lanes)
-        final, (control, ends) = jax.lax.scan(interval, _Totals(initial, zero, zero), self.indices)
+        final, rows = jax.lax.scan(interval, _Totals(initial, zero, zero), self.indices)
+        control, ends = rows
         state, left = jnp.concatenate([initial[None], ends]), self.terminal_value(final.state)
         slack = None if self.constraints is None else self.constraints.slack(state, control)
         return Point(control, state, slack, final.profit + left, final.turnover + abs(left))
