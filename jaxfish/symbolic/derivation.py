@@ -28,6 +28,7 @@ class Derivation:
         optimal_controls: The value that maximises the Hamiltonian, if it has a closed form. Where
             it lies outside the bounds, the nearer bound does.
         switching_functions: The slope again, for each control in which the Hamiltonian is linear.
+            A control that acts in a pulse has neither this nor a closed form.
         costate_jumps, pulse_gradient: For a model with a pulse: each costate just before it, from
             those just after; and what the pulse adds to the slope in each control.
         symbols, costates: The symbol of each state and control, and of each state's costate.

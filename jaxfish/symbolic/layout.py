@@ -106,7 +106,9 @@ def sections(
 
 def _controls(system: OptimalitySystem, solved: list[Expr]) -> list[Part]:
     controls, gradients = system.model.controls, system.control_gradient
-    parts: list[Part] = [("Each control maximises the Hamiltonian within its bounds.",)]
+    in_pulse = [u for u, gain in zip(controls, system.pulse_gradient, strict=False) if gain != 0]
+    which = "Each control that does not act in the pulse" if in_pulse else "Each control"
+    parts: list[Part] = [(f"{which} maximises the Hamiltonian within its bounds.",)]
     parts += [Equation("slope", *pair) for pair in zip(controls, gradients, strict=True)]
     kinds = list(zip(controls, system.is_linear, solved, strict=True))
 
@@ -124,8 +126,13 @@ def _controls(system: OptimalitySystem, solved: list[Expr]) -> list[Part]:
             ("The maximum is at this value, or at the nearer bound if it lies outside them:",),
             *closed,
         ]
+    parts += about(
+        in_pulse,
+        "The pulse depends on {}. Over an interval that ends in a pulse, the discounted integral "
+        "of this slope and the discounted jump below add up to zero, unless a bound holds.",
+    )
     return parts + about(
-        [control for control, is_linear, root in kinds if not is_linear and root is None],
+        [u for u, is_linear, root in kinds if not is_linear and root is None and u not in in_pulse],
         "No closed form was found for {}: its maximum is where the slope is zero, or on a bound.",
     )
 

@@ -24,7 +24,8 @@ class OptimalitySystem(NamedTuple):
         costate_rates: discount * costate - dH/dstate.
         transversality: Each costate at the horizon.
         control_gradient: dH/dcontrol.
-        is_linear: Whether H is linear in each control: its gradient is then a switching function.
+        is_linear: Whether each control's gradient is a switching function: H is linear in it, and
+            it does not act in a pulse.
         roots: For each control, the candidates for a closed form of its best value.
         costate_jumps: Each costate just before a pulse, from those just after it.
         pulse_gradient: The slope in each control of the value of the state after a pulse.
@@ -81,7 +82,10 @@ def optimality_system(
         (g.replace(OrderedSum, sympy.Add), u)
         for g, u in zip(gradients, model.controls, strict=True)
     ]
-    is_linear = [control not in gradient.free_symbols for gradient, control in pairs]
+    pulse_gradient = [_sum(*priced(model.pulse, u)) for u in model.controls if model.pulse]
+    # The Hamiltonian alone does not settle a control that acts in the pulse as well.
+    in_pulse = [u for u, gain in zip(model.controls, pulse_gradient, strict=False) if gain != 0]
+    is_linear = [u not in gradient.free_symbols and u not in in_pulse for gradient, u in pairs]
     values = (costate * tidy(rate) for costate, rate in zip(costates, model.rates, strict=True))
     return OptimalitySystem(
         model=model,
@@ -98,10 +102,12 @@ def optimality_system(
         is_linear=is_linear,
         roots=[
             _roots(*pair, model.parameters, tuple(map(as_number, bounds)))
+            if pair[1] not in in_pulse
+            else []
             for pair, *bounds in zip(pairs, lower, upper, strict=True)
         ],
         costate_jumps=[_sum(*priced(model.pulse, x)) for x in model.states if model.pulse],
-        pulse_gradient=[_sum(*priced(model.pulse, u)) for u in model.controls if model.pulse],
+        pulse_gradient=pulse_gradient,
     )
 
 
