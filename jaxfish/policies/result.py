@@ -76,7 +76,7 @@ class Feedback(Result):
     def message(self) -> str:
         status, notes = Status(int(self.status)), notes_on("optimize_feedback", self.problem)
         if not (is_noisy(self.problem.model) or self._is_uncertain):
-            notes = [*notes, "Nothing here is random, so optimize finds the best policy exactly."]
+            notes = [*notes, "Nothing here is random, so optimize can solve for the best schedule."]
         return " ".join([_MESSAGES.get(status, status.message), *self._switches, *notes])
 
     def _summary(self) -> str:
