@@ -131,15 +131,19 @@ def test_equilibria_are_of_the_periods_map():
 def test_the_optima_of_a_map_have_their_closed_forms():
     # The golden rule: escapement grows at the margin by the yearly discount factor.
     escapement = (np.sqrt(3 * np.exp(-0.05)) - 1) / 2
-    assert_allclose(
-        jaxfish.steady_state(YEARLY).state, 3 * escapement / (1 + 2 * escapement), rtol=1e-6
-    )
+    best = jaxfish.steady_state(YEARLY)
+    assert_allclose(best.state, 3 * escapement / (1 + 2 * escapement), rtol=1e-6)
+    # Fish sell at 1 and cost nothing to catch, whatever the discount rate.
+    assert_allclose([best.profit, *best.tax], [*best.catch, 1], rtol=1e-6)
     peak = minimize_scalar(lambda u: -u * stock(u), bounds=(0, 0.6), options={"xatol": 1e-10})
     assert_allclose(jaxfish.reference_points(YEARLY).msy.catch, -peak.fun, rtol=1e-6)
 
 
 def test_derive_gives_the_costates_jump(cli, tmp_path):
     jaxfish.save_scenario(jaxfish.Scenario(problem=YEARLY, name="map"), tmp_path / "map.toml")
-    text = cli("derive", tmp_path / "map.toml", "--json").json["costate_jumps"]["x"]
+    derived = cli("derive", tmp_path / "map.toml", "--json").json
+    # The profit is linear in u, but the pulse is not, and the optimum lies between the bounds.
+    assert not derived["switching_functions"]
+    text = derived["costate_jumps"]["x"]
     slope = eval(text.replace("^", "**"), {"x": 0.7, "u": 0.2, "lambda_x": 1.0})
     assert_allclose(slope, jax.grad(lambda x: 2.4 * x / (1 + 1.6 * x))(jnp.array(0.7)))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
 
 import jaxfish
 from jaxfish.models import Effort, Equations, Fishery, Market, PellaTomlinson, Seasonal
@@ -261,3 +262,36 @@ def test_a_fishery_is_not_called_closed_because_its_fixed_bycatch_has_died_out()
     model = Equations(rates=rates, controls=["H"], profit="2*H")
     best = jaxfish.steady_state(jaxfish.Problem(model, initial=[80, 2], horizon=20, upper=20))
     assert best.status == jaxfish.Status.NOT_FOUND
+
+
+def predator_under_a_quota(quota):
+    """Brauer and Soudack's pair, with effort on the prey and a fixed catch of the predator."""
+    rates = {"x": "2*x*(1 - x/40) - x*y/(x + 10) - E*x", "y": f"y*(x/(x + 10) - 2/3) - {quota}"}
+    model = Equations(
+        rates=rates, controls=["E"], profit="E*x - 10*E^2 + p*H", parameters={"H": 0.3, "p": 20}
+    )
+    return jaxfish.Problem(model, initial=25, horizon=20, upper=1.5)
+
+
+def test_a_fixed_catch_earns_nothing_from_a_stock_that_is_gone():
+    def loss(x):
+        effort = 2 * (1 - x / 40) - 0.9 / (x - 20)
+        return 10 * effort**2 - effort * x - 20 * 0.3
+
+    problem = predator_under_a_quota("H")
+    both = minimize_scalar(loss, bounds=(21, 39), options={"xatol": 1e-9})
+    best = jaxfish.steady_state(problem)
+    assert_allclose([best.state[0], best.profit], [both.x, -both.fun], rtol=1e-6)
+    # At a low price the prey pays better alone, when the profit is 40 E - 30 E^2.
+    alone = jaxfish.steady_state(problem.set(p=1))
+    assert_allclose([*alone.state, alone.profit], [80 / 3, 0, 40 / 3])
+    assert alone.ok and np.isnan(alone.costate[1])
+
+
+@pytest.mark.slow
+def test_reference_points_stop_a_fixed_catch_or_say_that_they_cannot():
+    points = jaxfish.reference_points(predator_under_a_quota("H"))
+    assert points.ok
+    assert_allclose([*points.joint_msy.state, points.joint_msy.profit], [20, 0, 10])
+    for verb in (jaxfish.steady_state, jaxfish.reference_points):
+        assert verb(predator_under_a_quota("0.3")).status == jaxfish.Status.UNKNOWN_CATCH

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,12 +11,18 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.fleet import landing_tax, managed
-from jaxfish.analysis.period_map import as_continuous
-from jaxfish.analysis.system import negligible
+from jaxfish.analysis.period_map import PeriodMap, as_continuous
+from jaxfish.analysis.system import FixedControl, negligible, trace_share
+from jaxfish.integration.depletion import (
+    depletion,
+    draining_parameters,
+    parameter_count,
+    with_parameters_scaled,
+)
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.augmented import Augmented, row_kinds
 from jaxfish.models.constraints import Row, rows_of
-from jaxfish.models.contract import Model
+from jaxfish.models.contract import Model, is_pulsed
 from jaxfish.models.expressions import evaluate
 from jaxfish.models.fishery import OpenAccess
 from jaxfish.models.problem import Problem, signed_mask, state_scale
@@ -57,6 +64,26 @@ class PathConstraints(eqx.Module):
         return jnp.stack([evaluate(r.greater, own) - evaluate(r.lesser, own) for r, own in pairs])
 
 
+class FixedCatches(NamedTuple):
+    """The parameters that stop when a stock is empty, as they do in a simulation.
+
+    Attributes:
+        drained_by: [i, j] is true if parameter j would go on taking from stock i when it is empty.
+        needed_by: [i, j] is true if stopping parameter j would change the stock i while it lives.
+    """
+
+    drained_by: Array
+    needed_by: Array
+
+
+@eqx.filter_jit
+def _fixed_catches(problem: Problem) -> FixedCatches | None:
+    if is_pulsed(problem.model) or not parameter_count(problem.model):
+        return None
+    found = depletion(problem)
+    return None if found is None else FixedCatches(*draining_parameters(problem, found))
+
+
 class LongRunProblem(eqx.Module):
     """max int exp(-discount t) (profit_weight profit + catch_weights . catch) dt, for ever.
 
@@ -73,6 +100,7 @@ class LongRunProblem(eqx.Module):
 
     model: Model
     constraints: PathConstraints | None
+    fixed_catches: FixedCatches | None
     profit_weight: Array
     catch_weights: Array
     discount: Array
@@ -105,12 +133,42 @@ class LongRunProblem(eqx.Module):
     def split(self, unknowns: Array) -> list[Array]:
         return jnp.split(unknowns, [self.scale.size, 2 * self.scale.size])
 
+    def is_empty(self, state: Array) -> Array:
+        """Which states are zero, or are the trace that stands in for zero."""
+        return ~self.signed & (state <= 2 * trace_share() * self.scale)
+
+    def model_at(self, state: Array) -> Model:
+        """The model without the fixed catches, and so the revenue, of the stocks that are empty."""
+        if self.fixed_catches is None:
+            return self.model
+        (drained_by, needed_by), is_empty = self.fixed_catches, self.is_empty(state)[:, None]
+        is_stopped = jnp.any(drained_by & is_empty, 0) & ~jnp.any(needed_by & ~is_empty, 0)
+        return with_parameters_scaled(self.model, jnp.where(is_stopped, 0.0, 1.0))
+
+    def accounts_at(self, state: Array) -> Model:
+        """The model whose catch and profit are reported: over a period they are plain means."""
+        model = self.model_at(state)
+        if isinstance(model, PeriodMap):
+            return dataclasses.replace(model, within=jnp.zeros(()))
+        return model
+
+    def is_drained(self, model: Model, state: Array, control: Array) -> Array:
+        """The empty stocks from which `model` would go on taking."""
+        system = FixedControl(*frozen((model, control, self.scale)))
+        flux = system.flux_at_zero(frozen(state), ~self.is_empty(state))
+        return (flux < 0) & np.isin(model.states, model.stocks)
+
     def rate(self, state: Array, control: Array) -> Array:
-        control = control[: len(self.model.controls)]
-        return differentiable(self.model).dynamics(jnp.zeros(()), state, control)
+        at = jnp.zeros(()), state, control[: len(self.model.controls)]
+        rate = differentiable(self.model).dynamics(*at)
+        if self.fixed_catches is None:
+            return rate
+        # A fixed catch would resume on any fish that came back, so it still keeps them out.
+        stopped = differentiable(self.model_at(state)).dynamics(*at)
+        return jnp.where(self.is_empty(state), rate, stopped)
 
     def reward(self, state: Array, control: Array) -> Array:
-        model = differentiable(self.model)
+        model = differentiable(self.model_at(state))
         at = jnp.zeros(()), state, control[: len(model.controls)]
         # The catch of a state that has no weight is left out, in case it is not finite.
         catch = jnp.where(self.catch_weights != 0, model.catch(*at), 0)
@@ -153,7 +211,10 @@ def long_run_problem(problem: Problem, *, is_reference: bool = False) -> LongRun
     }
     # Every leaf is a float array, so that all the problems of one model share a compilation.
     long_run = LongRunProblem(
-        continuous.model, None, **{name: jnp.asarray(each, float) for name, each in arrays.items()}
+        continuous.model,
+        None,
+        _fixed_catches(fishery),
+        **{name: jnp.asarray(each, float) for name, each in arrays.items()},
     )
     if is_reference or not (rows := path_rows(problem)):
         return long_run

@@ -91,7 +91,7 @@ class ReferencePoints(TraceableResult):
             is_taken = takes.any(axis=1)
             has_yield = is_taken.any() and is_known[is_taken].all()
             notes.append(f"No joint MSY {'was found' if has_yield else 'is given'}.")
-        if not (notes or self.ok):
+        if not notes and int(self.status) == Status.NOT_FOUND:
             notes.append("The MSY of a stock that is fished is missing.")
         notes += catch_notes(model, is_known) + notes_on("reference_points", self.problem)
         if len(problem.model.states) > (most := most_searched(problem.model)):
@@ -113,10 +113,16 @@ class ReferencePoints(TraceableResult):
         if not isinstance(self.problem.model, OpenAccess):
             upper = np.asarray(problem.upper)
             controls = {name: np.asarray(point.control) for name, point in points.items()}
-            for words, compare in (("Beyond", np.greater), ("Held back by", np.equal)):
-                names = [
-                    name for name, control in controls.items() if compare(control, upper).any()
-                ]
+            # A stock's MSY closes the other fisheries itself, and open access has no bounds.
+            is_bounded = {f"MSY of {x}": row for x, row in zip(model.states, takes, strict=True)}
+            is_bounded |= {"joint MSY": takes.any(axis=0), "MEY": True}
+            beyond = [name for name, control in controls.items() if np.any(control > upper)]
+            held = [
+                name
+                for name, control in controls.items()
+                if np.any((control == upper) & is_bounded.get(name, False))
+            ]
+            for words, names in (("Beyond", beyond), ("Held back by", held)):
                 notes += [f"{words} the upper bound: {', '.join(names)}."] if names else []
         return notes
 
@@ -216,12 +222,16 @@ def _assemble(
     free_state, free_control, is_free = _open_access(long_run)
 
     def describe(state: Array, control: Array, is_found: Array) -> ReferencePoint:
-        catch, profit = catch_and_profit(
-            FixedControl(long_run.model, control, long_run.scale), state
-        )
+        system = FixedControl(long_run.accounts_at(state), control, long_run.scale)
+        catch, profit = catch_and_profit(system, state)
         return ReferencePoint(
             *(jnp.where(is_found, x, jnp.nan) for x in (state, control, catch, profit))
         )
+
+    def has_unknown_catch(point: ReferencePoint) -> Array:
+        state, control = point[:2]
+        is_drained = long_run.is_drained(long_run.model_at(state), state, control)
+        return is_drained.any() & (jnp.abs(point.profit) > 0)
 
     points = jax.vmap(describe)(
         jnp.concatenate([optimum.state, free_state]),
@@ -242,7 +252,10 @@ def _assemble(
     is_missing = jnp.any(is_wanted & ~optimum.is_found)
     is_rough = jax.vmap(is_too_coarse, (None, 0, 0))(long_run.model, points.state, points.control)
     status = first_status(
-        (checked != 0, checked), (is_missing, Status.NOT_FOUND), (is_rough.any(), Status.INACCURATE)
+        (checked != 0, checked),
+        (is_missing, Status.NOT_FOUND),
+        (is_rough.any(), Status.INACCURATE),
+        (jax.vmap(has_unknown_catch)(points).any(), Status.UNKNOWN_CATCH),
     )
     return ReferencePoints(
         msy=msy, joint_msy=joint, mey=mey, open_access=free, status=status, problem=problem

@@ -45,7 +45,8 @@ class SteadyState(TraceableResult):
     Attributes:
         state: Every state of the model: for an open-access fleet, stocks and then efforts.
         control: The constant control that holds it: for an open-access fleet, the taxes.
-        costate: The current-value shadow price of each state.
+        costate: The current-value shadow price of each state, or NaN for a stock that a fixed
+            catch has emptied.
         catch: What is taken from each state per unit time, or NaN where that is not known.
         profit: Profit per unit time.
         tax: For each control, the tax per unit of catch that brings an open-access fleet here.
@@ -239,18 +240,22 @@ def input_status(problem: Problem, long_run: LongRunProblem) -> Array:
 def _describe(
     problem: Problem, long_run: LongRunProblem, optimum: LongRunOptimum, checked: Array
 ) -> SteadyState:
-    model, (state, control, costate) = long_run.model, optimum[:3]
+    state, control, costate = optimum[:3]
+    model = long_run.accounts_at(state)
+    has_unknown_catch = long_run.is_drained(model, state, control).any()
+    # The costate equation prices a stock that can last, and one under a fixed catch cannot.
+    is_unpriced = long_run.is_drained(long_run.model, state, control)
     if is_pulsed(problem.model):  # The continuous form prices the state of one period later.
         costate *= jnp.exp(problem.discount * model.period)
+    costate = jnp.where(is_unpriced, jnp.nan, costate)
     is_rough, tax = is_too_coarse(model, state, control), landing_tax(model, state, control)
     # A fleet that needs another control too, such as investment, has costs that its rent omits.
     tax = jnp.where(optimum.binds.any() & ~is_fishery(model).all(), jnp.nan, tax)
     if isinstance(problem.model, OpenAccess):
         # Where the tax can steer the fleet freely, one more boat is worth nothing.
         state, costate = jnp.concatenate([state, control]), jnp.concatenate([costate, 0 * control])
-        control, model = tax, problem.model
-        if isinstance(long_run.model, PeriodMap):
-            model = dataclasses.replace(long_run.model, model=model)
+        control, fleet = tax, problem.model
+        model = dataclasses.replace(model, model=fleet) if isinstance(model, PeriodMap) else fleet
     system = FixedControl(model, control, state_scale(problem.initial))
     face = (state > 0) | system.signed
     jacobian = frozen(jacobian_on(system, state, face))
@@ -258,12 +263,13 @@ def _describe(
     is_kept = face[:, None] & face & jnp.isfinite(jacobian)
     rate_scale = jnp.abs(jnp.diagonal(jacobian)).max()
     jacobian = jnp.where(is_kept, jacobian, jnp.diag(jnp.where(face, 0, -rate_scale)))
+    catch, profit = catch_and_profit(system, state)
     status = first_status(
         (checked != 0, checked),
         (~optimum.is_found, Status.NOT_FOUND),
         (is_rough, Status.INACCURATE),
+        (has_unknown_catch & (profit != 0), Status.UNKNOWN_CATCH),
     )
-    catch, profit = catch_and_profit(system, state)
     numbers = {"state": state, "control": control, "costate": costate}
     numbers |= {"catch": catch, "profit": profit, "tax": tax}
     return SteadyState(
