@@ -42,6 +42,8 @@ from .policies.robust import optimize_robust as optimize_robust
 from .policies.rules import Rule as Rule
 from .policies.run import optimize_feedback as optimize_feedback
 from .report.advise import advise as advise
+from .studies.basins import Basins as Basins
+from .studies.basins import basins as basins
 from .studies.reserves import Reserves as Reserves
 from .studies.reserves import reserves as reserves
 from .studies.result import Ensemble as Ensemble

@@ -18,7 +18,7 @@ def observed(result):
 
 @pytest.mark.parametrize(("low", "high", "samples"), [(1, 1.2, 17), (0, 100, 2)])
 def test_hopf_and_extinction_points_of_the_two_prey_model(low, high, samples):
-    result = jaxfish.continuation(TWO_PREY, "E3", low, high, samples=samples)
+    result = jaxfish.continuation(TWO_PREY, "E3", low, high, samples=samples, cycles=False)
     hopf, extinction = observed(result)
     assert (hopf.kind, extinction.kind) == ("hopf", "extinction")
     assert extinction.species == ("Nile perch",)
@@ -30,7 +30,7 @@ def test_hopf_and_extinction_points_of_the_two_prey_model(low, high, samples):
 
 
 def test_branches_hold_every_equilibrium_between_the_samples():
-    result = jaxfish.continuation(TWO_PREY, "w", 0.2, 0.5)
+    result = jaxfish.continuation(TWO_PREY, "w", 0.2, 0.5, cycles=False)
     for w in np.random.default_rng(0).uniform(0.2, 0.5, 12):
         crossings = sum(np.sum(np.diff(branch.value > w)) for branch in result.branches)
         assert crossings == jaxfish.equilibria(TWO_PREY.set(w=w)).count

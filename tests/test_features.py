@@ -44,6 +44,7 @@ VERBS = {
     "steady_state": jaxfish.steady_state,
     "reference_points": jaxfish.reference_points,
     "equilibria": jaxfish.equilibria,
+    "basins": lambda p: jaxfish.basins(p, {"x1": (1, 9)}, size=8),
     "continuation": lambda p: jaxfish.continuation(p, "r", 0.6, 1, samples=2),
     "fit": lambda p: jaxfish.fit(DATA, p, estimate=["r"], starts=2),
 }
@@ -58,6 +59,7 @@ ANSWERS = {
     "steady_state": lambda found: found.profit,
     "reference_points": lambda found: found.mey.profit,
     "equilibria": lambda found: np.nanmax(found.state),
+    "basins": lambda found: found.attractors[0].state,
     "continuation": lambda found: max(branch.state.max() for branch in found.branches),
     "fit": lambda found: found.nll,
 }

@@ -11,9 +11,15 @@ import numpy as np
 
 from jaxfish.core.precision import epsilon
 
-_LONGEST, _MAX_TURN = 0.01, 0.08
+_MAX_TURN = 0.08
 _MAX_POINTS = 5000
 _FAR = 1e6
+
+
+def _null_vector(jacobian: np.ndarray, heading: np.ndarray) -> np.ndarray:
+    size = np.abs(jacobian).max(axis=1, keepdims=True, initial=0)
+    rows = np.vstack([jacobian / np.where(size > 0, size, 1), np.zeros(heading.size)])
+    return np.linalg.svd(rows)[2][-1]
 
 
 class Curve(NamedTuple):
@@ -23,17 +29,20 @@ class Curve(NamedTuple):
         jacobian: z -> dF/dz.
         correct: (guess, normal) -> where the curve crosses that plane, or None if not nearby.
         is_positive: The coordinates that must stay so.
+        longest: The longest step.
+        has_ended: (last point, new point) -> whether the curve ends at the new one.
+        null_vector: (dF/dz, a direction near the curve's) -> a unit vector along the curve.
     """
 
     jacobian: Callable[[np.ndarray], np.ndarray]
     correct: Callable[[np.ndarray, np.ndarray], np.ndarray | None]
     is_positive: np.ndarray
+    longest: float = 0.01
+    has_ended: Callable[[np.ndarray, np.ndarray], bool] = lambda last, point: False
+    null_vector: Callable[[np.ndarray, np.ndarray], np.ndarray] = _null_vector
 
     def tangent(self, point: np.ndarray, heading: np.ndarray) -> np.ndarray:
-        jacobian = self.jacobian(point)
-        size = np.abs(jacobian).max(axis=1, keepdims=True, initial=0)
-        rows = np.vstack([jacobian / np.where(size > 0, size, 1), np.zeros(point.size)])
-        direction = np.linalg.svd(rows)[2][-1]
+        direction = self.null_vector(self.jacobian(point), heading)
         return direction if direction @ heading >= 0 else -direction
 
     def between(self, start: np.ndarray, end: np.ndarray, share: float) -> np.ndarray:
@@ -45,15 +54,15 @@ class Curve(NamedTuple):
     def through(self, seed: np.ndarray) -> tuple[np.ndarray, bool]:
         """The curve both ways from `seed`, and whether both its ends are accounted for."""
         heading = self.tangent(seed, np.eye(seed.size)[-1])
-        ahead, is_whole = self._march(seed, heading)
+        ahead, is_whole = self.onward(seed, heading)
         if len(ahead) > 1 and ahead[-1] is seed:
             return np.array(ahead), True
-        behind, has_start = self._march(seed, -heading)
+        behind, has_start = self.onward(seed, -heading)
         return np.array(behind[:0:-1] + ahead), is_whole and has_start
 
-    def _march(self, seed: np.ndarray, heading: np.ndarray) -> tuple[list[np.ndarray], bool]:
+    def onward(self, seed: np.ndarray, heading: np.ndarray) -> tuple[list[np.ndarray], bool]:
         """Go on to the end of the range, to a stock's extinction, to infinity, or round a loop."""
-        points, step, shortest = [seed], _LONGEST / 4, epsilon() ** 0.55
+        points, step, shortest = [seed], self.longest / 4, epsilon() ** 0.55
         while len(points) < _MAX_POINTS:
             here = points[-1]
             is_leaving = here[-1] >= 1 if heading[-1] > 0 else here[-1] <= 0
@@ -81,7 +90,9 @@ class Curve(NamedTuple):
             if len(points) > 10 and lies_on(np.array([here, point]), seed):
                 return [*points, seed], True
             points.append(point)
-            heading, step = turned, min(1.5 * step, _LONGEST)
+            if self.has_ended(here, point):
+                return points, True
+            heading, step = turned, min(1.5 * step, self.longest)
         return points, False
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish.analysis.arclength import Curve
+from jaxfish.analysis.hopf import NormalForm, normal_form
 from jaxfish.analysis.stability import jacobian_on
-from jaxfish.analysis.system import FixedControl, negligible
+from jaxfish.analysis.system import FixedControl, between, negligible
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import newton
 
@@ -41,6 +42,8 @@ class Bifurcation(NamedTuple):
         species: At an extinction point, the states that can just persist.
         period: At a Hopf point, the period of the cycles that begin. Otherwise NaN.
         stable: Whether every other eigenvalue is stable, so that the change can be observed.
+        supercritical: At a Hopf point, whether the cycles lie on the side where the focus repels,
+            and so grow gently from it. None elsewhere, or if the normal form cannot tell.
     """
 
     kind: str
@@ -49,28 +52,19 @@ class Bifurcation(NamedTuple):
     species: tuple[str, ...]
     period: float
     stable: bool
-
-
-def _between(first: FixedControl, last: FixedControl, share: Array) -> FixedControl:
-    """The system a share of the way from `first` to `last`.
-
-    Interpolating does not need the parameter's name, so one compilation serves every parameter.
-    """
-    return jax.tree.map(
-        lambda a, b: a + share * (b - a) if eqx.is_inexact_array(a) else a, first, last
-    )
+    supercritical: bool | None = None
 
 
 def _residual(first: FixedControl, last: FixedControl, face: Array, point: Array) -> Array:
     """`point` is the state over the system's scale, and then the share of the range."""
-    return _between(first, last, point[-1]).residual(point[:-1] * first.scale, face)
+    return between(first, last, point[-1]).residual(point[:-1] * first.scale, face)
 
 
 def _linearise(
     first: FixedControl, last: FixedControl, face: Array, point: Array
 ) -> tuple[Array, ...]:
     """The residual's derivative, the system's Jacobian, and the residual."""
-    jacobian = jacobian_on(_between(first, last, point[-1]), point[:-1] * first.scale, face)
+    jacobian = jacobian_on(between(first, last, point[-1]), point[:-1] * first.scale, face)
     residual = functools.partial(_residual, first, last, face)
     return jax.jacfwd(residual)(point), jacobian, residual(point)
 
@@ -101,6 +95,7 @@ class Family:
     ) -> None:
         self.span, self.face, self.scale = span, face, np.asarray(ends[0].scale)
         self.has_doubtful_point = False
+        self.hopf_points: list[tuple[float, NormalForm]] = []
         self.names = np.array(ends[0].model.states)
         self._systems, self._kept = (*ends, face), np.append(face, True)
         self.curve = Curve(self._jacobian, self._correct, np.append(~ends[0].signed[face], False))
@@ -205,7 +200,13 @@ class Family:
         others = real[np.argsort(np.abs(real))][2 if kind == "hopf" else 1 :]
         species = tuple(map(str, self.names[block])) if kind == "extinction" else ()
         is_seen = bool(np.all(others < 0))
-        return Bifurcation(kind, self._value(point), self._state(point), species, period, is_seen)
+        found = Bifurcation(kind, self._value(point), self._state(point), species, period, is_seen)
+        if kind != "hopf":
+            return found
+        system = between(*self._systems[:2], point[-1])
+        form = normal_form(system, found.state, jacobian, critical)
+        self.hopf_points.append((found.value, form))
+        return found._replace(supercritical=form.cubic < 0 if form.cubic else None)
 
 
 def _within(jacobians: np.ndarray, block: np.ndarray) -> np.ndarray:

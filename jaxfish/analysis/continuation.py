@@ -1,6 +1,7 @@
 """`continuation`: how the equilibria move, and change their nature, as one parameter varies."""
 
 import collections
+import itertools
 from collections.abc import Iterable
 
 import equinox as eqx
@@ -11,8 +12,11 @@ from jaxtyping import Array
 
 from jaxfish.analysis.arclength import lies_on
 from jaxfish.analysis.bifurcations import Bifurcation, Branch, Family
+from jaxfish.analysis.cycle_branches import ENDINGS, CycleBranch, cycles_from
 from jaxfish.analysis.equilibria import equilibria
-from jaxfish.analysis.system import FixedControl, system_of
+from jaxfish.analysis.hopf import NormalForm
+from jaxfish.analysis.shooting import MOST_STATES, Ends
+from jaxfish.analysis.system import FixedControl, negligible, system_of
 from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import Result, Status, is_traced
 from jaxfish.core.text import number, table
@@ -31,6 +35,8 @@ class Continuation(Result):
     Attributes:
         branches: Each curve of equilibria: its `value`, `state` and `stable` at each point.
         bifurcations: The Hopf, fold and extinction points, in order of the parameter.
+        cycles: The curve of periodic orbits from each Hopf point: its `value`, `period`, `stable`,
+            `lowest`, `highest` and `mean_catch` at each orbit, and its `ending`.
         status: A `Status` code.
         problem: What was analysed.
         parameter: The parameter's name.
@@ -39,6 +45,7 @@ class Continuation(Result):
 
     branches: tuple[Branch, ...]
     bifurcations: tuple[Bifurcation, ...]
+    cycles: tuple[CycleBranch, ...]
     status: Array
     problem: Problem
     parameter: str = eqx.field(static=True)
@@ -73,17 +80,43 @@ class Continuation(Result):
                 if point.stable == is_seen
             ]
             lines += ["", f"{title}:", table(headers, rows)] if rows else []
+        for branch in self.cycles:
+            lines += ["", *_described(branch, self.parameter)]
         return "\n".join(lines)
+
+
+def _described(branch: CycleBranch, parameter: str) -> list[str]:
+    """Where a branch of cycles ends, and its stretches of stable and unstable orbits."""
+    edges = [0, *(np.flatnonzero(np.diff(branch.stable)) + 1), len(branch.value) - 1]
+    rows = [
+        [
+            "stable" if branch.stable[a] else "unstable",
+            *branch.value[[a, b]],
+            *branch.period[[a, b]],
+        ]
+        for a, b in itertools.pairwise(edges)
+    ]
+    return [
+        f"The cycles from {parameter} = {number(branch.value[0], 8)} {ENDINGS[branch.ending]}:",
+        table(["cycles", f"{parameter} from", "to about", "period from", "to about"], rows, 4),
+    ]
 
 
 def _title(point: Bifurcation) -> str:
     if point.kind == "hopf":
-        return f"Hopf, period {number(point.period, 4)}"
+        kind = {True: "supercritical ", False: "subcritical ", None: ""}[point.supercritical]
+        return f"{kind}Hopf, period {number(point.period, 4)}"
     return f"extinction of {', '.join(point.species)}" if point.species else point.kind
 
 
 def continuation(
-    problem: Problem, parameter: str, low: float, high: float, *, samples: int = 17
+    problem: Problem,
+    parameter: str,
+    low: float,
+    high: float,
+    *,
+    samples: int = 17,
+    cycles: bool = True,
 ) -> Continuation:
     """Follow every branch of equilibria, round its folds, and locate where stability changes.
 
@@ -94,6 +127,15 @@ def continuation(
         parameter: One number of the model or of the control, such as "w", "K2" or "E3".
         low, high: The range of that parameter.
         samples: At how many values `equilibria` looks for branches to follow.
+        cycles: Also follow the periodic orbits from each Hopf point, for up to 24 states.
+
+    Returns:
+        A `Continuation`.
+
+    Example:
+        >>> lake = load_scenario("lake-victoria-two-prey").problem.set(w=0.35)
+        >>> [point.kind for point in continuation(lake, "E3", 1, 1.2).bifurcations if point.stable]
+        ['hopf', 'extinction']
     """
     admit("continuation", problem)
     if is_traced((problem, low, high)):
@@ -116,7 +158,7 @@ def continuation(
     first, last = (_on_device(end, scale) for end in extremes)
 
     traced: dict[bytes, list[np.ndarray]] = collections.defaultdict(list)
-    branches, bifurcations = [], []
+    branches, bifurcations, hopf_points = [], [], []
     while seeds:
         state, share = seeds.popleft()
         family = Family((first, last), (low, high), (state != 0) | first.signed)
@@ -134,6 +176,7 @@ def continuation(
         statuses.append(Status.CONVERGED if is_whole else Status.STALLED)
         branches.append(branch)
         bifurcations += found
+        hopf_points += family.hopf_points if cycles and scale.size <= MOST_STATES else []
         # A branch may be so short that it lies between two samples.
         for point in found:
             nearby = (point.value - low) / (high - low) + np.array([-_NUDGE, _NUDGE])
@@ -143,12 +186,33 @@ def continuation(
     return Continuation(
         branches=tuple(branches),
         bifurcations=tuple(bifurcations),
+        cycles=_cycle_branches((first, last), (low, high), hopf_points),
         status=jnp.asarray(max(statuses), jnp.int32),
         problem=problem,
         parameter=parameter,
         low=low,
         high=high,
     )
+
+
+def _cycle_branches(
+    ends: Ends, span: tuple[float, float], hopf_points: list[tuple[float, NormalForm]]
+) -> tuple[CycleBranch, ...]:
+    """A branch that joins two Hopf points is followed from one of them alone."""
+    branches, left = [], sorted(hopf_points, key=lambda point: point[0])
+    while left:
+        if (branch := cycles_from(ends, span, *left.pop(0))) is None:
+            continue
+        branches.append(branch)
+        middle = (branch.lowest[-1] + branch.highest[-1]) / 2
+        gaps = [
+            abs(value - branch.value[-1]) / (span[1] - span[0])
+            + np.abs((form.state - middle) / np.asarray(ends[0].scale)).max()
+            for value, form in left
+        ]
+        if branch.ending == "hopf" and min(gaps, default=1) < 0.1:
+            del left[np.argmin(gaps)]
+    return tuple(branches)
 
 
 def _usual_sizes(seeds: Iterable[tuple[np.ndarray, float]], default: np.ndarray) -> np.ndarray:
@@ -158,7 +222,9 @@ def _usual_sizes(seeds: Iterable[tuple[np.ndarray, float]], default: np.ndarray)
     """
     peaks: dict[float, np.ndarray] = collections.defaultdict(lambda: 0 * default)
     for state, share in seeds:
-        peaks[share] = np.maximum(peaks[share], np.abs(state))
+        # A signed state that rests at zero is found only to within rounding.
+        size = np.where(np.abs(state) > negligible() * default, np.abs(state), 0)
+        peaks[share] = np.maximum(peaks[share], size)
     columns = np.reshape(list(peaks.values()), (-1, default.size)).T
     sizes = np.array([np.median(column[column > 0]) if column.any() else 0 for column in columns])
     return np.where(sizes > 0, sizes, default)

@@ -1,5 +1,7 @@
 """`equilibria`: where a model rests under a constant control, and whether it stays there."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxfish.analysis.attractors import STARTS
+from jaxfish.analysis.cycles import Cycles, find_cycles
 from jaxfish.analysis.lyapunov import Certificate, volterra_weights
 from jaxfish.analysis.period_map import as_continuous, exponents, is_too_coarse
 from jaxfish.analysis.roots import (
@@ -16,6 +19,7 @@ from jaxfish.analysis.roots import (
     is_only_followed,
     most_searched,
 )
+from jaxfish.analysis.shooting import MOST_STATES, Cycle
 from jaxfish.analysis.stability import RouthHurwitz, jacobian_on, kind, routh_hurwitz
 from jaxfish.analysis.system import refuse_seasons, system_of, varies_in_time
 from jaxfish.core.errors import InputError, whole_number
@@ -81,6 +85,56 @@ class Equilibria(TraceableResult):
         is_present = self._used(self.state)[slots[0]] > 0
         weights = volterra_weights(np.asarray(self.interactions, float), is_present)
         return None if weights is None else Certificate(int(slots[0]), weights)
+
+    @property
+    def cycles(self) -> list[Cycle]:
+        """The isolated periodic orbits that a search finds, stable ones first. The search runs when
+        this is first read."""
+        return self._cycles.cycles
+
+    @functools.cached_property
+    def _cycles(self) -> Cycles:
+        rests, model = self._used(self.state), self.problem.model
+        if is_pulsed(model):
+            # A cycle of several periods is born where a fixed point's multiplier turns or flips.
+            values = self._used(self.eigenvalues)
+            may_cycle = np.any((values.real >= 0) & (values.imag != 0)) or not np.any(self.stable)
+        elif self._is_lotka_volterra:
+            # With two such states, any closed orbits are a family round a centre.
+            may_cycle = len(model.states) > 2 and self.certificate is None
+        else:
+            may_cycle = len(model.states) > 1
+        if may_cycle and self.ok and len(model.states) <= MOST_STATES:
+            return find_cycles(self.problem, rests)
+        return Cycles([], has_family="centre" in self.kinds)
+
+    def _cycle_lines(self) -> list[str]:
+        (cycles, has_family, is_unfinished), model = self._cycles, self.problem.model
+        lines = []
+        for index, cycle in enumerate(cycles, start=1):
+            columns = cycle.lowest, cycle.highest, cycle.mean_catch
+            names = [labelled(model, name) for name in model.states]
+            lines += [
+                "",
+                f"Cycle {index} is {'stable' if cycle.stable else 'unstable'}, with period "
+                f"{number(cycle.period)}. Floquet multipliers: {_listed(cycle.multipliers[:6])}",
+                table(
+                    ["state", "lowest", "highest", "mean catch"], zip(names, *columns, strict=True)
+                ),
+            ]
+        if has_family:
+            lines += [
+                "",
+                "There are closed orbits that are not isolated, and these are not listed.",
+            ]
+        if is_unfinished:
+            lines += [
+                "",
+                "Some paths reached no equilibrium or cycle: they may be slow or chaotic.",
+            ]
+        if len(model.states) > MOST_STATES:
+            lines += ["", f"Cycles are not sought in a model of over {MOST_STATES} states."]
+        return lines
 
     @property
     def message(self) -> str:
@@ -171,7 +225,7 @@ class Equilibria(TraceableResult):
             ]
         if self._is_lotka_volterra:
             lines += ["", f"Volterra-Lyapunov certificate: {_verdict(self.certificate)}"]
-        return "\n".join(lines)
+        return "\n".join(lines + self._cycle_lines())
 
 
 def _listed(eigenvalues: np.ndarray) -> str:
@@ -202,6 +256,14 @@ def equilibria(problem: Problem, *, slots: int | None = None) -> Equilibria:
     Args:
         problem: What to analyse. Its `initial` state only hints at the size of each stock.
         slots: Room for this many equilibria. Default: 2^states + 16, or 16 past 12 states.
+
+    Returns:
+        An `Equilibria`. Its `cycles` are the periodic orbits.
+
+    Example:
+        >>> found = equilibria(load_scenario("lake-victoria-tax").problem)
+        >>> int(found.count), int(found.stable.sum()), found.cycles
+        (20, 1, [])
     """
     admit("equilibria", problem)
     if len(problem.model.states) > _MOST_STATES:

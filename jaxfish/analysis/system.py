@@ -70,6 +70,16 @@ def system_of(problem: Problem) -> FixedControl:
     return FixedControl(problem.model, problem.control, state_scale(problem.initial))
 
 
+def between(first: FixedControl, last: FixedControl, share: Array | float) -> FixedControl:
+    """The system a share of the way from `first` to `last`.
+
+    Interpolating does not need the parameter's name, so one compilation serves every parameter.
+    """
+    return jax.tree.map(
+        lambda a, b: a + share * (b - a) if eqx.is_inexact_array(a) else a, first, last
+    )
+
+
 def trace_share() -> float:
     """The share of its usual size that stands in for an absent stock.
 

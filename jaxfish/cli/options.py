@@ -71,6 +71,17 @@ def assignments(flag: str, items: Iterable[str], form: str = "VALUE") -> dict[st
     return found
 
 
+def ranges(flag: str, items: Iterable[str]) -> dict[str, tuple[float, float]]:
+    """The two numbers given for each name by a repeated `flag NAME=LOW,HIGH`."""
+    found = {}
+    for name, text in assignments(flag, items, "LOW,HIGH").items():
+        ends = numbers(f"the range of {name}", text)
+        if not isinstance(ends, list) or len(ends) != 2:
+            raise InputError(f"{flag} needs NAME=LOW,HIGH, not {f'{name}={text}'!r}")
+        found[name] = ends[0], ends[1]
+    return found
+
+
 def names(text: str) -> list[str]:
     """The names in "r1,K,A[1,2]"."""
     return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]

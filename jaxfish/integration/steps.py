@@ -20,7 +20,7 @@ from jaxfish.core.text import rounded
 from jaxfish.integration.fields import Field, diffusion, discounted_field
 from jaxfish.integration.integrators import Integrator, is_implicit, order_of
 from jaxfish.kernels.lanes import add_lane
-from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.problem import Problem, signed_mask, state_scale, with_settings
 
 Answer = TypeVar("Answer")
 MAX_SUBSTEPS = 4096  # The most that a user may ask for.
@@ -131,6 +131,12 @@ def stable_substeps(problem: Problem, path: ArrayLike | None = None) -> int:
     )
     rate = float(_rates(problem, np.array([0, t] * 2), states, controls)[0])
     return substeps_for_rate(rate, STABLE, 10**9)
+
+
+def fastest_rate(problem: Problem, state: np.ndarray) -> float:
+    """At one state, under the problem's constant control."""
+    one = with_settings(problem, horizon=1, intervals=1)
+    return float(_rates(one, np.zeros(1), state[None], np.asarray(problem.control)[None])[0])
 
 
 def stiffness_notes(problem: Problem, path: ArrayLike | None = None) -> list[str]:

@@ -32,7 +32,8 @@ WRITES = {
     "optimize": "solution.csv history.csv arcs.csv constraints.csv solution.png convergence.png",
     "compare": "comparison.csv solution.png convergence.png",
     "derive": "derivation.tex",
-    "equilibria": "equilibria.csv branches.csv bifurcations.csv phase_portrait.png bifurcation.png",
+    "equilibria": "equilibria.csv cycles.csv branches.csv bifurcations.csv cycle_branches.csv "
+    "basins.csv phase_portrait.png bifurcation.png basins.png",
     "steady-state": "states.csv controls.csv reference_points.csv yield_curves.png",
     "sensitivity": "result.nc summary.csv members.csv sensitivity.csv policy.csv "
     "map.png fan.png tornado.png indices.png",

@@ -105,6 +105,7 @@ _ROWS = {
     "steady_state":      "L H R H H L H L L - R R",
     "reference_points":  "L H R H L L L L L - R R",
     "equilibria":        "L H R H L L L L L R H H",
+    "basins":            "L H R H L L L L L R H H",
     "continuation":      "L R R H L L L L L R H H",
     "fit":               "L H H H L L L L L H H H",
 }  # fmt: skip

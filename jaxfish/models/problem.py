@@ -332,6 +332,25 @@ def elements(problem: Problem, name: str) -> list[str]:
     return element_names(name, np.shape(problem.get(name)))
 
 
+def start_range(problem: Problem, name: str, ends: Numbers) -> tuple[int, float, float]:
+    """The index of the state with this name, and a checked range of starts for it. As in a
+    constraint, x2 is the second state, and x is the only one."""
+    states = problem.model.states
+    names = {f"x{index + 1}": index for index in range(len(states))}
+    names |= {"x": 0} if len(states) == 1 else {}
+    names |= {state: index for index, state in enumerate(states)}
+    if (index := names.get(name, names.get(plain_name(str(name))))) is None:
+        raise unknown("state", name, states)
+    if (span := as_floats(f"the range of {name}", ends)).shape != (2,):
+        raise InputError(f"the range of {name} needs two numbers: its lowest and its highest start")
+    low, high = map(float, span)
+    if not -np.inf < low < high < np.inf:
+        raise InputError(f"the range of {name} must be finite and rise, not {low:g} to {high:g}")
+    if low < 0 and states[index] not in problem.model.signed:
+        raise InputError(f"the range of {name} must not go below 0, since it is not signed")
+    return index, low, high
+
+
 def signed_mask(model: Model) -> np.ndarray:
     signed = set(model.signed)
     return np.array([name in signed for name in model.states])

@@ -1,5 +1,6 @@
 from .advice import outlook as outlook
 from .advice import trade_offs as trade_offs
+from .analysis import basins as basins
 from .analysis import bifurcation as bifurcation
 from .analysis import phase_portrait as phase_portrait
 from .analysis import trajectories as trajectories

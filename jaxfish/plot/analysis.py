@@ -1,4 +1,4 @@
-"""Figures of equilibria: phase portraits, bifurcation diagrams, yield curves and sweeps."""
+"""Figures of equilibria: phase portraits, bifurcation diagrams, basins and yield curves."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -30,13 +30,14 @@ from jaxfish.plot.style import (
     require_unbatched,
     status_of,
 )
+from jaxfish.studies.basins import Basins, title_of
 
 _MARKERS = {"hopf": "s", "fold": "D", "extinction": "v", "branch": "P"}
 _POINTS = 600
 
 
 def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> Figure:
-    """Paths from several starts, among the equilibria: filled if stable, hollow if not.
+    """Paths from several starts, among the equilibria and cycles: filled or solid if stable.
 
     Args:
         result: The equilibria of a problem.
@@ -52,8 +53,9 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
     if not min(2, len(model.states)) <= len(set(names)) == len(names) <= 3:
         raise InputError(f"a phase portrait needs two or three different states, not {names}")
     shown = [model.states.index(name) for name in names]
-    rests, stable = (np.asarray(x)[: int(result.count)] for x in (result.state, result.stable))
-    size = np.abs(np.vstack([rests, problem.initial])).max(axis=0)
+    rests = np.asarray(result.state)[: int(result.count)]
+    orbits = [cycle.state for cycle in result.cycles]
+    size = np.abs(np.vstack([rests, problem.initial, *orbits])).max(axis=0)
     size = np.where(size > 0, size, 1)
     labels = [axis_label(model, name) for name in names]
 
@@ -68,17 +70,68 @@ def phase_portrait(result: Equilibria, states: Sequence[str] | None = None) -> F
         rate = as_continuous(problem).model.dynamics
         axis.plot(grid, jax.vmap(lambda x: rate(jnp.zeros(()), x, problem.control))(grid))
         axis.axhline(0, color=GREY, linewidth=0.8)
-        rests, shown = np.column_stack([rests, 0 * rests]), [0, 1]
         labels = [*labels, f"rate of change{_per_time(model)}"]
     else:
         _draw_paths(axis, problem, size, shown)
+    _draw_attractors(axis, result, shown)
+    axis.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
+    _legend(figure, [axis])
+    return figure
+
+
+def _draw_attractors(axis: Axes, result: Equilibria, shown: list[int]) -> None:
+    """The equilibria and the cycles. A single state is drawn along the line at zero."""
+
+    def projected(states: np.ndarray) -> np.ndarray:
+        return np.vstack([states[:, shown].T, np.zeros((int(len(shown) == 1), len(states)))])
+
+    rests, stable = (np.asarray(x)[: int(result.count)] for x in (result.state, result.stable))
+    for cycle in result.cycles:
+        line = "x" if is_pulsed(result.problem.model) else "-" if cycle.stable else "--"
+        label = f"{'stable' if cycle.stable else 'unstable'} cycle"
+        closed = np.vstack([cycle.state, cycle.state[:1]])
+        axis.plot(*projected(closed), line, color="black", linewidth=1.8, label=label, zorder=4)
     for is_stable, label in ((False, "unstable"), (True, "stable")):
         if np.any(stable == is_stable):
             face = "black" if is_stable else "white"
-            points = rests[stable == is_stable][:, shown].T
+            points = projected(rests[stable == is_stable])
             axis.plot(*points, "o", color="black", mfc=face, label=label, zorder=5)
-    axis.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
-    _legend(figure, [axis])
+
+
+def basins(result: Basins) -> Figure:
+    """Each start, coloured by where it leads, among the equilibria and cycles.
+
+    The axes are the first two states that were varied. With one alone, each attractor has a row.
+    """
+    model = result.problem.model
+    names = [name for name, *_ in result.box][:2]
+    shown = [model.states.index(name) for name in names]
+    figure, (axis,) = panels(size=(6.4, 5.4) if len(shown) == 2 else (6.4, 3.0))
+    titles = {-1: "not settled", -2: "not followed"}
+    for index, each in enumerate(result.attractors):
+        place = ", ".join(number(level, 3) for level in each.state[:4]) + ", ..." * (
+            len(each.state) > 4
+        )
+        titles[index] = title_of(each) + f" at {place}" * (each.cycle is None)
+    drawn = [
+        index for index in sorted(titles, key=lambda i: (i < 0, abs(i))) if index in result.reached
+    ]
+    for row, index in enumerate(drawn):
+        starts = result.starts[result.reached == index][:, shown].T
+        label = f"{titles[index]}: {starts.shape[1] / len(result.starts):.1%}"
+        shade = colour(index % 6) if index >= 0 else {-1: "#BBBBBB", -2: GREY}[index]
+        if len(shown) == 2:
+            axis.plot(*starts, "o", color=shade, ms=3, mew=0, alpha=0.65, label=label)
+        else:
+            axis.plot(*starts, np.full(starts.size, -row), "|", color=shade, ms=16, label=label)
+    axis.set_xlabel(f"start of {axis_label(model, names[0])}")
+    if len(shown) == 2:
+        _draw_attractors(axis, result.equilibria, shown)
+        axis.set_ylabel(f"start of {axis_label(model, names[1])}")
+    else:
+        axis.set(yticks=[], ylim=(0.4 - len(drawn), 0.6))
+        axis.spines["left"].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
     return figure
 
 
@@ -105,12 +158,20 @@ def _draw_paths(axis: Axes, problem: Problem, size: np.ndarray, shown: list[int]
 
 
 def bifurcation(result: Continuation) -> Figure:
-    """Each state along every branch, solid where stable, with the bifurcations marked."""
+    """Each state along every branch, solid where stable, with the bifurcations marked, and the
+    lowest and highest that it is on each cycle."""
     model = result.problem.model
     figure, axes = panels(len(model.states), size=(4.2, 3.3))
     for index, (axis, name) in enumerate(zip(axes, model.states, strict=True)):
         for branch in result.branches:
             _draw_branch(axis, branch.value, branch.state[:, index], branch.stable)
+        for orbits in result.cycles:
+            for part, is_stable in _runs(orbits.stable):
+                ends = orbits.lowest[part, index], orbits.highest[part, index]
+                line, label = ("-", "stable cycles") if is_stable else (":", "unstable cycles")
+                axis.plot(orbits.value[part], np.transpose(ends), line, c=colour(4), label=label)
+                if is_stable:
+                    axis.fill_between(orbits.value[part], *ends, color=colour(4), alpha=0.15, lw=0)
         for point in result.bifurcations:
             shade = colour(1 + list(_MARKERS).index(point.kind))
             label = point.kind.replace("hopf", "Hopf") if point.stable else "at an unstable state"
@@ -118,7 +179,8 @@ def bifurcation(result: Continuation) -> Figure:
             axis.plot(point.value, point.state[index], _MARKERS[point.kind], label=label, **look)
         # A branch that runs off to infinity must not flatten the others.
         heights = [_mean_height(each.value, each.state[:, index]) for each in result.branches]
-        ceiling = 4 * max(heights, default=0)
+        peaks = [1.1 * each.highest[:, index].max() for each in result.cycles]
+        ceiling = max([4 * max(heights, default=0), *peaks])
         if 0 < ceiling < axis.dataLim.y1:
             axis.set_ylim(-0.04 * ceiling, ceiling)
         axis.set(xlabel=literal(result.parameter), ylabel=axis_label(model, name))
@@ -201,7 +263,7 @@ def _branches(problem: Problem, name: str, low: float, high: float) -> Sequence[
     """The (value, state, stable) arrays of each branch of equilibria, as `name` goes from `low` to
     `high`. A pulsed model gets a single branch, through its largest fixed points."""
     if not is_pulsed(problem.model):
-        return continuation(problem, name, low, high).branches
+        return continuation(problem, name, low, high, cycles=False).branches
     rows = []
     for value in np.linspace(low, high, 45):
         found = equilibria(problem.set(**{name: value}))
