@@ -16,7 +16,7 @@ from jaxfish.models.contract import Wrapper
 from jaxfish.models.features import FEATURES, HONOURED, LEFT_OUT, REFUSED, TREATMENTS
 
 # What every problem and every model has, and so no verb can leave out.
-BASIC = {"model", "initial", "horizon", "intervals", "discount", "lower", "upper"}
+BASIC = {"model", "initial", "horizon", "intervals", "discount", "lower", "upper", "_formulas"}
 BASIC |= {
     "states",
     "dynamics",
@@ -68,6 +68,7 @@ STRONG = {
     "noise": ("noise", {"s": 0.3}),
     "pulses": ("pulses", {"g": 0.2}),
     "seasons": ("changes with time", {"r_amplitude": 0.5}),
+    "series": ("follows a series", {"m_series": [0, 0.2]}),
     "zones": ("zones", {"movement": 0}),
     "floors": ("the floor", {"floor": 4.8}),
     "final floors": ("the final floor", {"final_floor": 5.5}),
@@ -84,17 +85,19 @@ def problem_with(features):
     """A stock in two zones with these features, each too weak to matter."""
     has_control = "no control" not in features
     text = {
-        "rates": {"x": "r*x*(1 - x/K)" + " - u*x" * has_control},
+        "rates": {"x": "r*x*(1 - x/K) - m*x" + " - u*x" * has_control},
         "controls": ["u"] * has_control,
     }
     if "no profit" not in features:
         text |= {"profit": "2*u*x - c*u^2" if has_control else "c*x", "terminal_value": "w*x"}
     if "pulses" in features:
         text |= {"pulse": {"x": "x*(1 + g)"}, "period": 1}
-    parameters = {"r": 0.8, "K": 10, "c": 1, "w": 0.5, "g": 0, "s": 0}
+    parameters = {"r": 0.8, "K": 10, "c": 1, "w": 0.5, "g": 0, "s": 0, "m": 0}
     model = models.Equations(**text, noise={"x": "s*x"}, parameters=parameters)
     model = models.Zones(model, 2, movement=0.2, values={"K": [8, 12]})
     model = models.Seasonal(model, r={"amplitude": 0, "period": 2})
+    if "series" in features:
+        model = models.Forced(model, m={"times": [0, 1.3], "values": [0, 0]})
     forms = [STRONG[name][0] for name in features if "<=" in STRONG[name][0]]
     return jaxfish.Problem(
         model, initial=[5, 7], horizon=3, intervals=3, discount=0.1, floor=0.1, final_floor=0.1,

@@ -15,11 +15,12 @@ from jaxfish.core.precision import epsilon
 from jaxfish.integration.depletion import Depletion, depletion
 from jaxfish.integration.fields import discounted_field, discounted_terminal_value, pulse_when_due
 from jaxfish.integration.integrators import Integrator
-from jaxfish.integration.steppers import fixed_step
+from jaxfish.integration.steppers import across_knots, fixed_step
 from jaxfish.integration.steps import STABLE, spectral_radius
 from jaxfish.kernels.kernel import kernel
 from jaxfish.kernels.lanes import lane_count, select, total, widen
 from jaxfish.models.augmented import Augmented
+from jaxfish.models.forcing import knots_of
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.scales import ControlScale, control_scale
 
@@ -189,9 +190,13 @@ class Grid:
         self, t: Array, count: int | Array, index: Array, state: Array, control: Array
     ) -> tuple[Array, Array]:
         """Step number `index` of the `count` in the interval from `t`: its end state and profit."""
-        span = self.span / count
-        step = (t + index * span, span, state, control)
-        return fixed_step(self.steps.integrator, self.field, *step)[:2]
+
+        def piece(t: Array, span: Array, reached: tuple[Array, Array]) -> tuple[Array, Array]:
+            found = fixed_step(self.steps.integrator, self.field, t, span, reached[0], control)
+            return found.state, reached[1] + found.integrals
+
+        span, start = self.span / count, (state, jnp.zeros_like(state[0]))
+        return across_knots(knots_of(self.problem.model), t + index * span, span, start, piece)
 
     def stable_counts(self, point: Point) -> Array:
         """The fewest explicit steps that cross an interval stably: at time 0, and at the last state

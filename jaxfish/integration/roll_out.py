@@ -19,8 +19,10 @@ from jaxfish.integration.extinction import Exhaustion, advance_to_extinction, ex
 from jaxfish.integration.fields import Field, diffusion, discounted_field, pulse_when_due
 from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.noise import Draws, diffuse
+from jaxfish.integration.steppers import across_knots
 from jaxfish.kernels.kernel import Kernel
 from jaxfish.kernels.lanes import add_lane, drop_lane, widen
+from jaxfish.models.forcing import Knots, knots_of
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.signs import behaviour_at_zero
 
@@ -37,6 +39,7 @@ class System(NamedTuple):
         pulse, diffusion: From `fields`, or None.
         exhaustion: For states that can be driven to zero, or None if there are none.
         flags_zero: In place of that, merely flag a lane in which a stock goes below zero.
+        knots: Those of any series that the parameters follow.
     """
 
     field: Field
@@ -46,6 +49,7 @@ class System(NamedTuple):
     diffusion: Kernel | None = None
     exhaustion: Exhaustion | None = None
     flags_zero: bool = False
+    knots: Knots | None = None
 
 
 def system_of(
@@ -76,6 +80,7 @@ def system_of(
         diffusion=None if draws.noise is None else diffusion(problem),
         exhaustion=exhaustion_of(problem, field, keeps_profit) if is_exhaustible else None,
         flags_zero=may_cross and not follows_extinction,
+        knots=knots_of(problem.model),
     )
 
 
@@ -192,6 +197,9 @@ def step(
     checked = functools.partial(advance, stepping, system.error_scale)
 
     def drift(t: Array, span: Array, carry: Carry) -> Carry:
+        return across_knots(system.knots, t, span, carry, smooth_drift)
+
+    def smooth_drift(t: Array, span: Array, carry: Carry) -> Carry:
         if system.exhaustion is not None:
             return advance_to_extinction(checked, system.exhaustion, t, span, carry)
         carry = checked(system.field, t, span, carry)

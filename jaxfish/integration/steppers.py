@@ -4,7 +4,8 @@ Everything here is lane-wise. What is integrated is the state, together with the
 integrands, such as the discounted profit.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -27,7 +28,9 @@ from jaxfish.integration.implicit import (
 from jaxfish.integration.integrators import Integrator, is_implicit, order_of, unwrapped
 from jaxfish.integration.rk4 import RK4, Time
 from jaxfish.kernels.lanes import add_lane, drop_lane, per_lane
+from jaxfish.models.forcing import Knots, rounding_of
 
+Reached = TypeVar("Reached")
 _MAX_ADAPTIVE_STEPS = 4096
 
 
@@ -87,6 +90,34 @@ def _step(
     if is_implicit(solver):
         state = jnp.where(result == diffrax.RESULTS.successful, state, jnp.nan)
     return Stepped(state, integrals, None if error is None else error[0])
+
+
+def across_knots(
+    knots: Knots | None,
+    t: Array,
+    span: Array,
+    reached: Reached,
+    piece: Callable[[Array, Array, Reached], Reached],
+) -> Reached:
+    """Take a step as `piece(t, span, reached)`, in pieces that end at each knot inside it.
+
+    A solver's order holds only where the equations are smooth, and a series jumps or bends at its
+    knots. The number of pieces is fixed, so those that a step does not need have no length.
+    """
+    if knots is None or not knots.most:
+        return piece(t, span, reached)
+    t, end = jnp.broadcast_arrays(t, t + span)
+    passed = jnp.searchsorted(
+        knots.times - rounding_of(knots.times), t, "right", method="compare_all"
+    )
+    inside = jnp.take(knots.times, passed + np.arange(knots.most)[:, None], mode="clip")
+    inside = jnp.where((inside > t) & (inside + rounding_of(inside) < end), inside, end)
+    edges = jnp.concatenate([t[None], jax.lax.cummax(inside), end[None]])
+
+    def onward(reached: Reached, ends: tuple[Array, Array]) -> tuple[Reached, None]:
+        return piece(ends[0], ends[1] - ends[0], reached), None
+
+    return jax.lax.scan(onward, reached, (edges[:-1], edges[1:]))[0]
 
 
 def default_tolerance(integrator: Integrator | None) -> float:

@@ -27,7 +27,8 @@ from jaxfish.models.problem import Problem, position
 from jaxfish.models.tracing import by_structure, trace
 
 Outputs = TypeVar("Outputs")
-_SMOOTH = ("exprel",)  # It branches only to stay accurate near zero.
+# The first branches only to stay accurate near zero. The second does so at the edges of steps.
+_SMOOTH = ("exprel", "series_at")
 _SAMPLES, _SUSPECTS, _BISECTIONS = 8, 4, 36
 _LEAST_JUMP = 1e-5  # A share of the largest value of that rate, or of the profit, along the path.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfish import models
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.models.clock import Shifted
 from jaxfish.models.contract import Model
 from jaxfish.models.links import link_matrix, make_links
 from jaxfish.models.parameters import slots, with_shape
@@ -216,8 +217,15 @@ def model_to_tables(model: Model) -> dict[str, Any]:
     tables: dict[str, Any] = {"model": {"kind": "python"}}
     seasons: dict[str, dict[str, Any]] = {}
     by_zone: tuple[str, ...] = ()
-    while isinstance(model, models.Seasonal | models.Zones):
-        if isinstance(model, models.Zones):
+    clock: dict[str, float] = {}
+    while isinstance(model, models.Seasonal | models.Zones | models.Forced | Shifted):
+        if isinstance(model, Shifted):
+            clock["time_offset"] = model.offset
+        elif isinstance(model, models.Forced):
+            tables["series"] = tables.get("series", {}) | jax.tree.map(
+                lambda x: np.asarray(x).tolist(), model._tables()
+            )
+        elif isinstance(model, models.Zones):
             tables["zones"], by_zone = _zones_table(model), model.by_zone
         else:
             for key, value in (model.amplitudes | model.periods | model.phases).items():
@@ -244,6 +252,7 @@ def model_to_tables(model: Model) -> dict[str, Any]:
                 "control_symbol": fishery.symbol,
             } | ({"placeholder_price": True} if fishery.placeholder_price else {})
             tables["units"] = dict(fishery.unit_names)
+    tables["model"] |= clock
     values = {name: np.asarray(slot.value).tolist() for name, slot in slots(model).items()}
     values |= {name: values[name][0] for name in by_zone}
     return tables | {"parameters": values} | ({"seasons": seasons} if seasons else {})

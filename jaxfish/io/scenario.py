@@ -1,6 +1,7 @@
 """Scenario files: a problem and its uncertainty as TOML. A file is data and never runs code."""
 
 import dataclasses
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -23,11 +24,13 @@ from jaxfish.io.model_tables import (
 )
 from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.ages import AgeStructured, unfished
-from jaxfish.models.constraints import names_used
+from jaxfish.models.clock import Shifted
 from jaxfish.models.contract import Model
+from jaxfish.models.forcing import Forced
 from jaxfish.models.parameters import slots, with_array_parameters, with_shape, with_values
 from jaxfish.models.problem import Problem
 from jaxfish.models.seasonal import Seasonal
+from jaxfish.models.syntax import plain_name
 
 FORMAT = 1
 _MAX_MEGABYTES = 20
@@ -37,6 +40,7 @@ _TABLES = (
     "parameters",
     "zones",
     "seasons",
+    "series",
     "problem",
     "limits",
     "uncertainty",
@@ -45,7 +49,9 @@ _TABLES = (
 )
 _OF_FEEDBACK = ("rules", "risk", "collapse", "observation_error", "hold", "stationary")
 _SETTINGS = tuple(
-    field.name for field in dataclasses.fields(Problem) if field.name not in ("model", "limits")
+    field.name
+    for field in dataclasses.fields(Problem)
+    if field.name not in ("model", "limits", "_formulas")
 )
 
 
@@ -105,6 +111,14 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
             raise InputError(f"{table} must be a table, written [{table}]")
     check_keys(document["problem"], "[problem]", _SETTINGS, required=("initial", "horizon"))
 
+    offset = with_shape("time_offset", document["model"].pop("time_offset", 0), ())
+    if not np.isfinite(offset):
+        raise InputError(f"time_offset must be a finite number, not {offset}")
+    if str(document["model"].get("kind")).strip().lower() == "equations":
+        # A typed parameter that follows a series needs no value of its own.
+        given = {plain_name(key) for key in document.setdefault("parameters", {})}
+        driven = (key for key in document.get("series", {}) if plain_name(key) not in given)
+        document["parameters"] |= {key: 1 for key in driven if _is_typed_in(key, document["model"])}
     model = model_from_tables(document)
     if model is None:
         if own_model is None:
@@ -121,8 +135,12 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
         model = in_zones(model, document["zones"])
     if "seasons" in document:
         model = Seasonal(model, **document["seasons"])
+    if offset:
+        model = Shifted(model, float(offset))
+    if document.get("series"):
+        model = Forced(model, **document["series"])
     problem = Problem(model, **document["problem"], limits=document.get("limits"))
-    for key in sorted(set(model._unused()) - names_used(problem.constraints)):
+    for key in sorted(set(model._unused()) - problem._named_in_settings()):
         if key in _SETTINGS and key not in document["problem"]:
             raise InputError(
                 f"no equation uses {key}, and it has no effect under [parameters]: "
@@ -142,6 +160,10 @@ def _from_document(document: dict[str, Any], name: str, own_model: Model | None)
     check_keys(feedback := document.get("feedback", {}), "[feedback]", _OF_FEEDBACK)
     words = text(document, "name", name), text(document, "description")
     return Scenario(problem, *words, uncertainty, draws, feedback)
+
+
+def _is_typed_in(name: str, table: Mapping[str, Any]) -> bool:
+    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(list(table.values()))) is not None
 
 
 def _with_parameters(model: Model, given: Mapping[str, Any]) -> Model:
@@ -179,6 +201,9 @@ def scenario_text(scenario: Scenario) -> str:
     # A file can only say that there was a Python function. Opening it then fails, and says so.
     texts = [c if isinstance(c, str) else f"{c} (in Python)" for c in problem.constraints]
     settings["constraints"] = texts or None
+    if problem._formulas:
+        pairs = zip(problem._formulas, np.asarray(problem.initial).tolist(), strict=True)
+        settings["initial"] = np.array([text or value for text, value in pairs], object)
     document = {
         "format": FORMAT,
         "name": scenario.name,

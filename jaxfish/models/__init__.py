@@ -4,6 +4,7 @@ from jaxfish.models.ages import AgeStructured
 from jaxfish.models.ecology import Ecology, FoodWeb, PellaTomlinson, PollutedPair, TwoPrey
 from jaxfish.models.equations import Equations
 from jaxfish.models.fishery import Fishery, Market, OpenAccess
+from jaxfish.models.forcing import Forced
 from jaxfish.models.harvest import Effort, Harvest, Quota, Yield
 from jaxfish.models.parameters import non_negative, positive
 from jaxfish.models.seasonal import Seasonal
@@ -17,6 +18,7 @@ __all__ = [
     "Equations",
     "Fishery",
     "FoodWeb",
+    "Forced",
     "Harvest",
     "LotkaVolterraFishing",
     "Market",

@@ -4,10 +4,8 @@ Each total(...) gets a state that integrates it, and each change(...) one that r
 value. This is the usual augmentation of the state in optimal control.
 """
 
-import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,45 +17,11 @@ from jaxfish.kernels.inspection import used_arguments
 from jaxfish.models.constraints import FORMS, Constraint, Row, names_used, rows_of
 from jaxfish.models.contract import Model, Values, Wrapper, catch_advice, known_catch
 from jaxfish.models.expressions import check, evaluate
-from jaxfish.models.parameters import element_names, slots
+from jaxfish.models.names import Names, Place, names_at
 from jaxfish.models.syntax import Tree
-from jaxfish.models.tracing import by_structure, differentiable, trace
-from jaxfish.models.zones import zones_of
+from jaxfish.models.tracing import by_structure, trace
 
-_MOST_ELEMENTS = 2000  # of a parameter whose elements a constraint can name
 _NO_EFFECT = "it depends on no state and no control"
-
-
-class _Place(NamedTuple):
-    """Where a name's value is: at `position` in the array that `vector` computes."""
-
-    vector: Callable[[], Array]
-    position: int
-    is_catch: bool
-
-
-class _Names(Mapping[str, Array]):
-    """Values by name. Each is computed only if it is used, since a large model has thousands."""
-
-    def __init__(self) -> None:
-        self.places: dict[str, _Place] = {}
-
-    def add(
-        self, names: Iterable[str], vector: Callable[[], Array], is_catch: bool = False
-    ) -> None:
-        self.places |= {name: _Place(vector, i, is_catch) for i, name in enumerate(names)}
-
-    def __getitem__(self, name: str) -> Array:
-        return jnp.ravel(self.places[name].vector())[self.places[name].position]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.places
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.places)
-
-    def __len__(self) -> int:
-        return len(self.places)
 
 
 class Augmented(Wrapper):
@@ -102,32 +66,10 @@ class Augmented(Wrapper):
         count = len(self.model.states)
         return jnp.split(state, [count, count + len(self.calls("total"))])
 
-    def names(self, row: Row, t: Array, state: Array, control: Array) -> _Names:
-        """What a constraint may name. Later entries win, so the user's own names come last."""
-        model, x, names = self.model, state[: len(self.model.states)], _Names()
-        catch = functools.cache(lambda: differentiable(model).catch(t, x, control))
-        names.add(["t"], lambda: t)
-        for letter, vector, count in (
-            ("x", lambda: x, x.size),
-            ("u", lambda: control, control.size),
-            (model.control_symbol, lambda: control, control.size),
-            ("catch", catch, x.size),
-        ):
-            names.add([f"{letter}{i + 1}" for i in range(count)], vector, vector is catch)
-            names.add([letter] * (count == 1), vector, vector is catch)
-        if (zones := zones_of(model)) is not None:
-            species = [_as_name(name) for name in zones.model.states]
-            names.add(species, lambda: zones.totals(x))
-            names.add([f"{name}_catch" for name in species], lambda: zones.totals(catch()), True)
-        names.add([f"{_as_name(name)}_catch" for name in model.states], catch, True)
-        for name, slot in slots(model).items():
-            if slot.value.size <= _MOST_ELEMENTS:
-                names.add(map(_as_name, element_names(name, slot.value.shape)), slot.value.ravel)
-        # If these were stacked in one array, each would seem to depend on the control if any did.
-        for name, value in model._quantities(t, x, control).items():
-            names.add([name], value.ravel)
-        names.add(map(_as_name, model.states), lambda: x)
-        names.add(map(_as_name, model.controls), lambda: control)
+    def names(self, row: Row, t: Array, state: Array, control: Array) -> Names:
+        """What a constraint may name."""
+        model, x = self.model, state[: len(self.model.states)]
+        names = names_at(model, t, x, control)
         if taken := names.keys() & self.limits.keys():
             raise InputError(f"{min(taken)} cannot name a limit: it has a meaning in the model")
         names.add(self.limits, lambda: jnp.stack(list(self.limits.values())))
@@ -191,13 +133,6 @@ class Augmented(Wrapper):
         return jnp.concatenate([super().pulse(t, state, control, shock), *self._split(state)[1:]])
 
 
-def _as_name(name: str) -> str:
-    """ "Nile perch, zone 3" is Nile_perch_zone_3, and A[1,2] is A12."""
-    if name.endswith("]"):
-        return name.replace("[", "").replace(",", "").removesuffix("]")
-    return "_".join("".join(c if c.isalnum() or c == "_" else " " for c in name).split())
-
-
 def _resolved(tree: Tree) -> Tree:
     """Replace final(a) by a, and each total(...) or change(...) by a name made from its place."""
     if tree.kind == "call" and tree.value in FORMS:
@@ -234,10 +169,10 @@ def require_known_catches(model: Augmented) -> None:
 @by_structure
 def _catches_named(model: Augmented) -> dict[str, int]:
     """The names in the constraints that mean a catch, and the state that each is the catch of."""
-    places: dict[str, _Place] = {}
+    places: dict[str, Place] = {}
     trace(model, lambda each, *at: places.update(each.names(each.rows[0], *at).places))
     used = sorted(names_used(model.constraints) & places.keys())
-    return {name: places[name].position for name in used if places[name].is_catch}
+    return {name: places[name].position for name in used if places[name].kind == "catch"}
 
 
 def _kind(model: Augmented, row: Row) -> tuple[str, int]:

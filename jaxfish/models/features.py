@@ -14,6 +14,7 @@ import numpy as np
 from jaxfish.core.errors import InputError
 from jaxfish.models.constraints import FORMS, rows_of
 from jaxfish.models.contract import has_control, has_profit, is_noisy, is_pulsed, terminal_value_at
+from jaxfish.models.forcing import forcings_in
 from jaxfish.models.problem import Problem, require_problem, state_scale
 from jaxfish.models.zones import zones_of
 
@@ -64,6 +65,11 @@ FEATURES = {
         "equilibria can, at each value",
     ),
     "seasons": Feature(("Seasonal",), None, "set its seasonal amplitudes to 0, or simulate it"),
+    "series": Feature(
+        ("Forced",),
+        _named("a parameter that follows a series", lambda p: bool(forcings_in(p.model))),
+        "give that parameter one value, or simulate it",
+    ),
     "zones": Feature(("Zones",), _named("zones", lambda p: zones_of(p.model) is not None)),
     "floors": Feature(("floor",), _named("the floor", lambda p: p.floor is not None)),
     "final floors": Feature(
@@ -94,20 +100,20 @@ FEATURES = {
 # A letter for each feature, in the order above: Honoured, Left out by the verb's meaning, or
 # Refused. A dash marks the problem's own policy, where the verb's job is to find a better one.
 _ROWS = {
-    "simulate":          "H H H H H L L L H H H H",
-    "ensemble":          "H H H H H H L L H H H H",
-    "sensitivity":       "L H H H H H L L H H H H",
-    "optimize":          "L H H H H H H H H - R R",
-    "reserves":          "L H H H H H H H H - R R",
-    "optimize_robust":   "H H H H H H R R H - R R",
-    "optimize_feedback": "H H H H H H R R H - R R",
-    "derive":            "L H H H L L L L H - R R",
-    "steady_state":      "L H R H H L H L L - R R",
-    "reference_points":  "L H R H L L L L L - R R",
-    "equilibria":        "L H R H L L L L L R H H",
-    "basins":            "L H R H L L L L L R H H",
-    "continuation":      "L R R H L L L L L R H H",
-    "fit":               "L H H H L L L L L H H H",
+    "simulate":          "H H H H H H L L L H H H H",
+    "ensemble":          "H H H H H H H L L H H H H",
+    "sensitivity":       "L H H H H H H L L H H H H",
+    "optimize":          "L H H H H H H H H H - R R",
+    "reserves":          "L H H H H H H H H H - R R",
+    "optimize_robust":   "H H H H H H H R R H - R R",
+    "optimize_feedback": "H H H H H H H R R H - R R",
+    "derive":            "L H H H H L L L L H - R R",
+    "steady_state":      "L H R R H H L H L L - R R",
+    "reference_points":  "L H R R H L L L L L - R R",
+    "equilibria":        "L H R R H L L L L L R H H",
+    "basins":            "L H R R H L L L L L R H H",
+    "continuation":      "L R R R H L L L L L R H H",
+    "fit":               "L H H H H L L L L L H H H",
 }  # fmt: skip
 _LETTERS = {"H": HONOURED, "L": LEFT_OUT, "R": REFUSED, "-": REPLACED}
 TREATMENTS = {

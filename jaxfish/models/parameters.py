@@ -69,6 +69,8 @@ def _is_real_array(node: PyTree) -> bool:
 def _walk(node: PyTree, path: tuple[Any, ...], allowed: str) -> Iterator[Slot]:
     if _is_real_array(node):
         yield Slot(path, node, allowed)
+    elif "_own_slots" in vars(type(node)):
+        yield from (slot._replace(path=(*path, *slot.path)) for slot in node._own_slots())
     elif issubclass(type(node), eqx.Module):  # Equinox makes isinstance and getattr slow.
         values = vars(node)
         for field in dataclasses.fields(type(node)):
@@ -87,16 +89,19 @@ def slots(tree: PyTree) -> dict[str, Slot]:
 
     def name(path: tuple[Any, ...]) -> str:
         is_unique = isinstance(path[-1], str) and uses[path[-1]] == 1
-        return path[-1] if is_unique else ".".join(map(str, path))
+        # A wrapper that calls its model `_model` leaves the names as they were.
+        return path[-1] if is_unique else ".".join(str(step) for step in path if step != "_model")
 
     return {name(slot.path): slot for slot in found}
 
 
 def with_values(tree: Tree, values: Mapping[str, ArrayLike]) -> Tree:
-    """A copy in which the parameters named as by `slots` have these values."""
+    """A copy in which the parameters named as by `slots`, or their elements, have these values."""
     known = slots(tree)
     for name, value in values.items():
-        tree = eqx.tree_at(known[name].find, tree, value)
+        slot, index = locate(name, known)
+        value = jnp.asarray(slot.find(tree)).at[index].set(value) if index else value
+        tree = eqx.tree_at(slot.find, tree, value)
     return tree
 
 
@@ -115,6 +120,8 @@ def locate(name: str, known: Mapping[str, Slot]) -> tuple[Slot, tuple[int, ...]]
         return known[name], ()
     match = re.fullmatch(r"(.+)\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]|(.*?\D)_?(\d+)", name)
     base = (match[1] or match[3]) if match else ""
+    if f"{name}_series" in known:
+        raise InputError(f"{name} follows a series, whose values are the parameter {name}_series")
     if not match or base not in known:
         raise unknown("parameter", name, known)
     shape = known[base].value.shape

@@ -3,7 +3,7 @@
 import dataclasses
 import fractions
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, Self
 
 import equinox as eqx
@@ -19,6 +19,8 @@ from jaxfish.models.augmented import Augmented, require_known_catches, row_kinds
 from jaxfish.models.constraints import Constraint, Constraints, as_constraints, names_used
 from jaxfish.models.contract import Model, Wrapper, is_on_period, is_pulsed
 from jaxfish.models.equations import Equations
+from jaxfish.models.expressions import names_in
+from jaxfish.models.forcing import knots_of, most_knots_inside, with_knots_counted
 from jaxfish.models.parameters import (
     Numbers,
     Slot,
@@ -29,12 +31,14 @@ from jaxfish.models.parameters import (
     with_array_parameters,
     with_shape,
 )
-from jaxfish.models.syntax import plain_name
+from jaxfish.models.starts import Formulas, split_formulas, with_formulas
+from jaxfish.models.syntax import parse, plain_name
 from jaxfish.models.tracing import by_structure, check_model
 from jaxfish.models.zones import Zones, is_open, zones_of
 
 # Values for the states or the controls: in their order, or in a table by name.
 ByName = Numbers | Mapping[str, Numbers]
+Start = ByName | str | Sequence[Numbers | str] | Mapping[str, Numbers | str]
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
 _RANGES = {"horizon": "positive", "discount": "non-negative", **dict.fromkeys(_FLOORS, "floor")}
@@ -51,7 +55,8 @@ class Problem(eqx.Module):
 
     Args:
         model: The biology and the profit.
-        initial: The state at time zero.
+        initial: The state at time zero. A value may be an expression in the parameters, such as
+            "0.8*K", which then follows them through `set`.
         horizon: The final time T.
         intervals: The number of equal intervals, on each of which the control is constant.
         discount: The continuous discount rate, per unit time.
@@ -77,12 +82,13 @@ class Problem(eqx.Module):
     intervals: int = eqx.field(static=True)
     constraints: tuple[str | Constraint, ...] = eqx.field(static=True)
     limits: dict[str, Array]
+    _formulas: Formulas = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
         *,
-        initial: ByName,
+        initial: Start,
         horizon: ArrayLike,
         intervals: int = 100,
         discount: ArrayLike = 0.0,
@@ -99,10 +105,13 @@ class Problem(eqx.Module):
         count = len(model.controls)
         self.model = with_array_parameters(model)
         self.intervals = whole_number("intervals", intervals, 1, MAX_INTERVALS)
-        self.initial = with_shape(
-            "initial", _for_each("initial", initial, model, model.states), (len(model.states),)
-        )
+        numbers, self._formulas = split_formulas(_in_order("initial", initial, model.states), model)
+        numbers = _for_each("initial", numbers, model, model.states)
+        numbers = with_shape("initial", numbers, (len(model.states),))
+        self.initial = with_formulas(numbers, self._formulas, self.model)
         self.horizon = with_shape("horizon", horizon, ())
+        if not is_traced(self.horizon) and self.horizon > 0:
+            self.model = with_knots_counted(self.model, self.horizon, self.intervals)
         self.discount = with_shape("discount", discount, ())
         self.lower, self.upper = (
             with_shape(name, _for_each(name, bound, model, model.controls), (count,))
@@ -151,7 +160,7 @@ class Problem(eqx.Module):
         `constraints` replace the old, and any limits that they name are given beside them.
         """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        names = self._names()
+        formulas, names = list(fields.pop("_formulas")), self._names()
         for key in {f"{_OWN}constraints", "constraints"} & values.keys() - names.keys():
             fields["constraints"] = as_constraints(values.pop(key))
             named = names_used(fields["constraints"]) & values.keys()
@@ -164,6 +173,10 @@ class Problem(eqx.Module):
                 continue
             slot, index = locate(name, names)
             setting, inner = slot.path[0], slot._replace(path=slot.path[1:])
+            if setting == "initial" and formulas:  # A value replaces its state's expression.
+                formulas = [
+                    text * (bool(index) and index != (i,)) for i, text in enumerate(formulas)
+                ]
             if index:
                 current = inner.find(fields[setting])
                 whole = slot.value if current is None else current
@@ -176,6 +189,10 @@ class Problem(eqx.Module):
             elif setting == "control":
                 value = as_policy(name, value, self) if np.ndim(value) < 2 else value
             fields[setting] = value
+        if any(formulas):
+            fields["initial"] = [a or b for a, b in zip(formulas, fields["initial"], strict=True)]
+        if fields["horizon"] is not self.horizon or fields["intervals"] is not self.intervals:
+            fields["model"] = with_knots_counted(fields["model"], None, self.intervals)
         return type(self)(**fields)
 
     def _knows(self, name: str) -> bool:
@@ -209,9 +226,14 @@ class Problem(eqx.Module):
             return f"control[{model.controls.index(name) + 1}]" if model.controls[1:] else "control"
         return name
 
+    def _named_in_settings(self) -> Set[str]:
+        """The names that the constraints and the start use."""
+        starts = (names_in(parse("the start", text).tree) for text in self._formulas if text)
+        return names_used(self.constraints).union(*starts)
+
     def _cautions(self) -> list[str]:
         """Warnings about the problem as it was written, for its results to repeat."""
-        constrained, notes = names_used(self.constraints), self.model._cautions()
+        constrained, notes = self._named_in_settings(), self.model._cautions()
         for name in self.model._unused():
             if name not in constrained:
                 note = f"Warning: no equation uses the parameter {name}."
@@ -223,9 +245,13 @@ class Problem(eqx.Module):
     def _slots(self) -> dict[str, Slot]:
         """Every parameter, limit and setting, each under one name."""
         own, named = slots(self.model), {}
+        inner = self.model
+        while "_model" in vars(inner):  # Such a wrapper changes no name.
+            inner = vars(inner)["_model"]
+        is_zoned = isinstance(inner, Zones)
         for name, slot in own.items():
             # The zones' own area and movement must not take the name of the model's parameter.
-            is_shared = isinstance(self.model, Zones) and any(n.endswith(f".{name}") for n in own)
+            is_shared = is_zoned and any(other.endswith(f".{name}") for other in own)
             prefix = "model." if name in _RESERVED else "zones." if is_shared else ""
             named[prefix + name] = slot._replace(path=("model", *slot.path))
         for name, value in self.limits.items():
@@ -257,7 +283,15 @@ class Problem(eqx.Module):
                 f"control ({self.model.control_symbol}) must be non-negative unless lower is not",
             ),
             *self._pulse_rules(),
+            *self._knot_rules(),
         ]
+
+    def _knot_rules(self) -> list[tuple[Any, str]]:
+        """A horizon that is changed without `set` may crowd more knots into an interval."""
+        if (knots := knots_of(self.model)) is None:
+            return []
+        fits = most_knots_inside(knots.times, self.horizon, self.intervals) <= knots.most
+        return [(fits, "change the horizon of a problem with a series by problem.set")]
 
     def _pulse_rules(self) -> list[tuple[Any, str]]:
         if not is_pulsed(self.model):
@@ -374,16 +408,21 @@ def as_policy(name: str, value: ByName, problem: Problem) -> Any:
     return with_shape(name, array, (count,))
 
 
+def _in_order(name: str, value: Any, names: tuple[str, ...]) -> Any:
+    """A table by name as a list in the order of `names`. Any other value stays as it is."""
+    if not isinstance(value, Mapping):
+        return value
+    value = {key if key in names else plain_name(str(key)): value[key] for key in value}
+    for key in value.keys() - set(names):
+        raise unknown(f"name in {name}:", key, names)
+    if missing := [each for each in names if each not in value and name not in _DEFAULTS]:
+        raise InputError(f"{name} needs a value for {missing[0]}")
+    return [value.get(each, _DEFAULTS.get(name, np.nan)) for each in names]
+
+
 def _for_each(name: str, value: ByName, model: Model, names: tuple[str, ...]) -> Any:
     """The value as an array in the order of `names`. One zone's values are repeated for all."""
-    if isinstance(value, Mapping):
-        value = {key if key in names else plain_name(str(key)): value[key] for key in value}
-        for key in value.keys() - set(names):
-            raise unknown(f"name in {name}:", key, names)
-        if missing := [each for each in names if each not in value and name not in _DEFAULTS]:
-            raise InputError(f"{name} needs a value for {missing[0]}")
-        value = [value.get(each, _DEFAULTS.get(name, np.nan)) for each in names]
-    zones, array = zones_of(model), as_floats(name, value)
+    zones, array = zones_of(model), as_floats(name, _in_order(name, value, names))
     if zones is None or array.shape != (len(names) // zones.count,):
         return array
     return (array * np.ones((zones.count, 1))).ravel()

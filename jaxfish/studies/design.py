@@ -128,6 +128,7 @@ def take(members: Mapping[str, np.ndarray], rows: slice | np.ndarray | jax.Array
 def in_lanes(problem: Problem, members: Members) -> Problem:
     """One lane-wise problem that holds all the members. What they share has a single lane."""
     paths = dict.fromkeys(position(problem, name)[0] for name in members)
+    paths |= {("initial",): None} if problem._formulas else {}
 
     def varied(problem: Problem) -> list[Any]:
         return [Slot(path, None, "").find(problem) for path in paths]

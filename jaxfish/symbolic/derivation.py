@@ -2,11 +2,15 @@
 
 import dataclasses
 
+import equinox as eqx
+import numpy as np
 from sympy import Expr
 
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import is_traced
 from jaxfish.models.features import admit, notes_on
+from jaxfish.models.forcing import Forced
+from jaxfish.models.parameters import with_values
 from jaxfish.models.problem import Problem
 from jaxfish.symbolic import layout
 from jaxfish.symbolic.checking import POINTS, CheckPoints
@@ -67,12 +71,14 @@ def derive(problem: Problem) -> Derivation:
     admit("derive", problem)
     if is_traced(problem):
         raise InputError("derive cannot run inside jit, vmap or grad")
+    problem, series_notes = _without_series(problem)
     model, taken = problem.model, set[str]()
     system = optimality_system(translate(model, taken), taken, problem.lower, problem.upper)
     check = CheckPoints(problem, system)
     error = check.largest_error()
     solved = [check.maximiser(index) for index in range(len(model.controls))]
-    notes = (*_omissions(problem), f"Checked against automatic differentiation at {POINTS} points.")
+    checked = f"Checked against automatic differentiation at {POINTS} points."
+    notes = (*series_notes, *_omissions(problem), checked)
     sections = layout.sections(problem, system, solved, notes)
 
     def named(names: tuple[str, ...], expressions: list[Expr]) -> dict[str, str]:
@@ -103,6 +109,23 @@ def derive(problem: Problem) -> Derivation:
         latex=layout.as_document(sections, system),
         _summary=layout.as_summary(sections),
     )
+
+
+def _without_series(problem: Problem) -> tuple[Problem, list[str]]:
+    """The conditions keep their form where a parameter follows a series, so it stays one symbol.
+    It takes its largest value, since a term whose parameter is zero is not written."""
+    if not isinstance(model := problem.model, Forced):
+        return problem, []
+    largest = {
+        name: np.take_along_axis(table["values"], np.abs(table["values"]).argmax(0)[None], 0)[0]
+        for name, table in model._tables().items()
+    }
+    plain = eqx.tree_at(lambda each: each.model, problem, with_values(model.model, largest))
+    return plain, [
+        f"{name} follows a series. Read it as its value at the time t; the number given for it is "
+        "its largest."
+        for name in largest
+    ]
 
 
 def _omissions(problem: Problem) -> list[str]:
