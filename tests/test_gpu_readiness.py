@@ -77,7 +77,7 @@ def fitted(model):
 INNER_PROGRAMS = {
     "jaxfish.policies.training._round": trained,
     "jaxfish.fitting.state_space.likelihood._in_lanes": lambda: fitted("state-space"),
-    "jaxfish.fitting.replicates.on_each_device": lambda: fitted("schaefer").bootstrap(10),
+    "jaxfish.fitting.marquardt.on_each_device": lambda: fitted("schaefer").bootstrap(10),
 }
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import statistics
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import click
 import jaxfish
 from jaxfish.cli.catch_options import Reader, catch_options
 from jaxfish.cli.fit_options import production_options
-from jaxfish.cli.options import names, open_scenario
+from jaxfish.cli.options import assignments, names, open_scenario
 from jaxfish.cli.output import Output, outcome, output_options
 from jaxfish.core.errors import InputError
 
@@ -27,10 +28,31 @@ _PLACEHOLDERS = (
 @click.command("fit")
 @catch_options
 @production_options
-@click.option("--scenario", metavar="SCENARIO", help="Fit this model to observed states instead.")
+@click.option("--scenario", metavar="SCENARIO", help="Fit this model, in place of a stock's.")
 @click.option("--python", metavar="FILE:NAME", help="Run FILE and take its model NAME.")
 @click.option("--estimate", metavar="NAMES", help="With --scenario: r,A[1,2],initial.")
 @click.option("--relative", metavar="NAMES", help="States observed only as an index.")
+@click.option(
+    "--input", "inputs", multiple=True, metavar="NAME=COLUMN",
+    help="With --scenario: a column drives a control or a parameter. Repeat for more.",
+)  # fmt: skip
+@click.option(
+    "--observe", multiple=True, metavar="COLUMN=TEXT",
+    help='With --scenario: what a column measures, such as "cpue=k*x" or "landed=total(catch1)".',
+)  # fmt: skip
+@click.option("--process-error", is_flag=True, help="With --scenario: its noise acts between rows.")
+@click.option(
+    "--start", type=click.Choice(["first", "last"]),
+    help="The row at whose state the fitted scenario starts. Default: last, but first for a fit "
+    "of states alone.",
+)  # fmt: skip
+@click.option(
+    "--integrator", metavar="NAME", help="With --scenario: such as kvaerno5. Default: rk4."
+)
+@click.option(
+    "--sample", type=click.IntRange(0), metavar="N", default=0,
+    help="Draw N times from the posterior in each of four NUTS chains, in place of a bootstrap.",
+)  # fmt: skip
 @click.option("--profile", metavar="NAMES", help="Profile these, such as msy,r.")
 @click.option(
     "--bootstrap", "replicates", type=click.IntRange(0), metavar="N",
@@ -53,6 +75,12 @@ def command(
     python: str | None,
     estimate: str | None,
     relative: str | None,
+    inputs: tuple[str, ...],
+    observe: tuple[str, ...],
+    process_error: bool,
+    start: str | None,
+    integrator: str | None,
+    sample: int,
     profile: str | None,
     replicates: int | None,
     block: int,
@@ -70,21 +98,39 @@ def command(
       jaxfish fit stocks.csv --model state-space --stock all
       jaxfish fit catches.csv --model fox --time annual --depletion free
       jaxfish fit counts.csv --scenario lake-albert-effort --estimate r,initial
+      jaxfish fit log.csv --scenario cod.toml --estimate r,K --input E=effort \\
+          --observe "landings=total(E*x)" --observe "survey=k*x" --sample 500
     """
     from jaxfish.core.text import elapsed_time
+    from jaxfish.fitting.sampling import require_blackjax
     from jaxfish.fitting.state_space.study import TRIALS
     from jaxfish.report.review import review_record
 
-    if scenario is None and (python or estimate or relative):
-        raise InputError("--python, --estimate and --relative need --scenario")
+    for_a_model = {"--python": python, "--estimate": estimate, "--relative": relative}
+    for_a_model |= {
+        "--input": inputs,
+        "--observe": observe,
+        "--start": start,
+        "--integrator": integrator,
+    }  # type: ignore[dict-item]
+    if scenario is None and (given := [flag for flag, value in for_a_model.items() if value]):
+        raise InputError(f"{' and '.join(given)} need{'s' * (len(given) == 1)} --scenario")
+    if scenario is None and process_error:
+        raise InputError("--process-error needs --scenario; for a stock, use --model state-space")
+    if sample and replicates:
+        raise InputError("give --sample or --bootstrap, not both")
+    if sample:
+        require_blackjax()
     if scenario is not None and settings.get("model", "schaefer") != "schaefer":
         raise InputError("give --model or --scenario, not both")
     jaxfish.configure()
     if scenario is None and str(read.keywords.get("stock")).strip().lower() == "all":
         from jaxfish.cli.many_stocks import fit_all
 
-        if profile or replicates or peels or years:
-            raise InputError("--profile, --bootstrap, --peels and --hindcast are for one stock")
+        if profile or replicates or sample or peels or years:
+            raise InputError(
+                "--profile, --bootstrap, --sample, --peels and --hindcast are for one stock"
+            )
         return fit_all(read, settings | {"seed": seed}, output)
     if settings.get("model") == "state-space":
         settings.setdefault("starts", 1 + TRIALS)  # The checklist needs them anyway.
@@ -92,11 +138,14 @@ def command(
     data = read.catches() if source is None else read.series()
     if source is not None:
         settings |= {"model": source.problem, "estimate": names(estimate or "")}
-    with elapsed_time("Compiling and fitting"):
+        settings |= {"process_error": process_error, "start": start, "integrator": integrator}
+        settings["inputs"] = assignments("--input", inputs, "COLUMN", may_repeat=False)
+        settings["observe"] = assignments("--observe", observe, "TEXT", may_repeat=False)
+    with elapsed_time("Compiling and fitting", source is None):
         result = jaxfish.fit(data, relative=names(relative or ""), seed=seed, **settings)
 
     if replicates is None:
-        replicates = 0 if output.folder is None else 1000
+        replicates = 0 if output.folder is None or sample else 1000
     length = len(next(iter(result.series.values())).time)
     peels = min(5, length // 4) if peels is None else peels
     years = min(7, length // 3) * (source is None) if years is None else years
@@ -104,7 +153,9 @@ def command(
     profiles = [result.profile(name) for name in names(profile or "") if ok]
     peeled = result.retrospective(peels) if ok and peels else None
     draws = result.bootstrap(replicates, seed=seed, block=block) if ok and replicates else None
-    draws = _if_any_converged(draws)
+    draws = result.sample(sample, seed=seed) if ok and sample else _if_any_converged(draws)
+    if save := getattr(draws, "save", None):
+        output.file("posterior.nc", save)
 
     hindcast = result.hindcast(years) if ok and years else None
     checklist = result.checklist(peels) if source is None else None
@@ -146,6 +197,8 @@ def _if_any_converged(draws: "Bootstrap | None") -> "Bootstrap | None":
 def _record(
     result: "jaxfish.Fit", draws: "Bootstrap | None", peeled: "Retrospective | None"
 ) -> dict[str, Any]:
+    from jaxfish.fitting.posterior import Posterior
+
     record = outcome(result, "parameters", "nll", "aic", "residual", "paths")
     record |= {"msy": None, **result.derived, "intervals": result.intervals()}
     record["time"] = max((result.band(name).time for name in result.paths), key=len)
@@ -153,7 +206,16 @@ def _record(
     record["checks"] = {name: check._asdict() for name, check in result.checks.items()}
     parts = [part for part in (result, draws, peeled) if part is not None]
     record["warnings"] = [text for part in parts for text in part.warnings]
-    if draws is not None:
+    if isinstance(draws, Posterior):
+        kept = ("r_hat", "ess_bulk", "ess_tail", "divergences", "default_priors")
+        record["posterior"] = {name: getattr(draws, name) for name in kept} | {
+            "draws": draws.replicates,
+            "medians": {
+                name: statistics.median(draws.values[name]) for name in record["intervals"]
+            },
+            "intervals": {name: draws.interval(name) for name in record["intervals"]},
+        }
+    elif draws is not None:
         record["bootstrap"] = {
             "replicates": draws.replicates,
             "failures": draws.failures,
@@ -175,7 +237,11 @@ def _write_tables(output: Output, result: "jaxfish.Fit", draws: "Bootstrap | Non
         [name, value, *intervals.get(name, blank), *resampled.get(name, blank)]
         for name, value in (result.parameters | result.derived).items()
     ]
-    headers = [f"{method} {end}" for method in ("Hessian", "bootstrap") for end in ends]
+    headers = [
+        f"{method} {end}"
+        for method in ("Hessian", "posterior" if hasattr(draws, "r_hat") else "bootstrap")
+        for end in ends
+    ]
     output.table("parameters", ["name", "estimate", *headers], rows)
     for file, headers, columns in (
         ("paths", ["estimate", *ends], {n: (draws or result).band(n) for n in result.paths}),

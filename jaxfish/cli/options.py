@@ -60,13 +60,17 @@ def numbers(name: str, text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def assignments(flag: str, items: Iterable[str], form: str = "VALUE") -> dict[str, str]:
+def assignments(
+    flag: str, items: Iterable[str], form: str = "VALUE", may_repeat: bool = True
+) -> dict[str, str]:
     """The text given for each name by a repeated `flag NAME=...`."""
     found = {}
     for item in items:
         name, equals, value = (part.strip() for part in item.partition("="))
         if not (name and equals and value):
             raise InputError(f"{flag} needs NAME={form}, not {item!r}")
+        if name in found and not may_repeat:
+            raise InputError(f"{flag} is given twice for {name}")
         found[name] = value
     return found
 

@@ -9,9 +9,10 @@ from jaxfish.core.status import Status, count_statuses
 from jaxfish.core.text import progress_bar, table
 from jaxfish.fitting.estimate import Estimate, PathBand, cannot_supply_catches, tails
 from jaxfish.fitting.observation_error import ObservationError
-from jaxfish.fitting.posterior import posterior_draws
-from jaxfish.fitting.records import FitData, copies, joined, take
+from jaxfish.fitting.records import FitData, Report, copies, joined, take
 from jaxfish.fitting.replicates import refit_nearby
+from jaxfish.fitting.resampling import posterior_draws
+from jaxfish.fitting.study import Study
 
 MAX_REPLICATES = 100_000
 _BATCH = 1024
@@ -75,7 +76,7 @@ class Bootstrap:
             found.append(
                 "The likelihood is far from its normal approximation, and the draws of the "
                 f"parameters are worth only {self.effective_size:.0f} independent ones, so they "
-                "may understate the uncertainty. Fix the shape at 2, or give r a prior."
+                f"may understate the uncertainty. {self._estimate.study.remedy}"
             )
         return tuple(found)
 
@@ -98,6 +99,7 @@ class Bootstrap:
         rows = [
             [name, _percentiles(self.values[name], 1e-9)[0], *self.interval(name)]
             for name in self._estimate.study.targets
+            if name not in self._estimate.study.unlisted
         ]
         heading = f"Bootstrap of {self.replicates:,} replicates: {counts}"
         if not self._is_resampled:
@@ -137,10 +139,15 @@ def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Boo
         nll, status, on_bound = np.full(replicates, np.nan), np.zeros(replicates, int), 0
     else:
         raise InputError("block is for resampled residuals; a state-space fit draws its states")
+    return Bootstrap(*as_columns(study, report), nll, status, on_bound, estimate, worth)
+
+
+def as_columns(study: Study, report: Report) -> tuple[dict[str, np.ndarray], ...]:
+    """From a batch of reports: the fitted problem's settings, every quantity, and the paths."""
     values, paths = study.named(report)
-    values = {name: np.broadcast_to(value, nll.shape).copy() for name, value in values.items()}
-    draws = study.settings_from(values, paths)
-    return Bootstrap(draws, values, paths, nll, status, on_bound, estimate, worth)
+    count = len(report.quantities)
+    values = {name: np.broadcast_to(value, count).copy() for name, value in values.items()}
+    return study.settings_from(values, paths), values, paths
 
 
 def resample(estimate: Estimate, count: int, random: np.random.Generator, block: int) -> FitData:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import comb, stdtr
 
 from jaxfish.fitting.estimate import Estimate, cannot_supply_catches
+from jaxfish.fitting.identifiability import confounded
 
 SAME_OPTIMUM = 1e-3
 # An optimum this close to the best is inside the best one's 95% likelihood region.
@@ -128,12 +129,14 @@ def _identification(estimate: Estimate) -> Iterator[str]:
             f"{estimate.values[name]:.4g}: the bound sets it, not the data, and the intervals do "
             "not hold."
         )
-    if vague := [name for name in estimate.study.key_names if _is_vague(estimate, name)]:
+    study = estimate.study
+    if vague := [name for name in study.key_names if _is_vague(estimate, name)]:
         yield (
             f"The data do not identify {', '.join(vague)}: very different values fit almost "
             "equally well. Intervals so wide can also hold values that the data rule out, which "
-            f"a profile would show. {estimate.study.remedy}"
+            f"a profile would show. {study.remedy}"
         )
+        yield from confounded(estimate, vague) if study.problem is not None else ()
     if estimate.terms.shortfall >= _ROUNDING:
         yield "The fitted stock can barely supply the catches: it is close to empty in some year."
 
@@ -149,7 +152,8 @@ def _rival_optima(estimate: Estimate) -> Iterator[str]:
     optima, space, rise = estimate.optima, estimate.study.likelihood.space, rises(estimate)
     is_apart = np.abs(optima.position - estimate.best.position).max(axis=1) > 0.1
     is_rival = optima.ok & is_apart & (np.abs(rise) > SAME_OPTIMUM) & (rise < RIVAL)
-    if is_rival.any():
+    # A network has many optima that give nearly the same function.
+    if is_rival.any() and not estimate.study.unlisted:
         rival = np.flatnonzero(is_rival)[np.argmin(rise[is_rival])]
         values = optima.evaluation.terms.report.quantities[rival]
         where = ", ".join(
@@ -162,7 +166,7 @@ def _rival_optima(estimate: Estimate) -> Iterator[str]:
             else f"is better by {-rise[rival]:.2g} in log-likelihood; refit with starts={len(rise)}"
         )
         yield f"The starts disagree: another optimum ({where}) {outcome}."
-    if agreeing_starts(estimate) == 1 and len(rise) > 1:
+    if agreeing_starts(estimate) == 1 and len(rise) > 1 and not estimate.study.unlisted:
         yield f"Only one of {len(rise)} starts found this optimum, so a better one may exist."
 
 

@@ -77,7 +77,12 @@ class Estimate:
             return np.where(data.seen, (data.observed - terms.expected) / terms.sd, np.nan)
         if not self.best.ok:
             return np.full(data.seen.shape, np.nan)
-        return one_step_residuals(self.study, self.best.position, data)
+        filtered = self.study.likelihood.one_step_residuals(terms, data)
+        return (
+            one_step_residuals(self.study, self.best.position, data)
+            if filtered is None
+            else filtered
+        )
 
     @property
     def freedom(self) -> float:
@@ -120,14 +125,14 @@ class Estimate:
             return np.hypot(np.sqrt(variance.clip(0)), own_error)
 
     @functools.cached_property
-    def _own_errors(self) -> Report:
+    def own_errors(self) -> Report:
         return self.study.likelihood.own_errors(self.terms, self.data)
 
     @functools.cached_property
     def standard_errors(self) -> dict[str, float]:
         """Of every quantity that is not fixed."""
         slopes, fixed = self.best.evaluation.slopes, self.study.likelihood.space.fixed
-        errors = self.standard_error(slopes.quantities, self._own_errors.quantities)
+        errors = self.standard_error(slopes.quantities, self.own_errors.quantities)
         return {n: float(errors[at]) for n, at in self.study.columns.items() if n not in fixed}
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
@@ -142,7 +147,7 @@ class Estimate:
 
     def band(self, name: str, level: float) -> PathBand:
         value, slopes = self.paths[name], self.best.evaluation.slopes.paths[name]
-        errors = self.standard_error(slopes, self._own_errors.paths.get(name, 0))[: len(value)]
+        errors = self.standard_error(slopes, self.own_errors.paths.get(name, 0))[: len(value)]
         ends = _around(value, self.quantile(level) * errors, bool(np.all(value >= 0)))
         return PathBand(self.study.path_times[: len(value)], value, *ends)
 

@@ -1,7 +1,8 @@
 """What a likelihood must offer, for the search, the intervals and the diagnostics to work on it.
 
-`ObservationError` has all its error in the observations. `StateSpace` has process error too, and
-integrates the states out. The defaults here suit a likelihood that has no unobserved states.
+`ObservationError` has all its error in the observations. A `MarginalLikelihood` has process error
+too, and integrates the states out. The defaults here suit a likelihood that has no unobserved
+states.
 """
 
 import abc
@@ -50,9 +51,24 @@ class Likelihood(eqx.Module):
         """The terms alone. `origin` is the position that the data's `states` belong to."""
         return self.evaluate(positions, data).terms
 
+    def objective(self, position: Array, data: FitData) -> Array:
+        """Minus the log of the likelihood times the priors, for one member. It has a gradient."""
+        return self(position, data)[0].objective
+
+    def maximised_variances(self, terms: LikelihoodTerms, data: FitData) -> np.ndarray:
+        """For each log parameter that is set to its maximum, and is not in the space, its variance.
+        A sampler moves those away from their maxima by the data's `normals`."""
+        return np.zeros(0)
+
     @abc.abstractmethod
-    def log_density(self, position: Array, data: FitData) -> Array:
-        """Of the likelihood times the priors, for one member. It can be differentiated."""
+    def drawn_reports(
+        self, positions: np.ndarray, data: FitData, random: np.random.Generator
+    ) -> Report:
+        """Each member's report, with a draw of any unobserved states."""
+
+    def one_step_residuals(self, terms: LikelihoodTerms, data: FitData) -> np.ndarray | None:
+        """With process error, each observation against its forecast, if a filter can give that."""
+        return None
 
     def refined(self) -> Self | None:
         """The same with shorter time steps, or None if its steps are part of the model."""

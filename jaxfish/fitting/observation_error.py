@@ -86,16 +86,39 @@ class ObservationError(Likelihood):
     def __call__(self, position: Array, data: FitData) -> tuple[LikelihoodTerms, Array]:
         """The terms, and the residuals whose squares make up the objective."""
         values = self.space.values(position)
-        prediction = self.process.predict(values)
+        return self.terms(values, self.process.predict(values), data)
+
+    def many(self, positions: Array, data: FitData) -> tuple[LikelihoodTerms, Array]:
+        """The same for a batch of members."""
+        return jax.vmap(self)(positions, data)
+
+    @property
+    def lanes(self) -> int:
+        """How many members get their second derivatives at a time."""
+        return LANES
+
+    @property
+    def has_geodesics(self) -> bool:
+        """Whether those include the second derivatives of every residual."""
+        return True
+
+    def terms(
+        self, values: dict[str, Array], prediction: Prediction, data: FitData
+    ) -> tuple[LikelihoodTerms, Array]:
         given_q = jnp.zeros(len(self.has_q))
         for row, name in self.in_space(self.q_names):
             given_q = given_q.at[row].set(jnp.log(values[name]))
         gap = jnp.where(data.seen, data.observed - prediction.expected - given_q[:, None], 0)
         extra = self._best_variance(gap, data.seen)
+        if data.normals is not None:
+            extra *= jnp.exp(2 * data.normals[len(extra) :])
         for row, name in self.in_space(self.sigma_names):
             extra = extra.at[row].set(values[name] ** 2)
         variance = extra[:, None] + (0 if self.standard_errors is None else self.standard_errors**2)
         log_q, error = _centred(gap, data.seen / variance, self.has_q)
+        if data.normals is not None:
+            moved = self.has_q * data.normals[: len(extra)]
+            log_q, error = log_q + moved, error - moved[:, None]
         nll = jnp.sum(data.seen * (jnp.log(2 * jnp.pi * variance) + error**2 / variance)) / 2
 
         log_q += given_q
@@ -160,15 +183,21 @@ class ObservationError(Likelihood):
         data: FitData,
         near: tuple[np.ndarray, Evaluation] | None = None,
     ) -> Evaluation:
-        return in_chunks(functools.partial(_evaluate_lanes, self), LANES, positions, data)
+        return in_chunks(functools.partial(_evaluate_lanes, self), self.lanes, positions, data)
 
-    def log_density(self, position: Array, data: FitData) -> Array:
-        density, priors = -self(position, data)[0].objective, data.penalties
-        # A normal prior is a density of the value, so on the log scale it needs the Jacobian.
-        for index in priors.quantity[:-1][~priors.on_log[:-1]]:
-            if index < len(self.space.names) and self.space.is_log[index]:
-                density += position[index]
-        return density
+    def maximised_variances(self, terms: LikelihoodTerms, data: FitData) -> np.ndarray:
+        count, names = 2 * len(self.has_q), self.q_names + self.sigma_names
+        errors, values = (
+            each.quantities[-count:] for each in (self.own_errors(terms, data), terms.report)
+        )
+        is_used = np.array([bool(name) for name in names]) & (values > 0)
+        is_used[[row for row, _ in self.in_space(names)]] = False
+        return np.where(is_used, errors / np.where(is_used, values, 1), np.inf) ** 2
+
+    def drawn_reports(
+        self, positions: np.ndarray, data: FitData, random: np.random.Generator
+    ) -> Report:
+        return in_chunks(functools.partial(_reports, self), LANES, positions, data)
 
     def refined(self) -> Self | None:
         process = self.process.refined()
@@ -208,7 +237,7 @@ def _evaluate_lanes(likelihood: ObservationError, positions: Array, data: FitDat
     # Differentiating in one shift that all members share puts the derivatives' axes outside the
     # members' axis. The members then stay contiguous, and the time loop vectorises across them.
     def values(shift: Array) -> tuple[PyTree, LikelihoodTerms]:
-        terms, residuals = jax.vmap(likelihood)(positions + shift, data)
+        terms, residuals = likelihood.many(positions + shift, data)
         return (terms.objective, residuals, terms.report), terms
 
     def gradients(shift: Array) -> tuple[PyTree, PyTree]:
@@ -216,8 +245,17 @@ def _evaluate_lanes(likelihood: ObservationError, positions: Array, data: FitDat
         return (gradient, jacobian), (terms, gradient, jacobian, slopes)
 
     origin = jnp.zeros(positions.shape[1])
-    (hessian, second), first = jax.jacfwd(gradients, has_aux=True)(origin)
+    if likelihood.has_geodesics:
+        (hessian, second), first = jax.jacfwd(gradients, has_aux=True)(origin)
+        christoffel = jnp.einsum("mri,mrjk->mijk", first[2], second)
+    else:
+        first, christoffel = gradients(origin)[1], None
+        hessian = jax.jacfwd(jax.jacrev(lambda shift: values(shift)[0][0]))(origin)
     terms, gradient, jacobian, slopes = first
     information = jnp.einsum("mri,mrj->mij", jacobian, jacobian)
-    christoffel = jnp.einsum("mri,mrjk->mijk", jacobian, second)
     return Evaluation(terms, gradient, hessian, information, christoffel, slopes)
+
+
+@eqx.filter_jit
+def _reports(likelihood: ObservationError, positions: Array, data: FitData) -> Report:
+    return likelihood.many(positions, data)[0].report

@@ -19,6 +19,7 @@ from jaxfish.fitting.study import Study, penalties_from
 _Q_RANGE, _SIGMA_RANGE = Range(1e-30, 1e30), Range(LEAST_SIGMA, 10)
 # The start of a q or a sigma that is searched for. Each q is then moved to suit its series.
 ROUGH_START = 0.2
+IS_SHORT = "has too few points to estimate its error"
 REMEDY = "Fix a parameter, or give it a prior."
 
 
@@ -26,20 +27,27 @@ class ObservedSeries:
     """Series by name, with NaN in their gaps, and the names of each one's q and sigma.
 
     Args:
-        has_q: For each series, whether it is seen only up to a catchability.
+        has_q: For each series, whether it is seen only up to a catchability; or that one's name.
         taken: The model's own names. A q or a sigma that would clash with one gets a prefix.
     """
 
     def __init__(
-        self, series: dict[str, np.ndarray], has_q: Sequence[bool], taken: Collection[str]
+        self, series: dict[str, np.ndarray], has_q: Sequence[bool | str], taken: Collection[str]
     ) -> None:
         def named(kind: str, series_name: str) -> str:
             name = f"{kind}_{series_name}" if len(series) > 1 else kind
             return f"observation_{name}" if name in taken else name
 
         self.series, self.taken = series, taken
-        self.q = tuple(named("q", y) if has else "" for y, has in zip(series, has_q, strict=True))
+        pairs = zip(series, has_q, strict=True)
+        self.q = tuple(named("q", name) if has is True else has or "" for name, has in pairs)
         self.sigma = tuple(named("sigma", name) for name in series)
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """Of each q and sigma, where it is searched for."""
+        of_q = dict.fromkeys(filter(None, self.q), _Q_RANGE)
+        return of_q | dict.fromkeys(self.sigma, _SIGMA_RANGE)
 
     def for_each(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Let a setting of plain q or sigma stand for that of each series that has none itself."""
@@ -58,24 +66,25 @@ class ObservedSeries:
         times: np.ndarray,
         spread: np.ndarray,
         standard_errors: np.ndarray | None = None,
+        kind: type[ObservationError] = ObservationError,
     ) -> Study:
         """With no starts or settings yet. `ranges` are those of the process's parameters."""
-        own = dict.fromkeys(self.q, _Q_RANGE) | dict.fromkeys(self.sigma, _SIGMA_RANGE)
-        own = {name: each for name, each in own.items() if any(given.only([name]))}
+        # A catchability that several series share has no closed form.
+        own = {
+            n: each
+            for n, each in self.ranges.items()
+            if any(given.only([n])) or self.q.count(n) > 1
+        }
         space = make_space({**ranges, **own}, given)
         has_q = np.array([bool(name) and name not in own for name in self.q])
-        likelihood = ObservationError(space, process, has_q, standard_errors, self.q, self.sigma)
+        likelihood = kind(space, process, has_q, standard_errors, self.q, self.sigma)
         pairs = zip(self.series.values(), spread, strict=True)
         observed = np.array([y / unit if unit else np.log(y) for y, unit in pairs])
         targets = space.names + process.derived_names
         seen, penalties = np.isfinite(observed), penalties_from(given.priors, targets)
         others = [name * (name not in own) for name in self.q + self.sigma]
         if likelihood.freedom(seen) < 2:
-            count = seen.sum() - likelihood.freedom(seen)
-            raise InputError(
-                f"{seen.sum()} observations are too few to estimate {count} parameters and a "
-                f"variance; it takes at least {count + 2}"
-            )
+            raise too_few(seen.sum(), seen.sum() - likelihood.freedom(seen))
         has_errors = standard_errors is not None and standard_errors.any(axis=1)
         is_held = likelihood.is_short(seen) & np.logical_not(has_errors)
         return Study(
@@ -99,8 +108,7 @@ class ObservedSeries:
             starts=np.empty(0),
             settings={},
             warnings=tuple(
-                f"{name!r} has too few points to estimate its error, which is held to "
-                f"{LEAST_SIGMA_IF_SHORT:g} or more."
+                f"{name!r} {IS_SHORT}, which is held to {LEAST_SIGMA_IF_SHORT:g} or more."
                 for name, held in zip(self.series, is_held, strict=True)
                 if held
             ),
@@ -115,6 +123,13 @@ class ObservedSeries:
                 gap = (data.observed[row] - expected[:, row])[:, data.seen[row]]
                 starts[:, space.names.index(name)] += np.nan_to_num(gap.mean(axis=1))
         return np.clip(starts, space.lower, space.upper)
+
+
+def too_few(observations: int, parameters: int) -> InputError:
+    return InputError(
+        f"{observations} observations are too few to estimate {parameters} parameters and a "
+        f"variance; it takes at least {parameters + 2}, so estimate fewer or add data"
+    )
 
 
 def latin_hypercube(count: int, dimensions: int, seed: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from jaxfish.core.distributions import Distribution
-from jaxfish.core.errors import InputError, whole_number
+from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.fitting.space import Restrictions
 from jaxfish.integration.integrators import Integrator
 
@@ -37,9 +37,23 @@ class FitOptions:
     substeps: int = 8
     integrator: Integrator | str | None = None
     closed: str | Sequence[int] = ()
+    inputs: Mapping[str, str] | None = None
+    observe: Mapping[str, str] | None = None
+    process_error: bool = False
+    start: str | None = None
+    progress: bool = True
     is_padded: bool = False
 
     def __post_init__(self) -> None:
+        self.estimate, self.relative = (
+            [each] if isinstance(each, str) else list(each)
+            for each in (self.estimate, self.relative)
+        )
+        if self.start not in (None, "first", "last"):
+            raise unknown("start", self.start, ("first", "last"))
+        for name, form in {"inputs": '{"E": "effort"}', "observe": '{"cpue": "k*x"}'}.items():
+            if not isinstance(getattr(self, name), Mapping | None):
+                raise InputError(f"{name} must be a mapping, such as {form}")
         self.starts = None if self.starts is None else whole_number("starts", self.starts, 1, 4096)
         self.seed = whole_number("seed", self.seed, 0, 2**32 - 1)
         self.substeps = whole_number("substeps", self.substeps, 1, 256)

@@ -49,6 +49,8 @@ class FitData(NamedTuple):
         steps: The dynamics are followed for this many of the likelihood's own time steps.
         states: With process error, the states from which to look for their mode.
         jump: With process error, a step at which a forecast changes log F, and by how much.
+        normals: For a draw: the standard normal numbers that take the states away from their mode;
+            or without process error, how far each log q and log sigma is from its maximum.
     """
 
     observed: Any
@@ -57,6 +59,7 @@ class FitData(NamedTuple):
     penalties: Penalties
     states: Any = None
     jump: Any = None
+    normals: Any = None
 
 
 class Report(NamedTuple):
@@ -83,6 +86,7 @@ class LikelihoodTerms(NamedTuple):
         shortfall: The largest share of a year's catch that the stock could not supply.
         own_errors: With process error, the report's standard errors if the parameters were known.
         by_observed: With process error, the objective's slope in each observation.
+        linearised: Or else each step's errors, and the slopes that Kalman's filter needs.
     """
 
     objective: Any
@@ -94,6 +98,7 @@ class LikelihoodTerms(NamedTuple):
     report: Report
     own_errors: Any = None
     by_observed: Any = None
+    linearised: Any = None
 
 
 class Evaluation(NamedTuple):
@@ -101,7 +106,8 @@ class Evaluation(NamedTuple):
 
     Attributes:
         information: The sum of e_i e_j, which is the Gauss-Newton part of the Hessian.
-        christoffel: The sum of e_i e_jk, which says how the objective's valleys curve.
+        christoffel: The sum of e_i e_jk, which says how the objective's valleys curve. It is
+            None where it is not known, and steps are then straight.
         slopes: The derivatives of the report, along a last axis.
     """
 
@@ -111,6 +117,12 @@ class Evaluation(NamedTuple):
     information: Any
     christoffel: Any
     slopes: Report
+
+    def bend(self, step: np.ndarray) -> np.ndarray | float:
+        """For a batch, how the Hessian changes with the residuals that a step leads to."""
+        return (
+            0.0 if self.christoffel is None else np.einsum("mi,mijk->mjk", step, self.christoffel)
+        )
 
 
 class Optima(NamedTuple):

@@ -16,6 +16,7 @@ from jaxfish.fitting.bootstrap import Bootstrap, bootstrap
 from jaxfish.fitting.checklist import Checklist, checklist
 from jaxfish.fitting.estimate import Estimate, PathBand
 from jaxfish.fitting.hindcast import Hindcast, hindcast
+from jaxfish.fitting.posterior import Posterior, sample
 from jaxfish.fitting.production import stock_problem
 from jaxfish.fitting.profile import Profile, checked_interval, is_vast, profile
 from jaxfish.fitting.retrospective import Retrospective, retrospective
@@ -174,7 +175,8 @@ class Fit(Result):
         """The fitted model, for the other verbs.
 
         A stock starts from its biomass after the last catch, and its control is the fishing
-        rate F, at first the last year's. Its price p = 1 and cost c = 0 are placeholders.
+        rate F, at first the last year's. Its price p = 1 and cost c = 0 are placeholders. A
+        `Problem` starts where `start` says, with each input at its value in that row.
         """
         study, values = self._estimate.study, self._estimate.values
         settings = study.settings_from(values, self.paths)
@@ -201,7 +203,9 @@ class Fit(Result):
         x = jnp.stack([position[name] for name in self.position]) / space.size
         # Outside the bounds the model may fail, and a NaN there would reach the gradient.
         inside = jnp.where(x < space.lower, space.lower, jnp.where(x > space.upper, space.upper, x))
-        density = likelihood.log_density(inside, self._estimate.data)
+        density = inside @ self._estimate.study.tilt - likelihood.objective(
+            inside, self._estimate.data
+        )
         return jnp.where(jnp.all(x == inside) & jnp.isfinite(density), density, -jnp.inf)
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
@@ -215,6 +219,16 @@ class Fit(Result):
         importance resampling.
         """
         return bootstrap(self._converged(), replicates, seed, block)
+
+    def sample(
+        self, draws: int = 500, *, chains: int = 4, warmup: int = 300, seed: int = 0
+    ) -> Posterior:
+        """Draws from the posterior by NUTS, with R-hat, effective sizes and divergences.
+
+        It needs BlackJAX. `draws` and `warmup` are for each chain. A parameter without a prior gets
+        a wide one, and the result says which.
+        """
+        return sample(self._converged(), draws, chains, warmup, seed)
 
     def retrospective(self, peels: int = 5) -> Retrospective:
         """Refit without the last year, the last two, and so on."""
@@ -239,7 +253,9 @@ class Fit(Result):
                 "posterior": intervals[name],
             }
             for name, prior in self._estimate.study.priors.items()
-            if name in intervals and not isinstance(prior, Uniform)
+            if name in intervals
+            and not isinstance(prior, Uniform)
+            and name not in self._estimate.study.unlisted
         }
 
     def _once(
@@ -265,6 +281,7 @@ class Fit(Result):
         rows = [
             [name, value, *intervals.get(name, ("fixed", ""))]
             for name, value in (self.parameters | self.derived).items()
+            if name not in self._estimate.study.unlisted
         ]
         agreeing, starts = self.starts
         return "\n".join(

@@ -8,11 +8,11 @@ import numpy as np
 from jaxfish.core.distributions import Distribution
 from jaxfish.core.errors import InputError
 from jaxfish.core.precision import require_precision
+from jaxfish.fitting.any_model.run import estimate_problem
+from jaxfish.fitting.any_model.table import Columns
 from jaxfish.fitting.data import CatchData, with_closures
 from jaxfish.fitting.estimate import Estimate, find_estimate
-from jaxfish.fitting.observations import Columns
 from jaxfish.fitting.options import FitOptions, none_unless_given
-from jaxfish.fitting.problem_study import estimate_problem, require_smooth_fit
 from jaxfish.fitting.result import Fit
 from jaxfish.fitting.search import TOLERANCE
 from jaxfish.fitting.state_space.study import STATE_SPACE, state_space_study
@@ -41,12 +41,18 @@ def fit(
     substeps: int = 8,
     integrator: Integrator | str | None = None,
     closed: str | Sequence[int] = (),
+    inputs: Mapping[str, str] | None = None,
+    observe: Mapping[str, str] | None = None,
+    process_error: bool = False,
+    start: str | None = None,
+    progress: bool = True,
 ) -> Fit:
     """Maximise the likelihood of log observed = log (q state) + normal error, times any priors.
 
     Args:
-        data: A `CatchData`. For a `Problem`, a data frame or mapping with a column of times and
-            one for each observed state; the problem's time zero is the first of them.
+        data: A `CatchData`. For a `Problem`, a data frame or mapping with a column of times, the
+            first of which is the problem's time zero. Columns that are named for a state, a
+            control, a parameter or STATE_catch need no `inputs` or `observe`.
         model: "schaefer", "fox", "pella-tomlinson", "state-space", which adds errors in the
             biomass, in F and in the catches, or a `Problem` with any model.
         time: "continuous", or "annual" steps.
@@ -69,6 +75,16 @@ def fit(
         closed: The years in which there was no fishing: a list, a text such as "2007-2009,2015",
             or "zeros" for every year whose catch is zero. Without it the state-space model takes
             a catch of zero as unknown.
+        inputs: For a `Problem`, the column that drives each control or parameter, from a row's time
+            until the next row's: `{"E": "effort"}`.
+        observe: For a `Problem`, what each column measures: `{"cpue": "k*x"}` at the row's time, or
+            `{"landings": "total(q*E*x)"}` summed over the row. A name that the model lacks is a
+            positive scale to estimate.
+        process_error: For a `Problem`, let its own noise act between the rows, and integrate the
+            states out.
+        start: Whether `Fit.problem` starts at the "last" row's state or at the "first". Default:
+            the last, unless the fit is only of columns of states with no process error.
+        progress: Show the time and the stage on standard error, once a `Problem`'s fit proves long.
 
     Returns:
         A `Fit`, which prints its estimates, intervals and warnings.
@@ -78,7 +94,7 @@ def fit(
     """
     options = FitOptions(
         time, depletion, driver, timing, estimate, relative, fixed, bounds, priors, starts, seed,
-        substeps, integrator, closed,
+        substeps, integrator, closed, inputs, observe, process_error, start, progress,
     )  # fmt: skip
     return fit_with(data, model, options)
 
@@ -89,9 +105,7 @@ def fit_with(data: CatchData | Columns, model: str | Problem, options: FitOption
         admit("fit", model)
         if given := options.those_for_stocks():
             raise InputError(f"{given[0]} is for surplus-production models, not for a Problem")
-        found = _result(data, estimate_problem(cast(Columns, data), model, options))
-        require_smooth_fit(found.problem, found._estimate.study)
-        return found
+        return _result(data, estimate_problem(cast(Columns, data), model, options))
 
     if not isinstance(data, CatchData):
         raise InputError(
@@ -102,6 +116,10 @@ def fit_with(data: CatchData | Columns, model: str | Problem, options: FitOption
         raise InputError("integrator is for the fit of a Problem")
     if options.estimate or options.relative:
         raise InputError("estimate and relative are for a Problem; here, use fixed to hold some")
+    if options.inputs or options.observe or options.start:
+        raise InputError("inputs, observe and start are for the fit of a Problem")
+    if options.process_error:
+        raise InputError('process_error is for a Problem; for a stock, use the model "state-space"')
     model, (data, is_closed) = model.strip().lower(), with_closures(data, options.closed)
     if model != STATE_SPACE:
         return _result(data, find_estimate(stock_study(data, model, options)))

@@ -100,9 +100,8 @@ def resume(likelihood: Likelihood, optima: Optima, data: FitData, rows: np.ndarr
 
 
 def _is_finite(evaluation: Evaluation) -> np.ndarray:
-    matrices = np.isfinite(
-        evaluation.hessian + evaluation.information + evaluation.christoffel.sum(1)
-    )
+    bend = evaluation.bend(np.ones_like(evaluation.gradient))
+    matrices = np.isfinite(evaluation.hessian + evaluation.information + bend)
     return np.isfinite(evaluation.terms.objective) & matrices.all(axis=(1, 2))
 
 
@@ -127,9 +126,7 @@ def geodesic_hessian(here: Evaluation, is_held: np.ndarray) -> np.ndarray:
     swamps the plain Hessian's curvature along the valley.
     """
     inverse = _damped(here.information, here.gradient, is_held, np.array(_SHORT))
-    return here.hessian - np.einsum(
-        "mi,mijk->mjk", _times(inverse, here.gradient), here.christoffel
-    )
+    return here.hessian - here.bend(_times(inverse, here.gradient))
 
 
 def _distance(here: Evaluation, side: np.ndarray) -> np.ndarray:
@@ -167,7 +164,7 @@ def _propose(
     is_held = _held(here, side, radius)
     inverse = _damped(here.information, gradient, is_held, radius)
     step = -_times(inverse, gradient)
-    hessian = here.hessian + np.einsum("mi,mijk->mjk", step, here.christoffel)
+    hessian = here.hessian + here.bend(step)
     newton = -_times(_damped(hessian, gradient, is_held, radius), gradient)
     step = np.where(use_hessian[:, None], newton, step)
 
@@ -180,7 +177,11 @@ def _propose(
     is_held |= (shares == share) & (share < 1)
     inverse = _damped(here.information, gradient, is_held, radius)
 
-    acceleration = -_times(inverse, np.einsum("mijk,mj,mk->mi", here.christoffel, step, step)) / 2
+    acceleration = np.zeros_like(step)
+    if here.christoffel is not None:
+        acceleration = (
+            -_times(inverse, np.einsum("mijk,mj,mk->mi", here.christoffel, step, step)) / 2
+        )
     excess = np.linalg.norm(acceleration, axis=1) / (np.linalg.norm(step, axis=1) + 1e-300)
     predictions = [
         -np.sum(step * (gradient + _times(model, step) / 2), axis=1)

@@ -23,7 +23,7 @@ from jaxfish.fitting.observation_study import REMEDY, ROUGH_START, ObservedSerie
 from jaxfish.fitting.options import USUAL_STARTS, FitOptions
 from jaxfish.fitting.production import SurplusProduction
 from jaxfish.fitting.space import Range, Restrictions, Space
-from jaxfish.fitting.study import Study, padded
+from jaxfish.fitting.study import STATE_AT_START, Study, padded
 
 SHAPES = {"schaefer": 2.0, "fox": 1.0, "pella-tomlinson": None}
 _USE_STATE_SPACE = "The state-space model would use them."
@@ -99,7 +99,7 @@ def stock_study(data: CatchData, model: str, options: FitOptions) -> Study:
         known_at=np.arange(room) - last,
         path_times=data.years[0] + np.arange(room + 1),
         length=count,
-        settings={name: name for name in uncertain} | {"initial": "biomass"},
+        settings={name: name for name in uncertain} | {"initial": STATE_AT_START + "biomass"},
         padding=room - count,
         remedy=_FREE_DEPLETION if fixed.get("depletion") == 1 else REMEDY,
         starts=observed.with_suitable_q(study, _starts(study, process, options)),

@@ -12,6 +12,8 @@ from jaxfish.fitting.likelihood import Likelihood
 from jaxfish.fitting.records import FitData, Penalties, Report
 from jaxfish.models.problem import Problem
 
+STATE_AT_START = "state "  # In `settings`, before the name of a path.
+
 
 @dataclasses.dataclass(frozen=True)
 class Study:
@@ -35,10 +37,11 @@ class Study:
             errors are on the log scale.
         key_names: The quantities that the data must identify, or else `remedy` is advised.
         settings: What is uncertain in the fitted problem. Each name that `Problem.set` takes is
-            given a quantity's value, or a path's last one.
+            given a quantity's value, or a path's value in the row `start_row`.
         problem: The one that is fitted, or None for a stock.
         starts: Positions to search from, a row each.
         tries_one_first: Use the other starts only if the first fails, or a diagnostic needs them.
+        unlisted: Parameters that tables leave out, as they do a network's weights.
         warnings, notes: What the model had to assume or leave out, and what else to know.
     """
 
@@ -63,12 +66,22 @@ class Study:
     settings: dict[str, str]
     problem: Problem | None = None
     tries_one_first: bool = False
+    start_row: int = -1
+    unlisted: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
     def is_positive(self, name: str) -> bool:
         space = self.likelihood.space
         return name not in space.names or space.is_log[space.names.index(name)]
+
+    @property
+    def tilt(self) -> np.ndarray:
+        """A normal prior is a density of the value, so on the log scale it needs the Jacobian. Its
+        logarithm is this vector times the position."""
+        space = self.likelihood.space
+        is_normal = [isinstance(self.priors.get(name), Normal) for name in space.names]
+        return 1.0 * np.logical_and(is_normal, space.is_log)
 
     def named(self, report: Report) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The quantities by name, with the fixed parameters; and the paths, without padding."""
@@ -78,7 +91,8 @@ class Study:
 
     def settings_from(self, values: Mapping[str, Any], paths: Mapping[str, Any]) -> dict[str, Any]:
         """For one estimate, or for columns of draws."""
-        known = {name: path[..., -1] for name, path in paths.items()} | dict(values)
+        known = {STATE_AT_START + name: y[..., self.start_row] for name, y in paths.items()}
+        known |= values
         return {setting: known[name] for setting, name in self.settings.items()}
 
 

@@ -161,6 +161,10 @@ def require_no_moving_switch(
     _crosses(problem, state, control, frozenset(names[path] for path in paths if path in names))
 
 
+def jumps_in_time(model: Model) -> bool:
+    return any("the time" in sources for sources in _sources(model))
+
+
 def may_switch(model: Model) -> bool:
     return any(not sources.isdisjoint({"the time", "the state"}) for sources in _sources(model))
 

@@ -42,7 +42,7 @@ WRITES = {
     "rule-network.json rules.csv feedback.png",
     "fit": "scenario.toml parameters.csv paths.csv series.csv draws.csv stocks.csv profile-*.csv "
     "fit.png residuals.png biomass.png production.png kobe.png retrospective.png starts.png "
-    "hindcast.png priors.png",
+    "hindcast.png priors.png posterior.nc",
     "advise": "report.html strategies.csv catch-options.csv projections.csv",
     "reproduce": " ".join(
         f"{paper}.csv {paper}-figure-*.png"

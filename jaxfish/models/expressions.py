@@ -48,13 +48,13 @@ def check(expression: Expression, known: Collection[str], tree: Tree | None = No
         name, count = str(part.value), len(part.operands)
         if part.kind == "name" and name not in known and name not in CONSTANTS:
             cause = f"{name} is a function: write {name}(...)"
-            cause = cause if name in FUNCTIONS else f"unknown name {name!r}{_hint(name, known)}"
+            cause = cause if name in FUNCTIONS else f"unknown name {name!r}{hint_for(name, known)}"
         elif part.kind != "call":
             continue
         elif name in known or name in CONSTANTS:
             cause = f"{name} is not a function: write {name}*(...) to multiply, or {name} alone"
         elif name not in (*FUNCTIONS, "-"):
-            cause = f"unknown function {name!r}{_hint(name, FUNCTIONS)}"
+            cause = f"unknown function {name!r}{hint_for(name, FUNCTIONS)}"
             cause += "" if "?" in cause else f"; choose from: {', '.join(FUNCTIONS)}"
         elif count != _ARGUMENTS.get(name, max(count, 2)):
             cause = f"{name} takes {_ARGUMENTS.get(name, '2 or more')}, not {count}, arguments"
@@ -63,7 +63,7 @@ def check(expression: Expression, known: Collection[str], tree: Tree | None = No
         raise expression.error(part.place, cause)
 
 
-def _hint(name: str, known: Collection[str]) -> str:
+def hint_for(name: str, known: Collection[str]) -> str:
     def spelled(text: str) -> str:
         """The text in lower case with Greek letters spelled out, so that beta matches its sign."""
         words = (unicodedata.name(c, c).split()[-1] if ord(c) > 127 else c for c in text)

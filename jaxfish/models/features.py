@@ -19,6 +19,9 @@ from jaxfish.models.problem import Problem, require_problem, state_scale
 from jaxfish.models.zones import zones_of
 
 HONOURED, LEFT_OUT, REFUSED, REPLACED = "yes", "left out", "refused", "replaced"
+NOISE_LEFT_OUT = (
+    "The model's noise is left out here; simulate and feedback can take it into account."
+)
 
 
 class Feature(NamedTuple):
@@ -146,8 +149,7 @@ def notes_on(verb: str, problem: Problem, also_left_out: Collection[str] = ()) -
         for name, feature in FEATURES.items()
         if feature.found and (TREATMENTS[verb][name] == LEFT_OUT or name in also_left_out)
     }
-    noise = "The model's noise is left out here; simulate and feedback can take it into account."
-    notes = [noise] * len(found.pop("noise", []))
+    notes = [NOISE_LEFT_OUT] * len(found.pop("noise", []))
     if others := [instance for instances in found.values() for instance in instances]:
         notes.append(f"Left out, as {verb} has no use for them: {'; '.join(others)}.")
     return notes + problem._cautions()

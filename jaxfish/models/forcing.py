@@ -57,21 +57,21 @@ class Forced(Wrapper):
     """
 
     _model: Model
-    series: dict[str, Array]
-    timings: tuple[Timing, ...] = eqx.field(static=True)
+    _series: dict[str, Array]
+    _timings: tuple[Timing, ...] = eqx.field(static=True)
     # The most knots inside one interval of the problem that holds this model, if that is known.
     _most: int | None = eqx.field(static=True)
 
     def __init__(self, model: Model, /, **series: Mapping[str, Any]) -> None:
         self._model, self._most = with_array_parameters(model), None
-        known, timings, self.series = slots(self._model), [], {}
+        known, timings, self._series = slots(self._model), [], {}
         for name, table in series.items():
             slot, index = locate(name, known)
             if slot.path[-1] == "period":
                 raise InputError("the period of the pulses cannot follow a series")
-            timing, self.series[f"{name}_series"] = _read(name, table, slot.value[index].shape)
+            timing, self._series[f"{name}_series"] = _read(name, table, slot.value[index].shape)
             timings.append(timing)
-        self.timings = tuple(timings)
+        self._timings = tuple(timings)
 
     @property
     def model(self) -> Model:
@@ -82,27 +82,27 @@ class Forced(Wrapper):
         return {
             name: {
                 "times": np.subtract(times, start),
-                "values": self.series[f"{name}_series"],
+                "values": self._series[f"{name}_series"],
                 "between": between,
             }
-            for name, times, between in self.timings
+            for name, times, between in self._timings
         }
 
     def _own_slots(self) -> Iterator[Slot]:
         """A series takes the place, and the range, of the parameter that it drives."""
         known, replaced = slots(self._model), []
-        for name, _, _ in self.timings:
+        for name, _, _ in self._timings:
             slot, index = locate(name, known)
             replaced += [] if index else [slot.path]
-            yield Slot(("series", f"{name}_series"), self.series[f"{name}_series"], slot.range)
+            yield Slot(("_series", f"{name}_series"), self._series[f"{name}_series"], slot.range)
         for slot in known.values():
             if slot.path not in replaced:
                 yield slot._replace(path=("_model", *slot.path))
 
     def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
         values = {
-            name: series_at(t, self.series[f"{name}_series"], times, between)
-            for name, times, between in self.timings
+            name: series_at(t, self._series[f"{name}_series"], times, between)
+            for name, times, between in self._timings
         }
         return equation(with_values(self._model, values), t, *point)
 
@@ -163,7 +163,7 @@ def knots_of(model: Model) -> Knots | None:
     """None if the model follows no series."""
     if not (forcings := forcings_in(model)):
         return None
-    times = np.unique([t for each in forcings for timing in each.timings for t in timing.times])
+    times = np.unique([t for each in forcings for timing in each._timings for t in timing.times])
     most = forcings[0]._most
     return Knots(times, int(np.sum(times > 0)) if most is None else most)
 

@@ -19,6 +19,7 @@ from jaxfish.integration.steps import (
     refine,
     stable_substeps,
 )
+from jaxfish.integration.switches import may_switch
 from jaxfish.models.problem import Problem
 from jaxfish.models.signs import behaviour_at_zero
 from jaxfish.studies.design import Members, count, take
@@ -26,6 +27,7 @@ from jaxfish.studies.devices import Program
 from jaxfish.studies.tasks import SEED, Optimization, Simulation, Task
 
 _TOLERANCE = 1e-6
+_AT_A_JUMP = 10  # times that is allowed to a single member of a model that has jumps
 _PILOT_SIZE = 128
 # Below this error the steps are short enough for the integrator's order to predict the rest.
 _PREDICTABLE_ERROR = 1e-2
@@ -56,12 +58,17 @@ class Runner:
     ) -> None:
         self._compile = functools.cache(lambda task: Program(task, problem, members, chunk, budget))
         self._problem, self.task = problem, task
+        self._tolerance = max(_TOLERANCE, 200 * epsilon())
         self._may_refine = isinstance(task, Simulation) and task.substeps is None
         # Following extinctions costs ten times a plain pass, so it is kept for the members that
         # turn out to need it, unless most do.
         self._tries_plainly = isinstance(task, Simulation) and any(
             behaviour_at_zero(problem.model).is_exhaustible
         )
+        # Across a jump a step's own estimate of its error fails, and each member meets its jumps
+        # at other points of its steps. So every member is compared with a run at twice the steps.
+        self._checks_each = self._may_refine and SEED not in members and may_switch(problem.model)
+        self._checks_each &= task.policy is None
         if self._may_refine:
             self.task = dataclasses.replace(
                 task, substeps=chosen_before or self._first_substeps(task, members)
@@ -74,11 +81,21 @@ class Runner:
     def __call__(self, members: Members) -> Members:
         first = self.task.substeps or 1
         outputs = self._run(self.task.substeps, members)
+        if self._checks_each:
+            errors = _errors(outputs, self._run(2 * first, members))
+            is_off = (outputs["status"] == 0) & (errors > _AT_A_JUMP * self._tolerance)
+            outputs["status"][is_off] = Status.INACCURATE
 
         def attempt(substeps: int) -> Attempt[None]:
             if substeps > first:
                 again = np.isin(outputs["status"], STEP_FAILURES)
+                before = take(outputs, again)
                 _run_again(self._program(substeps), members, outputs, again)
+                if self._checks_each:
+                    after = take(outputs, again)
+                    errors = _errors(before | {"status": after["status"]}, after)
+                    is_off = (after["status"] == 0) & ~(errors <= _AT_A_JUMP * self._tolerance)
+                    outputs["status"][np.flatnonzero(again)[is_off]] = Status.INACCURATE
             return Attempt(None, excess_of(outputs["status"]))
 
         if not outputs["status"].any():
@@ -118,7 +135,7 @@ class Runner:
         if integrator is not None and order_of(integrator) < 3:
             raise InputError(f"an ensemble needs substeps to go with {name_of(integrator)}")
         sample = pilot(members, _PILOT_SIZE)
-        tolerance = max(_TOLERANCE, 200 * epsilon())
+        tolerance = self._tolerance
 
         def attempt(substeps: int) -> Attempt[None]:
             error = _typical_error(
@@ -138,6 +155,11 @@ def _run_again(program: Program, members: Members, outputs: Members, is_chosen: 
 
 def _typical_error(coarse: Members, fine: Members) -> float:
     """What nearly all members stay within. A few sit on a tipping point, where no step will do."""
+    return float(np.quantile(_errors(coarse, fine), 0.95))
+
+
+def _errors(coarse: Members, fine: Members) -> np.ndarray:
+    """Each member's largest gap between two runs, relative to the size of that output."""
     errors = np.where(np.isin(coarse["status"], STEP_FAILURES), 1.0, 0.0)
     is_ok = (coarse["status"] == 0) & (fine["status"] == 0)
     for name in coarse.keys() - {"status"} if is_ok.any() else ():
@@ -145,4 +167,4 @@ def _typical_error(coarse: Members, fine: Members) -> float:
         size = np.abs(exact) + np.mean(np.abs(exact), axis=0) + np.finfo(exact.dtype).tiny
         worst = (np.abs(rough - exact) / size).reshape(len(exact), -1).max(axis=1)
         errors[is_ok] = np.maximum(errors[is_ok], worst)
-    return float(np.quantile(errors, 0.95))
+    return errors

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.fitting.likelihood import Likelihood
-from jaxfish.fitting.records import Evaluation, FitData, LikelihoodTerms, Report, in_chunks, take
+from jaxfish.fitting.marginal import MarginalLikelihood
+from jaxfish.fitting.records import FitData, LikelihoodTerms, Report, in_chunks
 from jaxfish.fitting.space import Space
 from jaxfish.fitting.state_space.density import (
     HALF_LOG_TAU,
@@ -31,7 +31,6 @@ STATUS = ("depletion", "b_bmsy", "f_fmsy")
 DERIVED = (*POINTS, "b_bmsy", "f_fmsy", *_DETERMINISTIC)
 # SPiCT's prior on a parameter that it does not use. It is kept, so that objectives compare.
 _CONSTANT = 3.2239259
-_FORWARD_DIFFERENCE, _CENTRAL_DIFFERENCE = 1e-5, 1e-4
 _LEAST_POINTS, _DRAWS_AT_A_TIME = 4, 256
 # The shapes at which Bmsy / K is 0.1 and 0.9. No real stock lies outside them.
 _SHAPES = (0.137, 35.0)
@@ -79,16 +78,12 @@ def target_names(suffixes: tuple[str, ...]) -> tuple[str, ...]:
     return ("m", "r", "K", "shape", "sdb", "sdf", "sdc", *own, "beta", *POINTS, *_DETERMINISTIC)
 
 
-class StateSpace(Likelihood):
+class StateSpace(MarginalLikelihood):
     """Its reference points are the stochastic ones. `suffixes` tell the indices' names apart."""
 
     space: Space
     design: Design
     suffixes: tuple[str, ...] = eqx.field(static=True)
-    has_process_error: ClassVar[bool] = True
-    # An evaluation costs far more than one without process error, so the search is less patient.
-    iterations: ClassVar[tuple[int, int]] = (70, 0)
-    refit_starts: ClassVar[int] = 0
 
     def _parameters(self, position: Array) -> tuple[Parameters, Array]:
         """Those of the density, and the value of each of `target_names`."""
@@ -150,72 +145,12 @@ class StateSpace(Likelihood):
         )
         return terms, pull_back((found.by_parameters, jnp.ones(())))[0]
 
-    def _at(self, positions: np.ndarray, data: FitData) -> tuple[LikelihoodTerms, Array]:
-        """The program takes one member and a shift of it in each parameter, so that many."""
-        lanes = len(self.space.names) + 1
-        return in_chunks(functools.partial(_in_lanes, self), lanes, positions, data)
-
-    def evaluate(
-        self,
-        positions: np.ndarray,
-        data: FitData,
-        near: tuple[np.ndarray, Evaluation] | None = None,
-        difference: float = _FORWARD_DIFFERENCE,
-    ) -> Evaluation:
-        """The Hessian is a difference of the exact gradient, and the report's slopes are
-        differences too. The states start from those at `near`, moved along their slopes."""
-        count, size = positions.shape
-        if near is not None:
-            shift = (positions - near[0])[:, :, None]
-            states = jax.tree.map(
-                lambda mode, slopes: mode + (slopes @ shift)[..., 0].clip(-2, 2),
-                near[1].terms.report.states,
-                near[1].slopes.states,
-            )
-            data = data._replace(states=states)
-        shifted = positions[:, None] + difference * np.eye(size + 1, size, -1)
-        found = self._at(shifted.reshape(-1, size), take(data, np.arange(count).repeat(size + 1)))
-        terms, gradient = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), found)
-
-        def slope(leaf: np.ndarray) -> np.ndarray:
-            return np.moveaxis(leaf[:, 1:] - leaf[:, :1], 1, -1) / difference
-
-        with np.errstate(invalid="ignore", over="ignore"):
-            slopes, hessian = jax.tree.map(slope, (terms.report, gradient))
-            hessian = (hessian + hessian.mT) / 2
-        hessian[~np.isfinite(terms.objective).all(axis=1)] = np.nan
-        # It is no sum of squares, so the Hessian stands in for Gauss and Newton's matrix.
-        straight = np.zeros((count, size, size, size))
-        terms, gradient = take((terms, gradient), np.s_[:, 0])
-        return Evaluation(terms, gradient, hessian, hessian.copy(), straight, slopes)
-
-    def polished(self, position: np.ndarray, data: FitData) -> Evaluation:
-        """By central differences, which the search can do without."""
-        one, other = (
-            self.evaluate(position[None], take(data, None), difference=step)
-            for step in (_CENTRAL_DIFFERENCE, -_CENTRAL_DIFFERENCE)
-        )
-        return take(jax.tree.map(lambda a, b: (a + b) / 2, one, other), 0)
-
     def terms_at(self, positions: np.ndarray, data: FitData, origin: np.ndarray) -> LikelihoodTerms:
         # The indices fix q B and the catches fix F B, so the states' mode moves with q.
         is_q = np.char.startswith(self.space.names, "q")
         shift = np.sum((positions - origin)[:, is_q], 1, keepdims=True) / max(is_q.sum(), 1)
         states = data.states._replace(x=data.states.x - shift, f=data.states.f + shift)
-        return self._at(positions, data._replace(states=states))[0]
-
-    def log_density(self, position: Array, data: FitData) -> Array:
-        # The search for the mode cannot be differentiated, but the gradient is known.
-        @jax.custom_jvp
-        def objective(position: Array) -> Array:
-            return self(position, data)[0].objective
-
-        @objective.defjvp
-        def slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            terms, gradient = self(primals[0], data)
-            return terms.objective, jnp.nan_to_num(gradient) @ tangents[0]
-
-        return -objective(position)
+        return self.at(positions, data._replace(states=states))[0]
 
     def keeping(self, data: FitData, is_kept: np.ndarray, years: int) -> FitData:
         seen, index_node = data.seen & is_kept, self.design.index_node
@@ -266,13 +201,6 @@ class StateSpace(Likelihood):
             "above it. They are used all the same, as in SPiCT: compare the deterministic ones."
         )
         return [rough] * (shift > _LARGE_CORRECTION), [low_shape] * (values["shape"] < 1)
-
-
-@eqx.filter_jit
-def _in_lanes(
-    likelihood: StateSpace, positions: Array, data: FitData
-) -> tuple[LikelihoodTerms, Array]:
-    return jax.vmap(likelihood)(positions, data)
 
 
 @eqx.filter_jit

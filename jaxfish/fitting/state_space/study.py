@@ -25,7 +25,7 @@ from jaxfish.fitting.state_space.likelihood import (
     Unobserved,
     target_names,
 )
-from jaxfish.fitting.study import Study, padded, penalties_from
+from jaxfish.fitting.study import STATE_AT_START, Study, padded, penalties_from
 
 STATE_SPACE = "state-space"
 TRIALS = 10  # starts beside the usual one, as SPiCT's checklist has them
@@ -127,7 +127,13 @@ def state_space_study(data: CatchData, is_closed: np.ndarray, options: FitOption
         key_names=tuple(name for name in ("msy", "K") if name not in fixed),
         remedy="Fix the shape at 2, or give r a prior.",
         starts=np.vstack([usual, usual + np.log(10) * scatter]).clip(space.lower, space.upper),
-        settings={"r": "r", "K": "K", "shape": "shape", "sigma": "sdb", "initial": "biomass"},
+        settings={
+            "r": "r",
+            "K": "K",
+            "shape": "shape",
+            "sigma": "sdb",
+            "initial": STATE_AT_START + "biomass",
+        },
         tries_one_first=not trials,
         warnings=(_ZEROS.format(zeros),) if zeros else (),
     )

@@ -1,0 +1,1 @@
+"""The fit of any problem's model to a table of inputs and observations."""
