@@ -114,7 +114,7 @@ def command(
         "--integrator": integrator,
     }  # type: ignore[dict-item]
     if scenario is None and (given := [flag for flag, value in for_a_model.items() if value]):
-        raise InputError(f"{' and '.join(given)} need{'s' * (len(given) == 1)} --scenario")
+        raise InputError(f"options for a model of your own need --scenario: {', '.join(given)}")
     if scenario is None and process_error:
         raise InputError("--process-error needs --scenario; for a stock, use --model state-space")
     if sample and replicates:

@@ -63,7 +63,7 @@ def _combination(
     if _is_simple(weights) and not _is_simple(powers):
         weights = np.round(2 * weights) / 2
         terms = [
-            f"{'-' if w < 0 else '+'} {f'{abs(w):g}*' * (abs(w) != 1)}{n}"
+            f"{'-' if w < 0 else '+'} {f'{abs(w):g}*' * bool(abs(w) != 1)}{n}"
             for n, w in zip(names, weights, strict=True)
         ]
         spread = f"with a standard error of {number(error * abs(values[0]), 2)}"
@@ -71,7 +71,7 @@ def _combination(
     powers = np.round(2 * powers) / 2 if _is_simple(powers) else np.round(powers, 2)
     terms = [
         f"{'/' if power < 0 else '*'}{name if value > 0 else f'(-{name})'}"
-        + f"^{abs(power):g}" * (abs(power) != 1)
+        + f"^{abs(power):g}" * bool(abs(power) != 1)
         for name, value, power in zip(names, values, powers, strict=True)
     ]
     product = np.prod(np.abs(values) ** powers)

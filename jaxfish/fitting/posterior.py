@@ -107,7 +107,7 @@ class Posterior(Bootstrap):
             for name in self.r_hat
         ]
         lines = [
-            f"Posterior by NUTS: {chains} chains of {draws:,}, and {self.divergences:,} divergences",
+            f"Posterior by NUTS: {chains} chains of {draws:,}; {self.divergences:,} divergences",
             table(["", "median", "2.5%", "97.5%", "R-hat", "bulk ESS", "tail ESS"], rows, digits=5),
         ]
         if self.default_priors:

@@ -44,6 +44,8 @@ def minimize(
         rows = np.flatnonzero(status == Status.NOT_CONVERGED)
         side = (position[rows] >= upper) * 1 - (position[rows] <= lower)
         residual[rows] = _distance(take(current, rows), side)
+        if not iteration:  # A start that is nearly there has no valley to follow.
+            use_hessian = residual < _SHORT
         status[rows[radius[rows] < _SMALLEST_RADIUS]] = Status.STALLED
         status[rows[residual[rows] < TOLERANCE]] = Status.CONVERGED
         rows = rows[status[rows] == Status.NOT_CONVERGED]

@@ -86,7 +86,8 @@ class Study:
     def named(self, report: Report) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The quantities by name, with the fixed parameters; and the paths, without padding."""
         values = {name: report.quantities[..., column] for name, column in self.columns.items()}
-        paths = {name: y[..., : y.shape[-1] - self.padding] for name, y in report.paths.items()}
+        order = report.paths if self.problem is None else self.problem.model.states
+        paths = {name: report.paths[name][..., : -self.padding or None] for name in order}
         return values | self.likelihood.space.fixed, paths
 
     def settings_from(self, values: Mapping[str, Any], paths: Mapping[str, Any]) -> dict[str, Any]:

@@ -153,8 +153,7 @@ class Model(eqx.Module):
         method = getattr(type(self), member, None)
         if member in ("profit", "terminal_value"):
             return method is not getattr(Model, member)
-        # A parameter may be called "pulse" or "noise", so look for a method of the right form.
-        return inspect.isfunction(method) and len(inspect.signature(method).parameters) >= 4
+        return _is_an_equation(method) if inspect.isfunction(method) else False
 
     def _cautions(self) -> list[str]:
         """Warnings about the model as it was written, for its results to repeat."""
@@ -167,6 +166,12 @@ class Model(eqx.Module):
     def _quantities(self, t: Array, state: Array, control: Array) -> dict[str, Array]:
         """Further names that a constraint may use."""
         return {}
+
+
+@functools.cache
+def _is_an_equation(method: Callable) -> bool:
+    """A parameter may be called "pulse" or "noise" too, so look for a method of the right form."""
+    return len(inspect.signature(method).parameters) >= 4
 
 
 def _delegate(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import functools
 import traceback
+import weakref
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
@@ -36,11 +37,19 @@ def by_structure(function: Callable[[Kind], Fact]) -> Callable[[Kind], Fact]:
         blanks = (jax.ShapeDtypeStruct(*x) if isinstance(x, tuple) else x for x in leaves)
         return function(jax.tree.unflatten(structure, blanks))
 
+    # A verb asks about one model many times, and flattening it takes longer than all the rest.
+    latest: dict[tuple[int, bool], tuple[weakref.ref, Fact]] = {}
+
     @functools.wraps(function)
     def lookup(model: Kind) -> Fact:
+        key = id(model), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        if (known := latest.get(key)) is not None and known[0]() is model:
+            return known[1]
         leaves, structure = jax.tree.flatten(model)
         shapes = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
-        return remembered(structure, shapes, jax.config.values["jax_enable_x64"])
+        fact = remembered(structure, shapes, key[1])
+        latest[key] = weakref.ref(model, lambda _: latest.pop(key, None)), fact
+        return fact
 
     return lookup
 

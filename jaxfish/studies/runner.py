@@ -27,7 +27,7 @@ from jaxfish.studies.devices import Program
 from jaxfish.studies.tasks import SEED, Optimization, Simulation, Task
 
 _TOLERANCE = 1e-6
-_AT_A_JUMP = 10  # times that is allowed to a single member of a model that has jumps
+_AT_A_JUMP = 100  # times that is allowed to a single member of a model that has jumps
 _PILOT_SIZE = 128
 # Below this error the steps are short enough for the integrator's order to predict the rest.
 _PREDICTABLE_ERROR = 1e-2

@@ -19,7 +19,7 @@ from jaxfish.models.contract import (
     pulse_of,
 )
 from jaxfish.models.expressions import CONSTANTS, FUNCTIONS, check, evaluate, names_in
-from jaxfish.models.names import Names, Place, names_at
+from jaxfish.models.names import Names, Place, as_name, names_at
 from jaxfish.models.parameters import Slot
 from jaxfish.models.syntax import Expression, Tree
 from jaxfish.models.tracing import by_structure, trace
@@ -131,6 +131,8 @@ def known_names(model: Model) -> dict[str, Place]:
     """The names that an observation or an input may use. Only their kinds and positions hold."""
     places: dict[str, Place] = {}
     trace(model, lambda *at: places.update(names_at(*at).places))
+    for index, state in enumerate(model.states):  # A typed model defines its catches itself.
+        places[f"{as_name(state)}_catch"] = Place(lambda: jnp.zeros(0), index, "catch")
     return {name: place._replace(vector=lambda: jnp.zeros(0)) for name, place in places.items()}
 
 

@@ -12,7 +12,8 @@ from jaxfish.fitting.marginal import MarginalLikelihood
 from jaxfish.fitting.records import FitData, LikelihoodTerms, Report, copies, take
 from jaxfish.fitting.space import Space
 from jaxfish.integration.advance import Stepping
-from jaxfish.integration.noise import Draws
+from jaxfish.integration.fields import diffusion
+from jaxfish.integration.noise import Draws, diffuse
 from jaxfish.integration.roll_out import Interval, Policy, cross, start_from
 from jaxfish.models.contract import shock_count
 
@@ -22,10 +23,11 @@ _HALF_LOG_TAU = np.log(2 * np.pi) / 2
 class ProcessError(MarginalLikelihood):
     """log observed = log (q measured) + a normal error. Every q and sigma is in the space.
 
-    Each edge of the process's timeline begins one step of the chain, which is a step of the
-    roll-out, noise and all. The last has no length. A total starts from zero in each row.
+    Each edge of the process's timeline begins one step of the chain: a step of the roll-out, and
+    then the noise. The last has no length. A total starts from zero in each row.
 
     Attributes:
+        noise_spans: For each step, the time for which the noise after it acts.
         is_log: For each state and total, whether the chain holds its logarithm.
         is_total: For each series, whether it is read at its row's end, and not at its start.
         q_names, sigma_names: For each series. One that is observed directly has no name for q.
@@ -33,6 +35,7 @@ class ProcessError(MarginalLikelihood):
 
     space: Space
     process: ObservedModel
+    noise_spans: np.ndarray
     is_log: tuple[bool, ...] = eqx.field(static=True)
     is_total: tuple[bool, ...] = eqx.field(static=True)
     q_names: tuple[str, ...] = eqx.field(static=True)
@@ -70,25 +73,24 @@ class ProcessError(MarginalLikelihood):
         problem, count = process.problem(take(values, None)), len(process.base.model.states)
         noise, shocks, own = jnp.split(variables, np.cumsum(self.noise_counts))
         start = jnp.where(np.arange(own.shape[1]) == 0, problem.initial, self.state(own))
-        draws = Draws(
-            jnp.pad(noise, ((0, len(start) - count), (0, 0)))[None] if len(noise) else None,
-            shocks if len(shocks) else None,
-        )
+        draws = Draws(shocks=shocks if len(shocks) else None)
         system, control = process.system(problem, draws), process.controls(problem)[..., 0].T
         ends = jnp.append(timeline.edges[1:], timeline.edges[-1])
-        # Without noise a step is not split in two halves, so it takes two steps of its own.
-        stepping = Stepping(process.integrator, 1 if len(noise) else min(process.substeps, 2))
-        interval = Interval(timeline.edges, ends, None, draws)
-        end = cross(system, stepping, Policy(), start_from(system, start, control), interval).state
+        stepping, carry = Stepping(process.integrator, 1), start_from(system, start, control)
+        end = cross(system, stepping, Policy(), carry, Interval(timeline.edges, ends, None, draws))
+        state, totals = jnp.split(end.state, [count])
+        if len(noise):
+            coefficient = diffusion(problem)(ends, end.state, control)[:count]
+            state = diffuse(coefficient, state, system.is_signed[:count], self.noise_spans, noise)
 
         row_start = timeline.first[timeline.row]
         at = (
             timeline.edges[row_start],
-            jnp.vstack([start[:count], end[count:]]),
+            jnp.vstack([start[:count], totals]),
             control[:, row_start],
         )
         goes_on = jnp.append(timeline.row[1:] == timeline.row[:-1], False)
-        end = jnp.vstack([end[:count], end[count:] * goes_on])
+        end = jnp.vstack([state, totals * goes_on])
         return start, end, process.on_error_scale(measurement(problem)(*at))
 
     def _errors_of(self, values: dict[str, Array]) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ def estimate_with_process_error(start: SetUp, options: FitOptions, remark: Remar
             dataclasses.replace(found, best=inaccurate), 2, int(steps * excess / _LONGEST) + 1
         )
 
-    # Each step of the noise takes two of the drift.
+    # The noise leaves less to be gained from short steps, and each costs far more.
     first = -(-options.substeps // 2)
     return refine(attempt, first, most=max(_MOST_STEPS_A_ROW, first))[0]
 
@@ -86,28 +86,36 @@ def _require_noise(process: ObservedModel) -> None:
             raise each.error(0, "with process error, put the states inside total(...) too")
 
 
-def _finer(timeline: Timeline, steps: int) -> Timeline:
-    count = len(timeline.edges)
-    places = np.arange((count - 1) * steps + 1)
-    edges = np.interp(places / steps, np.arange(count), timeline.edges)
-    rows = (each[places // steps] for each in (timeline.row, timeline.policy_row))
-    return Timeline(edges, *rows, timeline.first * steps)
+def _split(timeline: Timeline, steps: int, has_noise: bool) -> tuple[Timeline, np.ndarray]:
+    """Each interval in `steps` steps, and the time for which noise acts after each edge's step.
+
+    This is Strang's splitting, as in a simulation: the noise of a step acts in its middle. The
+    halves of neighbouring steps are taken as one, since that halves the program to be compiled.
+    """
+    shares = np.r_[0, np.arange(steps) + 0.5] / steps if has_noise else np.arange(steps) / steps
+    spans = np.diff(timeline.edges)[:, None]
+    edges = np.append(timeline.edges[:-1, None] + spans * shares, timeline.edges[-1])
+    rows = (
+        each[np.arange(len(edges)) // len(shares)] for each in (timeline.row, timeline.policy_row)
+    )
+    noise_spans = np.append(spans / steps * (np.arange(len(shares)) < steps), 0)
+    return Timeline(edges, *rows, timeline.first * len(shares)), noise_spans
 
 
 def _study(start: SetUp, values: dict[str, np.ndarray], steps: int, last: Estimate | None) -> Study:
     """`values` are those of the fit without process error, and `last` had longer steps."""
     plain, observed, process = start.study, start.observed, process_of(start.study)
     space = make_space(start.ranges | observed.ranges, start.given)
-    process = dataclasses.replace(
-        process, timeline=_finer(process.timeline, steps), substeps=min(process.substeps, 2)
-    )
-    path = np.array(_path(dataclasses.replace(process, substeps=1), take(values, None)))
-    model, timeline = process.base.model, process.timeline
+    model = process.base.model
+    timeline, noise_spans = _split(process.timeline, steps, model._has("noise"))
+    process = dataclasses.replace(process, timeline=timeline, substeps=1)
+    path = np.array(_path(process, take(values, None)))
     count = len(model.states)
     is_log = ~signed_mask(model) & (path[0, :count] > 0)
     likelihood = ProcessError(
         space,
         process,
+        noise_spans,
         is_log=(*is_log.tolist(), *[False] * (path.shape[1] - count)),
         is_total=tuple(bool(totals_in(each.tree)) for each in process.observations),
         q_names=observed.q,

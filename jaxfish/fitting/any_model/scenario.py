@@ -1,6 +1,7 @@
 """The problem that a fit hands to the other verbs."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +14,7 @@ from jaxfish.fitting.study import STATE_AT_START, Study
 from jaxfish.models.clock import starting_at
 from jaxfish.models.contract import is_on_period, is_pulsed
 from jaxfish.models.parameters import element_names, slots
-from jaxfish.models.problem import position, with_settings
+from jaxfish.models.problem import position
 
 _FIRST = (
     "The fitted scenario starts from the state at the first observation, {:g}, which is its time "
@@ -40,29 +41,29 @@ def with_fitted_scenario(
     if row and is_pulsed(model):  # A problem begins just after a pulse.
         row = int(np.flatnonzero(is_on_period(times, float(model.period)) | (times == 0))[-1])
     settings, notes = {name: name for name in process.names}, []
+    control, changes = problem.control, dict[str, Any]()
     if row:
         settings = {n: n for n in settings if position(problem, n)[0] != ("initial",)}
         starts = element_names(
             "problem.initial" if "initial" in slots(model) else "initial", problem.initial.shape
         )
         settings |= {name: STATE_AT_START + x for name, x in zip(starts, model.states, strict=True)}
-        control = np.atleast_2d(problem.control)[
-            process.timeline.policy_row[process.timeline.first[row]]
-        ]
+        control = np.atleast_2d(control)[process.timeline.policy_row[process.timeline.first[row]]]
         problem = eqx.tree_at(
             lambda each: each.model, problem, starting_at(model, float(times[row]))
         )
-        problem = with_settings(problem, initial=problem.initial, control=control)
+        changes["problem.initial"] = problem.initial  # This drops any expressions in it.
     notes.append(_LAST.format(table.times[row]) if row else _FIRST.format(*table.times[[0, -1]]))
     for name, _, target, values in table.inputs:
         value = values[row] if np.isfinite(values[row]) else values[row - 1]
         if not isinstance(target, int):
-            problem = problem.set(**{name: value})
+            changes[name] = value
             continue
-        is_chosen = np.arange(len(problem.lower)) == target
-        problem = with_settings(problem, control=np.where(is_chosen, value, problem.control))
+        control = np.where(np.arange(len(problem.lower)) == target, value, control)
         if np.nanmax(values) > problem.upper[target]:
             notes.append(_ABOVE.format(name, np.nanmax(values), problem.upper[target]))
+    if row or table.inputs:
+        problem = problem.set(**changes, **{"problem.control": control} if control.size else {})
     if names := [each.name for each in table.inputs]:
         notes.insert(1, _HELD.format(", ".join(names), "s" * (len(names) == 1)))
     return dataclasses.replace(

@@ -160,7 +160,6 @@ def _plain_name(column: str, model: Model) -> str | None:
         if name in known and known[name].kind in (*kinds, "parameter"):
             return name
     alike = [name for name in known if name.casefold() == _folded(column)]
-    # A typed model's x_catch is one of its definitions, which have no kind.
     return next((name for name in reversed(alike) if known[name].kind in kinds), None)
 
 

@@ -1,0 +1,315 @@
+"""Fits to landings, efforts and surveys. The references are by SciPy, or from Kalman's filter."""
+
+import dataclasses
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+
+import jaxfish
+from jaxfish import InputError, models
+from jaxfish.fitting.any_model.laplace import Chain, integrate
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+FITS = Path(__file__).parent / "fits"
+WARMING = {
+    "estimate": ["r", "b", "K", "a"],
+    "inputs": {"E": "effort", "heat": "heat"},
+    "observe": {
+        "prey_landed": "total(x_catch)",
+        "predator_landed": "total(y_catch)",
+        "survey": "k*x",
+    },
+}
+
+
+def case(name):
+    return pd.read_csv(FITS / f"{name}.csv"), jaxfish.load_scenario(FITS / f"{name}.toml").problem
+
+
+def values(fit, names):
+    return [fit.parameters[name] for name in names.split()]
+
+
+@pytest.fixture(scope="module")
+def warming():
+    return jaxfish.fit(*case("warming"), **WARMING)
+
+
+def test_one_fleet_in_a_warming_lake_with_gaps(warming):
+    assert warming.ok and warming.nll == pytest.approx(-67.87092, abs=1e-4)
+    exact = [1.10212, 0.143242, 99.5405, 0.902495, 0.0526041]
+    np.testing.assert_allclose(values(warming, "r b K a k"), exact, rtol=1e-4)
+
+
+def test_the_fitted_problem_starts_from_the_last_rows_state_and_inputs(warming):
+    table, (r, b, capacity, a), state = case("warming")[0], values(warming, "r b K a"), [60, 10]
+
+    def rates(t, z, effort, heat):
+        (x, y), eaten = z, a * z[0] * z[1] / (20 + z[0])
+        growth = r * np.exp(-b * heat) * x * (1 - x / capacity)
+        return growth - eaten - effort * x, 0.5 * eaten - y * (0.02 * y + 0.1 + 0.4 * effort)
+
+    for row in table[:-1].itertuples():
+        state = solve_ivp(rates, (0, 1), state, args=(row.effort, row.heat), rtol=1e-9).y[:, -1]
+    problem = warming.problem
+    np.testing.assert_allclose(problem.initial, state, rtol=1e-5)
+    assert [problem.get("E"), problem.get("heat")] == table[["effort", "heat"]].iloc[-1].tolist()
+
+
+def test_plain_names_need_no_flag_and_a_closed_year_is_left_out(warming):
+    table, problem = case("warming")
+    plain = {"effort": "E", "prey_landed": "x_catch", "predator_landed": "y_catch"}
+    named = jaxfish.fit(
+        table.rename(columns=plain), problem, estimate=list("rbKa"), observe={"survey": "k*x"}
+    )
+    assert named.nll == pytest.approx(warming.nll, abs=1e-6)
+    table.loc[0, ["effort", "prey_landed", "predator_landed"]] = 0
+    closed = jaxfish.fit(table, problem, **WARMING)
+    assert closed.ok and np.isnan(closed.series["prey_landed"].observed[0])
+    assert any("zero in 1 row" in note for note in closed.notes)
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "complaint"),
+    [
+        ({}, {"inputs": {"E": "efort"}}, "unknown column 'efort'; did you mean 'effort'"),
+        ({}, {"inputs": {"F": "effort"}}, "control or parameter for an input: 'F'"),
+        ({}, {"inputs": {"discount": "effort"}}, "not discount"),
+        ({}, {"estimate": ["r", "heat"]}, "a column drives heat"),
+        ({}, {"observe": {"survey": "k*X"}}, "'X' is not a name of the model; did you mean 'x'"),
+        ({}, {"observe": {"survey": "total(E)"}}, "make it an --input"),
+        ({}, {"observe": {"survey": "total(total(x))"}}, "one plain expression"),
+        ({}, {"process_error": True}, "this model has none"),
+        ({(5, "effort"): np.nan}, {}, "effort has no value at time 1990.*fill in"),
+        ({(35, "effort"): np.nan}, {}, "no value at time 2020, which prey_landed needs"),
+        ({(5, "effort"): -1}, {}, "effort is -1 at time 1990"),
+        ({(5, "effort"): 0}, {}, "an input of zero lets the model give only zero"),
+        ({(5, "prey_landed"): 0}, {}, "prey_landed is 0 at time 1990.*leave it blank"),
+        ({(range(5, 36), "survey"): np.nan}, {"observe": {"survey": "x"}}, "too few"),
+    ],
+)
+def test_bad_input_names_its_cause(cells, options, complaint):
+    table, problem = case("warming")
+    for where, value in cells.items():
+        table.loc[where] = value
+    with pytest.raises(InputError, match=complaint):
+        jaxfish.fit(table, problem, **WARMING | options)
+
+
+@pytest.mark.slow
+def test_three_species_from_catches_alone_to_a_policy_with_bands(cli, tmp_path):
+    flags = [x for i in (1, 2, 3) for x in ("--input", f"u{i}=effort{i}")]
+    flags += [x for i in (1, 2, 3) for x in ("--observe", f"landed{i}=total(catch{i})")]
+    found = cli(
+        "fit", FITS / "lake.csv", "--scenario", FITS / "lake.toml", "--estimate", "r,K,q", *flags,
+        "--bootstrap", 64, "--profile", "K3", "--out", tmp_path, "--json",
+    ).json  # fmt: skip
+    exact = [0.647294, 0.103451, 0.480863, 38.4151, 3.53751, 9.18123]
+    assert found["nll"] == pytest.approx(-171.87953, abs=1e-4)
+    np.testing.assert_allclose(list(found["parameters"].values())[:6], exact, rtol=1e-4)
+    np.testing.assert_allclose(found["profiles"]["K3"], found["intervals"]["K3"], rtol=0.02)
+    scenario = jaxfish.load_scenario(tmp_path / "scenario.toml")
+    np.testing.assert_allclose(scenario.problem.initial, [x[-1] for x in found["paths"].values()])
+    paths = jaxfish.ensemble(scenario.problem, scenario.draws)
+    starts = [scenario.draws[f"initial{i}"].mean() for i in (1, 2, 3)]
+    assert paths.ok.all() and np.ptp(scenario.draws["initial1"]) > 0
+    np.testing.assert_allclose(paths.bands["state"].mean[0], starts)
+
+
+def schaefer(**parameters):
+    rates = {"x": "r*x*(1 - x/K) - C"}
+    model = models.Equations(rates=rates, controls=["C"], parameters=parameters)
+    return jaxfish.Problem(model, initial={"x": "D*K"}, horizon=10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "depletion", "capacity", "nll"),
+    [
+        ("polacheck_albacore", 1, 500, -17.62014),
+        ("polacheck_albacore", 1, 10, -17.62014),  # The stock dies out at this guess.
+        ("polacheck_lobster", 1, 50_000, -6.98612),
+        ("haddon_abalone", None, 20_000, -40.07486),
+    ],
+)
+def test_a_typed_schaefer_model_gives_the_published_series_fits(
+    reference_data, file, depletion, capacity, nll
+):
+    data = jaxfish.read_catches(reference_data / f"{file}.csv")
+    table = {"year": data.years, "x_catch": data.catch, "cpue": next(iter(data.indices.values()))}
+    fit = jaxfish.fit(
+        table,
+        schaefer(r=0.3, K=capacity, D=depletion or 0.5),
+        estimate=["r", "K"] + ["D"] * (depletion is None),
+        observe={"cpue": "q*x"},
+    )
+    assert fit.ok and fit.nll == pytest.approx(nll, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_stock_that_cannot_survive_is_named():
+    table = {"year": range(2000, 2010), "C": [30] * 10, "x": np.linspace(100, 60, 10)}
+    with pytest.raises(InputError, match=r"x dies out by time 200\d.*larger"):
+        jaxfish.fit(table, schaefer(r=0.3, K=100, D=1), estimate="r", bounds={"r": (0, 0.4)})
+
+
+@pytest.mark.slow
+def test_unequal_rows_match_a_closed_form_and_what_cannot_be_told_apart_is_named():
+    random = np.random.default_rng(0)
+    times, effort = np.cumsum([0, *random.uniform(0.2, 2, 19)]), random.uniform(0, 2, 20)
+    spans, rates = np.diff(times, append=2 * times[-1] - times[-2]), 0.2 - 0.15 * effort
+    stock = 50 * np.exp(np.cumsum([0, *(rates * spans)[:-1]]))
+    errors = random.lognormal(0, 0.01, (2, 20))
+    landed = 0.15 * effort * stock * np.expm1(rates * spans) / rates
+    table = {"t": times, "E": effort, "landed": landed * errors[0], "x": stock * errors[1]}
+    model = models.Equations(
+        rates={"x": "(b - m - q*s*E)*x"},
+        controls=["E"],
+        parameters={"b": 0.6, "m": 0.3, "q": 0.2, "s": 0.5},
+    )
+    fit = jaxfish.fit(
+        table,
+        jaxfish.Problem(model, initial=50, horizon=1),
+        estimate=list("bmqs"),
+        observe={"landed": "total(q*s*E*x)"},
+    )
+    np.testing.assert_allclose(fit.series["landed"].fitted, landed, rtol=0.02)
+    warnings = " ".join(fit.warnings)
+    assert "only q*s, which is 0.1" in warnings and "only b - m, which is 0." in warnings
+
+
+class Learned(jaxfish.Model):
+    growth: eqx.nn.MLP
+    states, controls = ("fish",), ("effort",)
+
+    def dynamics(self, t, state, control):
+        return state * (self.growth(state) - control)
+
+
+@pytest.mark.slow
+def test_a_network_learns_a_growth_curve():
+    effort, stock = 0.3 + 0.3 * np.sin(np.arange(60) / 3), [1.0]
+    for each in effort[:-1]:
+        rest = -each / 0.6  # Fox's model is linear in the logarithm of the stock.
+        stock.append(np.exp(rest + (np.log(stock[-1]) - rest) * np.exp(-0.6)))
+    seen = stock * np.random.default_rng(0).lognormal(0, 0.01, 60)
+    model = Learned(eqx.nn.MLP(1, 1, 5, 1, jnp.tanh, key=jax.random.key(0)))
+    fit = jaxfish.fit(
+        {"year": np.arange(60), "effort": effort, "fish": seen},
+        jaxfish.Problem(model, initial=1, horizon=5),
+        estimate="growth",
+    )
+    at = np.linspace(0.5, 0.9, 5)
+    learned = jax.vmap(fit.problem.model.growth)(at[:, None])[:, 0]
+    assert fit.ok and "weight[" not in str(fit)
+    np.testing.assert_allclose(learned, -0.6 * np.log(at), atol=0.01)
+
+
+def test_laplaces_method_matches_the_dense_hessian_and_its_gradient():
+    """A nonlinear chain in which only one of two states has noise."""
+    seen = np.random.default_rng(0).normal(size=6)
+
+    def step(p, w, x, y):
+        return p[0] * jnp.tanh(x) + p[1] * w * (1 + y**2 / 4), y / 2 + jnp.sin(x)
+
+    def steps(p, variables):
+        w, x, y = variables
+        x, y = (jnp.where(np.arange(6) == 0, p[2], each) for each in (x, y))
+        end = step(p, w, x, y)
+        return jnp.stack(end), (seen - end[0] * end[1])[None]
+
+    def cost(w, p):
+        def onward(state, w):
+            return (end := step(p, w, *state)), end[0] * end[1]
+
+        return (w @ w + jnp.sum((seen - jax.lax.scan(onward, (p[2], p[2]), w)[1]) ** 2)) / 2
+
+    @jax.jit
+    def dense(p):
+        def newton(_, w):
+            return w - jnp.linalg.solve(jax.hessian(cost)(w, p), jax.grad(cost)(w, p))
+
+        w = jax.lax.fori_loop(0, 20, newton, jnp.zeros(6))
+        hessian = jax.hessian(cost)(w, p)
+        return cost(w, p) + jnp.linalg.slogdet(hessian)[1] / 2, jnp.diag(jnp.linalg.inv(hessian))
+
+    start, p = Chain(np.zeros((6, 3)), np.zeros((6, 2))), np.array([0.8, 0.3, 0.5])
+    found = jax.jit(lambda p: integrate(steps, p, start, np.ones(3, bool), np.zeros((6, 1))))(p)
+    slopes = [(dense(p + h)[0] - dense(p - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
+    assert float(found.value) == pytest.approx(float(dense(p)[0]), abs=1e-9)
+    np.testing.assert_allclose(found.by_parameters, slopes, atol=1e-6)
+    np.testing.assert_allclose(found.variance[:, 0], dense(p)[1], rtol=1e-6)
+
+
+def kalman(table, r1, r2, a, b, s1, s2, *sigmas):
+    """The exact negative log-likelihood, the standardised innovations, and the last state."""
+    drift, noise = np.array([[-0.5, -a], [b, -0.4]]), np.diag([s1**2, s2**2])
+    both = expm(np.block([[-drift, noise], [0 * drift, drift.T]]))  # Van Loan's method.
+    onward, added = both[2:, 2:].T, both[2:, 2:].T @ both[:2, 2:]
+    mean, covariance, nll, errors = np.log([20.0, 5.0]), np.zeros((2, 2)), 0, []
+    for row in table.itertuples():
+        for i, seen in enumerate(np.log([row.prey, row.predator])):
+            variance, shared = covariance[i, i] + sigmas[i] ** 2, covariance[i].copy()
+            errors.append((seen - mean[i]) / np.sqrt(variance))
+            if np.isfinite(seen):
+                nll -= stats.norm.logpdf(seen, mean[i], np.sqrt(variance))
+                mean = mean + shared * (seen - mean[i]) / variance
+                covariance = covariance - np.outer(shared, shared) / variance
+        last = mean, np.sqrt(np.diag(covariance))
+        rest = -np.linalg.solve(drift, [r1 - row.effort - s1**2 / 2, r2 - s2**2 / 2])
+        mean, covariance = rest + onward @ (mean - rest), onward @ covariance @ onward.T + added
+    return nll, np.reshape(errors, (-1, 2)).T, last
+
+
+@pytest.mark.slow
+def test_process_error_matches_kalmans_filter():
+    table, problem = case("surveys")
+    fit = jaxfish.fit(
+        table, problem, estimate=["r1", "r2", "a", "b", "s1", "s2"], inputs={"E": "effort"},
+        observe={"prey": "x", "predator": "y"}, process_error=True,
+    )  # fmt: skip
+    exact = [2.32121, 0.379830, 0.375992, 0.157163, 0.233119, 0.129267, 0.0889124, 0.137530]
+    assert fit.ok and fit.nll == pytest.approx(-25.46055, abs=0.01)
+    np.testing.assert_allclose(list(fit.parameters.values()), exact, rtol=0.005)
+    _, errors, (mean, spread) = kalman(table, *fit.parameters.values())
+    np.testing.assert_allclose([each.residual for each in fit.series.values()], errors, atol=0.01)
+    np.testing.assert_allclose(fit.problem.initial, np.exp(mean), rtol=1e-3)
+    # Draws of the last state vary with the parameters too, so they spread a little more.
+    ratio = np.log([fit.bootstrap(500).draws[f"initial{i}"] for i in (1, 2)]).std(axis=1) / spread
+    assert np.all((ratio > 0.85) & (ratio < 1.4))
+
+
+@pytest.mark.slow
+def test_posterior_draws_match_a_closed_form_and_arviz_opens_them(tmp_path):
+    import arviz
+
+    times = np.arange(12.0)
+    logs = 1 + 0.3 * times + np.random.default_rng(0).normal(0, 0.2, 12)
+    model = models.Equations(rates={"x": "r*x"}, parameters={"r": 0.1})
+    fit = jaxfish.fit(
+        {"t": times, "index": np.exp(logs)}, jaxfish.Problem(model, initial=1, horizon=1),
+        estimate="r", observe={"index": "k*x"}, bounds={"r": (-1, 1)}, starts=2,
+    )  # fmt: skip
+    posterior, line = fit.sample(2000), stats.linregress(times, logs)
+    # With flat priors the posterior of a regression's coefficients is Student's.
+    ends = stats.t(10).ppf([0.025, 0.975])
+    assert not posterior.warnings
+    slope, level = posterior.interval("r"), np.log(posterior.interval("k"))
+    np.testing.assert_allclose((np.array(slope) - line.slope) / line.stderr, ends, atol=0.2)
+    np.testing.assert_allclose((level - line.intercept) / line.intercept_stderr, ends, atol=0.2)
+    posterior.save(tmp_path / "posterior.nc")
+    opened = arviz.from_netcdf(tmp_path / "posterior.nc")
+    assert int(opened.sample_stats["diverging"].sum()) == posterior.divergences
+    for theirs, ours in ((arviz.rhat, posterior.r_hat), (arviz.ess, posterior.ess_bulk)):
+        found = theirs(opened, var_names=list(ours))
+        np.testing.assert_allclose([found[name] for name in ours], [*ours.values()], rtol=0.02)
+    stuck = dataclasses.replace(posterior, r_hat={"r": 1.2})
+    assert "R-hat is above 1.01 for r" in stuck.warnings[0]
