@@ -14,7 +14,7 @@ from timing import machine, report, timed
 
 import jaxfish
 
-FITS = Path(__file__).parents[1] / "tests/fits"
+FITS = Path(__file__).parents[1] / "examples/fits"
 SPECIES = (1, 2, 3)
 LAKE: dict[str, Any] = {
     "estimate": ["r", "K", "q"],

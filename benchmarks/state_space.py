@@ -114,14 +114,48 @@ def coverage(stocks: int, design: str) -> list[dict[str, Any]]:
     ]
 
 
+def posterior_coverage(stocks: int, with_nuts: bool) -> list[dict[str, Any]]:
+    """Of each kind of 95% interval, over every fit that converges, on stocks "as modelled" that no
+    other part of this script uses. `width` is the median ratio of an interval's ends."""
+    kinds: dict[str, Callable[[jaxfish.Fit], Callable[[str], tuple[float, float]]]] = {
+        "Hessian": lambda fit: fit.intervals().__getitem__,
+        "posterior, by bootstrap()": lambda fit: fit.bootstrap().interval,
+    }
+    kinds |= {"posterior, by sample()": lambda fit: fit.sample().interval} if with_nuts else {}
+    ends: dict[str, list[Any]] = {kind: [] for kind in kinds}
+    truths = []
+    with progress_bar(stocks, "Fitting", "stock") as bar:
+        for seed in range(2000, 2000 + stocks):
+            data, truth = simulated_stock(seed, design="as modelled")
+            if (fit := jaxfish.fit(data, "state-space")).ok:
+                truths.append(list(truth.values()))
+                for kind, intervals in kinds.items():
+                    ends[kind].append(list(map(intervals(fit), truth)))
+            bar.update()
+    rows = []
+    for kind, found in ends.items():
+        low, high = np.moveaxis(found, -1, 0)
+        held, width = np.mean((low <= truths) & (truths <= high), 0), np.median(high / low, 0)
+        widths = {f"{name}_width": each for name, each in zip(truth, width, strict=True)}
+        rows.append(
+            {"intervals": kind, "fits": len(found), **dict(zip(truth, held, strict=True)), **widths}
+        )
+    return rows
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="a catch table to time. Default: 23 simulated years")
     parser.add_argument("--stocks", type=int, default=300, help="for the coverage")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
+    parser.add_argument("--posterior", action="store_true", help="only the coverage of draws")
+    parser.add_argument("--nuts", action="store_true", help="with it, NUTS too: minutes a stock")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     jaxfish.configure(cache=False)
+    if given.posterior:
+        report({"coverage": posterior_coverage(given.stocks, given.nuts)}, as_json=given.json)
+        return
     data = jaxfish.read_catches(given.data) if given.data else simulated_stock(0, 23, DESIGNS[0])[0]
     record: dict[str, Any] = {"machine": machine(), "speed": speed(data)}
     if given.stocks:

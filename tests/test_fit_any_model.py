@@ -18,7 +18,7 @@ from jaxfish import InputError, models
 from jaxfish.fitting.any_model.laplace import Chain, integrate
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-FITS = Path(__file__).parent / "fits"
+FITS = Path(__file__).parents[1] / "examples/fits"
 WARMING = {
     "estimate": ["r", "b", "K", "a"],
     "inputs": {"E": "effort", "heat": "heat"},

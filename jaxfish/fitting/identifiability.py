@@ -12,7 +12,9 @@ from jaxfish.fitting.estimate import Estimate
 # A combination counts as known if its standard error on the log scale is below the first figure,
 # and is below the second as a share of that of the least known one.
 _KNOWN, _CONTRAST = 0.5, 0.1
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE = (
+    0.1  # A quantity is left out if it moves the combination less than this, beside the rest.
+)
 
 
 def confounded(estimate: Estimate, vague: Sequence[str]) -> Iterator[str]:
@@ -38,7 +40,8 @@ def confounded(estimate: Estimate, vague: Sequence[str]) -> Iterator[str]:
     leading = np.sort(qr(known, mode="r", pivoting=True)[1][: len(known)])
     for powers in np.linalg.solve(known[:, leading], known):
         error = np.sqrt(abs(powers @ covariance @ powers))
-        is_in = np.abs(powers) > _NEGLIGIBLE * np.abs(powers).max()
+        parts = np.abs(powers) * np.sqrt(np.diag(covariance))
+        is_in = parts > _NEGLIGIBLE * parts.max()
         if is_in.sum() > 1:
             names, first = np.array(vague)[is_in].tolist(), abs(powers[is_in][0])
             text, value = _combination(

@@ -54,7 +54,13 @@ def is_vast(estimate: Estimate, name: str) -> bool:
     """Whether an interval under process error is too wide for the normal approximation to hold.
     The curvature at the optimum says nothing about values twenty times larger or smaller."""
     is_checked = estimate.study.likelihood.has_process_error and estimate.best.ok
-    return bool(is_checked and estimate.standard_errors[name] > _VAST * estimate.values[name])
+    is_checked = is_checked and estimate.study.is_positive(name)
+    return bool(is_checked and estimate.standard_errors[name] > _VAST * abs(estimate.values[name]))
+
+
+def is_profiled(estimate: Estimate, name: str) -> bool:
+    is_deviation = estimate.study.problem is None and name.startswith(_DEVIATIONS)
+    return is_deviation and is_vast(estimate, name)
 
 
 def checked_interval(estimate: Estimate, name: str, level: float) -> tuple[float, float]:
@@ -64,7 +70,7 @@ def checked_interval(estimate: Estimate, name: str, level: float) -> tuple[float
     would be absurd. Its profile takes about two seconds, where that of r can take twenty.
     """
     ends = estimate.interval(name, level)
-    if not (name.startswith(_DEVIATIONS) and is_vast(estimate, name)):
+    if not is_profiled(estimate, name):
         return ends
     found = profile(estimate, name, level).interval
     low, high = np.where(np.isnan(found), ends, found).tolist()

@@ -12,6 +12,7 @@ from jaxfish.fitting.search import TOLERANCE, minimize, resume
 
 # The Gauss-Newton matrix is only part of the Hessian, so its distance is held to a tighter bound.
 _NEARBY = Budget(iterations=16, damping=0, tolerance=TOLERANCE / 5, share=1)
+_FURTHER = _NEARBY._replace(iterations=80, damping=1e-6)
 
 
 class Replicates(NamedTuple):
@@ -25,9 +26,13 @@ class Replicates(NamedTuple):
 def refit_nearby(likelihood: ObservationError, start: np.ndarray, data: FitData) -> Replicates:
     """A member that Gauss and Newton's steps do not settle goes on to the full search."""
     starts = np.tile(start, (len(data.seen), 1))
-    position, _, terms, is_done = marquardt(likelihood, starts, data, _NEARBY)
-    found = Replicates(position, terms, np.full(len(position), Status.CONVERGED))
-    rows = np.flatnonzero(~is_done | likelihood.space.on_bound(position).any(axis=1))
+    explored = marquardt(likelihood, starts, data, _NEARBY)
+    # The stragglers go on together, so that they hold up no others.
+    if (rows := np.flatnonzero(~explored.is_done)).size:
+        further = marquardt(likelihood, explored.position[rows], take(data, rows), _FURTHER)
+        put(explored, rows, further)
+    position, rows = explored.position, np.flatnonzero(~explored.is_done)
+    found = Replicates(position, explored.terms, np.full(len(position), Status.CONVERGED))
     if rows.size:
         optima = minimize(likelihood, position[rows], take(data, rows))
         slow = np.flatnonzero(optima.status == Status.NOT_CONVERGED)

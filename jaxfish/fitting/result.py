@@ -18,7 +18,7 @@ from jaxfish.fitting.estimate import Estimate, PathBand
 from jaxfish.fitting.hindcast import Hindcast, hindcast
 from jaxfish.fitting.posterior import Posterior, sample
 from jaxfish.fitting.production import stock_problem
-from jaxfish.fitting.profile import Profile, checked_interval, is_vast, profile
+from jaxfish.fitting.profile import Profile, checked_interval, is_profiled, is_vast, profile
 from jaxfish.fitting.retrospective import Retrospective, retrospective
 from jaxfish.models.problem import Problem
 
@@ -28,9 +28,9 @@ _REMEDIES = {
     Status.STALLED: "Not converged: the search stalled. Fix or bound a parameter, or add starts.",
     Status.INACCURATE: "The integration is too coarse to trust. Raise substeps.",
 }
-_VAST = (
-    "The normal approximation fails for {}. The interval of a deviation, or of a ratio of two, has "
-    "each end that its profile finds. For any other, use its profile or the bootstrap."
+_VAST = "The normal approximation fails for {}. Use a profile, or posterior draws."
+_PROFILED = (
+    "The interval of a deviation, or of a ratio of two, has each end that its profile finds."
 )
 
 
@@ -275,8 +275,12 @@ class Fit(Result):
         space, position = self._estimate.study.likelihood.space, self._estimate.best.position
         intervals: dict[str, Any] = self.intervals()
         bounded = [space.names[index] for index in np.flatnonzero(space.on_bound(position))]
-        vast = [name for name in intervals if is_vast(self._estimate, name)]
+        vast = [name for name in intervals if is_vast(self._estimate, name) and name not in bounded]
         bounded += [name for name, x in self.parameters.items() if x == 0 and name in intervals]
+        endless = [name for name, (low, high) in intervals.items() if 0 <= 1e12 * low < high]
+        intervals |= {
+            n: ("not identified", "") for n in endless if self._estimate.study.is_positive(n)
+        }
         intervals |= dict.fromkeys(bounded, ("on a bound", ""))
         rows = [
             [name, value, *intervals.get(name, ("fixed", ""))]
@@ -292,6 +296,7 @@ class Fit(Result):
                 *(f"Warning: {text}" for text in self.warnings),
                 *self.notes,
                 *[_VAST.format(", ".join(vast))] * bool(vast),
+                *[_PROFILED] * any(is_profiled(self._estimate, name) for name in vast),
                 "",
                 table(["", "estimate", "2.5%", "97.5%"], rows, digits=6),
             ]

@@ -49,6 +49,7 @@ class Target(eqx.Module):
     for each q and sigma that the likelihood sets to its maximum, its logarithm less that maximum's.
 
     Attributes:
+        bounds: The lower and the upper ones.
         origin, slopes: The estimate, and the slopes there of any unobserved states.
         centre, precision: Of the default priors. Zero precision leaves a parameter without one.
         tilt: The slope in the position of the log Jacobian that a prior on a value needs.
@@ -56,6 +57,7 @@ class Target(eqx.Module):
 
     likelihood: Likelihood
     data: FitData
+    bounds: np.ndarray
     origin: np.ndarray
     slopes: PyTree
     centre: np.ndarray
@@ -63,8 +65,8 @@ class Target(eqx.Module):
     tilt: np.ndarray
 
     def split(self, point: Array) -> tuple[Array, FitData]:
-        space, size = self.likelihood.space, len(self.origin)
-        position = space.lower + (space.upper - space.lower) * jax.nn.sigmoid(point[:size])
+        (lower, upper), size = self.bounds, len(self.origin)
+        position = lower + (upper - lower) * jax.nn.sigmoid(point[:size])
         shift = jax.lax.stop_gradient(position) - self.origin
         data = self.data._replace(states=moved_states(self.data.states, self.slopes, shift))
         return position, data._replace(normals=point[size:]) if point.size > size else data
@@ -143,12 +145,12 @@ def _target(estimate: Estimate) -> tuple[Target, np.ndarray, np.ndarray]:
     deviation = DEFAULT_DEVIATION * np.where(space.is_log, 1, 2 * np.maximum(1, np.abs(centre)))
     precision = ~np.isin(space.names, list(study.priors)) / deviation
     slopes = estimate.best.evaluation.slopes.states
-    target = Target(
-        study.likelihood, estimate.data, position, slopes, centre, precision, study.tilt
-    )
+    bounds = study.likelihood.plausible_bounds(position)
+    priors = centre, precision, study.tilt
+    target = Target(study.likelihood, estimate.data, bounds, position, slopes, *priors)
 
-    width = space.upper - space.lower
-    share = np.clip((position - space.lower) / width, 1e-3, 1 - 1e-3)
+    width = bounds[1] - bounds[0]
+    share = np.clip((position - bounds[0]) / width, 1e-3, 1 - 1e-3)
     stretch = width * share * (1 - share)
     information = np.linalg.inv(estimate.covariance) + np.diag(precision**2)
     information = stretch[:, None] * information * stretch + np.eye(len(share)) / 2

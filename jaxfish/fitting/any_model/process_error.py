@@ -1,5 +1,7 @@
 """The likelihood of any model whose own noise acts between the rows."""
 
+from collections.abc import Mapping
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxfish.fitting.any_model.laplace import Integral, innovations, integrate
 from jaxfish.fitting.any_model.process import ObservedModel, measurement
 from jaxfish.fitting.marginal import MarginalLikelihood
+from jaxfish.fitting.observation_error import LEAST_SIGMA
 from jaxfish.fitting.records import FitData, LikelihoodTerms, Report, copies, take
 from jaxfish.fitting.space import Space
 from jaxfish.integration.advance import Stepping
@@ -166,3 +169,14 @@ class ProcessError(MarginalLikelihood):
 
     def freedom(self, seen: np.ndarray) -> np.ndarray:
         return np.where(seen.sum(axis=(-2, -1)) >= len(self.space.names) + 2, np.inf, 0)
+
+    def remarks(self, values: Mapping[str, float]) -> tuple[list[str], list[str]]:
+        lost = [
+            n for n in self.sigma_names if n in self.space.names and values[n] < 10 * LEAST_SIGMA
+        ]
+        return [
+            f"The noise explains all the misfit, and leaves none to {', '.join(lost)}. That is "
+            "common where the start is estimated, since the first row can then be fitted exactly. "
+            "Fix each at the error that the survey states, or give it a prior: --prior "
+            "sigma=lognormal:0.2,0.5."
+        ] * bool(lost), []

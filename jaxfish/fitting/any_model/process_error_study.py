@@ -18,9 +18,11 @@ from jaxfish.fitting.any_model.search import Remark, explore, process_of, rounds
 from jaxfish.fitting.any_model.study import SetUp
 from jaxfish.fitting.any_model.unknowns import noise_parameters
 from jaxfish.fitting.estimate import Estimate, cannot_supply_catches, find_estimate
+from jaxfish.fitting.observation_error import LEAST_SIGMA
 from jaxfish.fitting.observation_study import IS_SHORT, too_few
 from jaxfish.fitting.options import FitOptions
-from jaxfish.fitting.records import take
+from jaxfish.fitting.records import copies, take
+from jaxfish.fitting.search import minimize
 from jaxfish.fitting.space import make_space
 from jaxfish.fitting.study import Study, penalties_from
 from jaxfish.integration.fields import discounted_field
@@ -33,6 +35,7 @@ from jaxfish.models.problem import signed_mask
 # a variance that is wrong by a sixth of this figure's square, which is 3%.
 _LONGEST = 0.4
 _MOST_STEPS_A_ROW = 64
+_SPIKE = 10 * LEAST_SIGMA
 # The starts: the fit without process error or else the guess, then a factor on the noise, and one
 # on that fit's sigmas. The likelihood often has one optimum in which noise explains most of the
 # misfit, and another in which the observations' errors do.
@@ -56,7 +59,7 @@ def estimate_with_process_error(start: SetUp, options: FitOptions, remark: Remar
         nonlocal last
         remark("integrating the states out")
         study = _study(start, values, steps, last)
-        last = found = find_estimate(study)
+        last = found = find_estimate(_away_from_spikes(study))
         if not found.best.ok or is_difference_scheme(process.integrator, options.substeps):
             return Attempt(found, 0)
         excess = float(_longest_step(study.likelihood, found.best.position, found.data.states))
@@ -70,6 +73,23 @@ def estimate_with_process_error(start: SetUp, options: FitOptions, remark: Remar
     # The noise leaves less to be gained from short steps, and each costs far more.
     first = -(-options.substeps // 2)
     return refine(attempt, first, most=max(_MOST_STEPS_A_ROW, first))[0]
+
+
+def _away_from_spikes(study: Study) -> Study:
+    """The study, starting from the optima that its starts reach, less those on a spike.
+
+    No noise has acted by the first row. If the model can pass through an observation there, the
+    likelihood grows without limit as that series' sigma shrinks, whatever the other rows say.
+    """
+    likelihood, starts = study.likelihood, study.starts
+    assert isinstance(likelihood, ProcessError)
+    optima = minimize(likelihood, starts, copies(study.data, len(starts)), likelihood.iterations[0])
+    spikes = np.sum(study.data.seen[:, 0] & (optima.evaluation.terms.sd[..., 0] < _SPIKE), axis=1)
+    kept = take(optima, spikes <= spikes[optima.ok].min(initial=len(study.series)))
+    if (best := take(kept.best(), 0)).status == Status.NON_FINITE:
+        return study
+    states = best.evaluation.terms.report.states
+    return dataclasses.replace(study, starts=kept.position, data=study.data._replace(states=states))
 
 
 def _require_noise(process: ObservedModel) -> None:

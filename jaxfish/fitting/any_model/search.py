@@ -123,7 +123,15 @@ def explore(
         data.seen[in_windows, :, rows:], data.steps[in_windows] = False, rows
         starts = descend(starts, data, _IN_A_WINDOW).position
     remark(f"{count} starts")
-    return descend(starts, copies(study.data, count), budget)
+    found = descend(starts, copies(study.data, count), budget)
+    # Under fixed catches many starts die out for good. They begin again near those that live.
+    is_dead = ~(found.objective < np.inf) | cannot_supply_catches(found.terms)
+    if 1 / 4 < is_dead.mean() < 1:
+        living = found.position[~is_dead][np.argsort(found.objective[~is_dead])]
+        near = scattered(likelihood.space, (living + centres[-1]) / 2, count, 1, options.seed)
+        starts = np.where(is_dead[:, None], near[::-1], found.position)
+        found = descend(starts, copies(study.data, count), budget)
+    return found
 
 
 def _windows(study: Study) -> list[int]:
