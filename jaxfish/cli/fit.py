@@ -119,11 +119,11 @@ def command(
         raise InputError("--process-error needs --scenario; for a stock, use --model state-space")
     if sample and replicates:
         raise InputError("give --sample or --bootstrap, not both")
-    if sample:
-        require_blackjax()
     if scenario is not None and settings.get("model", "schaefer") != "schaefer":
         raise InputError("give --model or --scenario, not both")
     jaxfish.configure()
+    if sample:  # Say that it is missing before the fit, and not after.
+        require_blackjax()
     if scenario is None and str(read.keywords.get("stock")).strip().lower() == "all":
         from jaxfish.cli.many_stocks import fit_all
 
