@@ -186,6 +186,56 @@ def test_unequal_rows_match_a_closed_form_and_what_cannot_be_told_apart_is_named
     assert "only q*s, which is 0.1" in warnings and "only b - m, which is 0." in warnings
 
 
+@pytest.mark.slow
+def test_pulses_seasons_series_and_a_switch_go_on_where_the_data_end(tmp_path):
+    model = models.Equations(
+        rates={"x": "r*x*(1 - x/K) - m*x - if(t % 1 < 0.5, E, 0)*x + t/50"},
+        controls=["E"],
+        pulse={"x": "1.3*x"},
+        period=2,
+        parameters={"r": 0.6, "K": 50, "m": 0},
+    )
+    model = models.Seasonal(model, r={"amplitude": 0.4, "period": 1.7})
+    model = models.Forced(model, m={"times": [0, 3.3, 13.1], "values": [0, 0.2, 0.05]})
+    truth = jaxfish.Problem(model, initial=20, horizon=16, intervals=32, control=0.3)
+    path = np.asarray(jaxfish.simulate(truth).state[:, 0])
+    # Two surveys share one catchability. The last row does not fall on a pulse.
+    table = {"year": np.arange(12), "a": 3 * path[:24:2], "b": 1.5 * path[:24:2]}
+    fit = jaxfish.fit(
+        table, truth.set(r=0.3, K=90), estimate=["r", "K"], observe={"a": "k*x", "b": "k*x/2"}
+    )
+    np.testing.assert_allclose(values(fit, "r K k"), [0.6, 50, 3], rtol=1e-4)
+    jaxfish.save_scenario(jaxfish.Scenario(fit.problem), tmp_path / "fitted.toml")
+    onward = jaxfish.simulate(jaxfish.load_scenario(tmp_path / "fitted.toml").problem)
+    np.testing.assert_allclose(onward.state[:13, 0], path[20:], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_pulses_shocks_are_process_error_and_a_total_is_read_at_its_rows_end():
+    """The log stock is a random walk, and the log catch is that plus the log effort."""
+    random = np.random.default_rng(1)
+    effort, logs = random.uniform(0.5, 2, 40), np.cumsum([0, *random.normal(0.05, 0.2, 39)])
+    seen = logs + random.normal(0, 0.1, 40)
+    model = models.Equations(
+        rates={"x": "0"}, controls=["E"], pulse={"x": "x*exp(g + s*z)"}, period=1, shocks=["z"],
+        parameters={"g": 0.1, "s": 0.1},
+    )  # fmt: skip
+    fit = jaxfish.fit(
+        {"year": np.arange(40), "E": effort, "landed": effort * np.exp(seen)},
+        jaxfish.Problem(model, initial=1, horizon=1),
+        estimate=["g", "s"], observe={"landed": "total(E*x)"}, process_error=True, substeps=2,
+    )  # fmt: skip
+
+    def nll(position):
+        g, s, sigma, years = *np.exp(position), np.arange(40)
+        covariance = s**2 * np.minimum.outer(years, years) + sigma**2 * np.eye(40)
+        return -stats.multivariate_normal(g * years, covariance).logpdf(seen)
+
+    best = optimize.minimize(nll, np.log([0.05, 0.2, 0.1]))
+    assert fit.ok and fit.nll == pytest.approx(best.fun, abs=1e-5)
+    np.testing.assert_allclose(values(fit, "g s sigma"), np.exp(best.x), rtol=2e-3)
+
+
 class Learned(jaxfish.Model):
     growth: eqx.nn.MLP
     states, controls = ("fish",), ("effort",)
@@ -288,6 +338,7 @@ def test_process_error_matches_kalmans_filter():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ announces its next release.
 def test_posterior_draws_match_a_closed_form_and_arviz_opens_them(tmp_path):
     import arviz
 
@@ -311,5 +362,7 @@ def test_posterior_draws_match_a_closed_form_and_arviz_opens_them(tmp_path):
     for theirs, ours in ((arviz.rhat, posterior.r_hat), (arviz.ess, posterior.ess_bulk)):
         found = theirs(opened, var_names=list(ours))
         np.testing.assert_allclose([found[name] for name in ours], [*ours.values()], rtol=0.02)
+    stored = arviz.from_netcdf(Path(__file__).parent / "stored/posterior-1.nc")
+    assert stored.groups() == opened.groups() and stored.posterior["r1"].dims == ("chain", "draw")
     stuck = dataclasses.replace(posterior, r_hat={"r": 1.2})
     assert "R-hat is above 1.01 for r" in stuck.warnings[0]

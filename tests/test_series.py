@@ -1,6 +1,7 @@
 """Parameters that follow a series, and starts that follow the parameters."""
 
 import itertools
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,26 +12,7 @@ import jaxfish
 from jaxfish import InputError, models
 from jaxfish.models.clock import starting_at
 
-SCENARIO = """format = 1
-[model]
-kind = "equations"
-controls = ["E"]
-profit = "p*E*x - 20*E^2"
-rates = { x = "r*exp(-heat)*x*(1 - x/K) - E*x" }
-[parameters]
-r = 0.8
-K = 100
-p = 1
-[series]
-heat = { times = [0.7, 1.1, 1.3, 5], values = [0, 0.5, -0.4, 1.5], between = "linear" }
-p = { times = [-1, 2, 2.45, 9], values = [1, 2, 0.5, 7] }
-[problem]
-initial = { x = "0.8*K" }
-horizon = 6
-intervals = 6
-discount = 0.05
-control = 0.2
-"""
+SCENARIO = (Path(__file__).parent / "stored/scenario-series-1.toml").read_text()
 
 
 def load(tmp_path, text=SCENARIO):

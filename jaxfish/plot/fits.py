@@ -35,7 +35,7 @@ def index_fit(fit: Fit) -> Figure:
         axis.plot(series.time, series.observed, "o", color="black", markersize=3, label="observed")
         _through_time(axis, fit, literal(name))
         _from_zero(axis, series.observed)
-    axes[0].legend(frameon=False)
+    legend_above(figure, axes[:1], 2)
     return _flagged(figure, fit)
 
 
