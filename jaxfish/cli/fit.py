@@ -106,13 +106,17 @@ def command(
     from jaxfish.fitting.state_space.study import TRIALS
     from jaxfish.report.review import review_record
 
-    for_a_model = {"--python": python, "--estimate": estimate, "--relative": relative}
+    for_a_model: dict[str, object] = {
+        "--python": python,
+        "--estimate": estimate,
+        "--relative": relative,
+    }
     for_a_model |= {
         "--input": inputs,
         "--observe": observe,
         "--start": start,
         "--integrator": integrator,
-    }  # type: ignore[dict-item]
+    }
     if scenario is None and (given := [flag for flag, value in for_a_model.items() if value]):
         raise InputError(f"options for a model of your own need --scenario: {', '.join(given)}")
     if scenario is None and process_error:

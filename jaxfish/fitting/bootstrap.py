@@ -14,6 +14,7 @@ from jaxfish.fitting.replicates import refit_nearby
 from jaxfish.fitting.resampling import posterior_draws
 from jaxfish.fitting.study import Study
 
+_Columns = dict[str, np.ndarray]
 MAX_REPLICATES = 100_000
 _BATCH = 1024
 _LEAST_EFFECTIVE_SIZE = 100
@@ -142,7 +143,7 @@ def bootstrap(estimate: Estimate, replicates: int, seed: int, block: int) -> Boo
     return Bootstrap(*as_columns(study, report), nll, status, on_bound, estimate, worth)
 
 
-def as_columns(study: Study, report: Report) -> tuple[dict[str, np.ndarray], ...]:
+def as_columns(study: Study, report: Report) -> tuple[_Columns, _Columns, _Columns]:
     """From a batch of reports: the fitted problem's settings, every quantity, and the paths."""
     values, paths = study.named(report)
     count = len(report.quantities)

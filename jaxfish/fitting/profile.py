@@ -53,7 +53,7 @@ class Profile:
 def is_vast(estimate: Estimate, name: str) -> bool:
     """Whether an interval under process error is too wide for the normal approximation to hold.
     The curvature at the optimum says nothing about values twenty times larger or smaller."""
-    is_checked = estimate.study.likelihood.has_process_error and estimate.best.ok
+    is_checked = estimate.study.likelihood.has_process_error and bool(estimate.best.ok)
     is_checked = is_checked and estimate.study.is_positive(name)
     return bool(is_checked and estimate.standard_errors[name] > _VAST * abs(estimate.values[name]))
 

@@ -129,10 +129,10 @@ def run_chains(estimate: Estimate, draws: int, chains: int, warmup: int, seed: i
             bar.update(_TRANSITIONS)
     statistics = {name: each[:draws].swapaxes(0, 1) for name, each in joined(kept).items()}
     points = statistics.pop("point").reshape(-1, len(centre))
-    reports = [
-        estimate.study.likelihood.drawn_reports(*jax.device_get(_split(target, batch)), random)
-        for batch in np.split(points, range(_BATCH, len(points), _BATCH))
-    ]
+    reports = []
+    for batch in np.split(points, range(_BATCH, len(points), _BATCH)):
+        positions, data = jax.device_get(_split(target, batch))
+        reports.append(target.likelihood.drawn_reports(positions, data, random))
     names = np.array(target.likelihood.space.names)[target.precision > 0]
     return Chains(joined(reports), statistics, tuple(names.tolist()))
 
@@ -174,9 +174,9 @@ def _advance(
     target: Target,
     states: PyTree,
     tuning: PyTree,
-    covariance: Array,
+    covariance: np.ndarray,
     key: PRNGKeyArray,
-    adapts: Array,
+    adapts: np.ndarray,
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:
     """A few transitions of every chain. The chains share one step size and one metric.
 
@@ -191,7 +191,9 @@ def _advance(
         step = jnp.where(adapts, jnp.exp(tuning.log_step_size), final(tuning))
         sampler = blackjax.nuts(target, step, covariance, max_num_doublings=_MOST_DOUBLINGS)
         states, info = jax.vmap(sampler.step)(jax.random.split(key, len(states.position)), states)
-        tuning = select(adapts, update(tuning, jnp.nan_to_num(info.acceptance_rate).mean()), tuning)
+        tuning = select(
+            jnp.asarray(adapts), update(tuning, jnp.nan_to_num(info.acceptance_rate).mean()), tuning
+        )
         return (states, tuning), {
             "point": states.position,
             "lp": states.logdensity,

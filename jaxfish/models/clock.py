@@ -1,6 +1,7 @@
 """Starting a model at a later time, as a fitted scenario starts in the last year of its data."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,9 +20,11 @@ class Shifted(Wrapper):
     _model: Model
     offset: float = eqx.field(static=True)
 
-    @property
-    def model(self) -> Model:
-        return self._model
+    def __init__(self, model: Model, offset: float) -> None:
+        self._model, self.offset = model, offset
+
+    if not TYPE_CHECKING:
+        model = property(lambda self: self._model)
 
     def _evaluate(self, equation: Callable[..., Values], t: Array, *point: Array | None) -> Values:
         return equation(self._model, t + self.offset, *point)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from jaxfish.models.parameters import (
     with_values,
 )
 
+Times = TypeVar("Times", np.ndarray, Array)
 MAX_KNOTS = 10_000
 _KEYS, _BETWEEN = ("times", "values", "between"), ("hold", "linear")
 # Up to this many knots a value is chosen by comparisons, which the scalar compiler can follow.
@@ -73,9 +74,8 @@ class Forced(Wrapper):
             timings.append(timing)
         self._timings = tuple(timings)
 
-    @property
-    def model(self) -> Model:
-        return self._model
+    if not TYPE_CHECKING:
+        model = property(lambda self: self._model)
 
     def _tables(self, start: float = 0) -> dict[str, dict[str, Any]]:
         """The keywords that make this forcing, with its times counted from `start`."""
@@ -148,15 +148,13 @@ def series_at(t: Array, values: Array, times: tuple[float, ...], between: str) -
     return value
 
 
-def rounding_of(times: np.ndarray | Array) -> Any:
+def rounding_of(times: Times) -> Times:
     return _ROUNDINGS * epsilon() * abs(times)
 
 
 def forcings_in(model: Model) -> list[Forced]:
-    found = []
-    while isinstance(model, Wrapper):
-        found, model = found + [model] * isinstance(model, Forced), model.model
-    return found  # type: ignore[return-value]
+    inner = forcings_in(model.model) if isinstance(model, Wrapper) else []
+    return [model, *inner] if isinstance(model, Forced) else inner
 
 
 def knots_of(model: Model) -> Knots | None:

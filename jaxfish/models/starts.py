@@ -48,7 +48,7 @@ def with_formulas(initial: Any, formulas: Formulas, model: Model) -> Any:
 
 def _names(parameters: Mapping[str, Any], place: int, model: Model) -> dict[str, Any]:
     """A parameter that has a value for each state, such as K, means that of this state."""
-    names, count, zones = {}, len(model.states), zones_of(model)
+    names, count, zones = dict[str, Any](), len(model.states), zones_of(model)
     for name, value in parameters.items():
         flat = value.ravel()
         names |= dict(zip(map(as_name, element_names(name, value.shape)), flat, strict=True))

@@ -9,8 +9,8 @@ from jaxfish.advice.result import Advice
 from jaxfish.advice.run import evaluate_strategies
 from jaxfish.advice.terms import Terms
 from jaxfish.core.errors import InputError
+from jaxfish.fitting.any_model.table import Columns
 from jaxfish.fitting.data import CatchData
-from jaxfish.fitting.observations import Columns
 from jaxfish.fitting.options import none_unless_given
 from jaxfish.io.catches import read_catches
 from jaxfish.io.files import FilePath

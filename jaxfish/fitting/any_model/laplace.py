@@ -130,7 +130,8 @@ def _factorise(hessian: Array, gradient: Array, onward: Array) -> _Factor:
 
     def step(later: Array, own: tuple[Array, Array]) -> tuple[Array, _Factor]:
         cost, onward = own
-        cost, pivots, rows = cost + _times(onward.T, _times(later, onward)), [], []
+        cost += _times(onward.T, _times(later, onward))
+        pivots, rows = list[Array](), list[Array]()
         for done in range(count):
             row = cost[0, 1:] / cost[0, 0]
             pivots, rows = [*pivots, cost[0, 0]], [*rows, jnp.pad(row, (done + 1, 0))]

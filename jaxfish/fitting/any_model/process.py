@@ -1,7 +1,7 @@
 """Any problem's model, run under a table's inputs, as the process behind its observations."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -75,7 +75,8 @@ class ObservedModel(Process):
 
     def problem(self, values: dict[str, Array]) -> Problem:
         """The measured model, with a lane for each entry of the values."""
-        own = in_lanes(self.base, {name: values[name] for name in self.names})
+        estimated: dict[str, Any] = {name: values[name] for name in self.names}
+        own = in_lanes(self.base, estimated)
         scales = {name: values[name] for name in self.scales}
         scales |= dict.fromkeys(self.factors, jnp.ones(1))
         model = Measured(own.model, scales, self.observations, self.driven)
@@ -83,6 +84,13 @@ class ObservedModel(Process):
         typical = jnp.nan_to_num(jnp.nanmax(self.inputs, axis=0), nan=1)[:, None]
         parts = model, jnp.pad(own.initial, ((0, len(model.totals)), (0, 0))), 0 * typical, typical
         return eqx.tree_at(lambda p: (p.model, p.initial, p.lower, p.upper), own, parts)
+
+    @property
+    def unscaled(self) -> Measured:
+        """The measured model at the problem's own values, with every scale at 1. It has no
+        lanes."""
+        scales: dict[str, Any] = dict.fromkeys((*self.scales, *self.factors), np.ones(()))
+        return Measured(self.base.model, scales, self.observations, self.driven)
 
     def system(self, problem: Problem, draws: Draws = NO_DRAWS) -> System:
         options = {"keeps_profit": False, "follows_extinction": self.follows_extinction}

@@ -62,7 +62,7 @@ class ProcessError(MarginalLikelihood):
         blank = jnp.zeros((len(by_row), len(self.process.timeline.edges)), by_row.dtype)
         return blank.at[np.arange(len(by_row))[:, None], self.reading].set(by_row)
 
-    def coordinates(self, state: Array) -> Array:
+    def coordinates(self, state: Array | np.ndarray) -> Array:
         is_log = np.array(self.is_log)[:, None]
         return jnp.where(is_log, jnp.log(jnp.where(is_log, state, 1)), state)
 
@@ -78,13 +78,17 @@ class ProcessError(MarginalLikelihood):
         start = jnp.where(np.arange(own.shape[1]) == 0, problem.initial, self.state(own))
         draws = Draws(shocks=shocks if len(shocks) else None)
         system, control = process.system(problem, draws), process.controls(problem)[..., 0].T
-        ends = jnp.append(timeline.edges[1:], timeline.edges[-1])
+        edges = jnp.asarray(timeline.edges)
+        ends = jnp.append(edges[1:], edges[-1])
         stepping, carry = Stepping(process.integrator, 1), start_from(system, start, control)
-        end = cross(system, stepping, Policy(), carry, Interval(timeline.edges, ends, None, draws))
-        state, totals = jnp.split(end.state, [count])
+        end = cross(system, stepping, Policy(), carry, Interval(edges, ends, None, draws)).state
+        state, totals = jnp.split(end, [count])
         if len(noise):
-            coefficient = diffusion(problem)(ends, end.state, control)[:count]
-            state = diffuse(coefficient, state, system.is_signed[:count], self.noise_spans, noise)
+            coefficient, spans = (
+                diffusion(problem)(ends, end, control),
+                jnp.asarray(self.noise_spans),
+            )
+            state = diffuse(coefficient[:count], state, system.is_signed[:count], spans, noise)
 
         row_start = timeline.first[timeline.row]
         at = (

@@ -1,6 +1,7 @@
 """Setting up a fit with process error, from the fit of the same model without it."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,13 +12,14 @@ from jaxtyping import Array
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status
 from jaxfish.fitting.any_model.laplace import Chain
-from jaxfish.fitting.any_model.measured import Measured, reads_the_state, totals_in
+from jaxfish.fitting.any_model.measured import reads_the_state, totals_in
 from jaxfish.fitting.any_model.process import ObservedModel, Timeline
 from jaxfish.fitting.any_model.process_error import ProcessError
 from jaxfish.fitting.any_model.search import Remark, explore, process_of, rounds
 from jaxfish.fitting.any_model.study import SetUp
 from jaxfish.fitting.any_model.unknowns import noise_parameters
 from jaxfish.fitting.estimate import Estimate, cannot_supply_catches, find_estimate
+from jaxfish.fitting.likelihood import Likelihood
 from jaxfish.fitting.observation_error import LEAST_SIGMA
 from jaxfish.fitting.observation_study import IS_SHORT, too_few
 from jaxfish.fitting.options import FitOptions
@@ -99,9 +101,9 @@ def _require_noise(process: ObservedModel) -> None:
             "process error is the model's own noise, and this model has none; add [model.noise] to "
             "typed equations, the parameter sigma to a built-in model, or a method noise in Python"
         )
-    scales = dict.fromkeys((*process.scales, *process.factors), np.ones(()))
-    reads = reads_the_state(Measured(model, scales, process.observations, process.driven))
-    for each, (_, outside) in zip(process.observations, reads, strict=True):
+    for each, (_, outside) in zip(
+        process.observations, reads_the_state(process.unscaled), strict=True
+    ):
         if outside and totals_in(each.tree):
             raise each.error(0, "with process error, put the states inside total(...) too")
 
@@ -115,14 +117,14 @@ def _split(timeline: Timeline, steps: int, has_noise: bool) -> tuple[Timeline, n
     shares = np.r_[0, np.arange(steps) + 0.5] / steps if has_noise else np.arange(steps) / steps
     spans = np.diff(timeline.edges)[:, None]
     edges = np.append(timeline.edges[:-1, None] + spans * shares, timeline.edges[-1])
-    rows = (
-        each[np.arange(len(edges)) // len(shares)] for each in (timeline.row, timeline.policy_row)
-    )
+    rows = np.arange(len(edges)) // len(shares)
     noise_spans = np.append(spans / steps * (np.arange(len(shares)) < steps), 0)
-    return Timeline(edges, *rows, timeline.first * len(shares)), noise_spans
+    return Timeline(
+        edges, timeline.row[rows], timeline.policy_row[rows], timeline.first * len(shares)
+    ), noise_spans
 
 
-def _study(start: SetUp, values: dict[str, np.ndarray], steps: int, last: Estimate | None) -> Study:
+def _study(start: SetUp, values: dict[str, Any], steps: int, last: Estimate | None) -> Study:
     """`values` are those of the fit without process error, and `last` had longer steps."""
     plain, observed, process = start.study, start.observed, process_of(start.study)
     space = make_space(start.ranges | observed.ranges, start.given)
@@ -148,7 +150,8 @@ def _study(start: SetUp, values: dict[str, np.ndarray], steps: int, last: Estima
     path = path[np.maximum.accumulate(np.arange(len(path)) * np.logical_and.accumulate(is_sound))]
     path[:, count:] -= path[timeline.first[timeline.row], count:]
     normals = np.zeros((len(path), sum(likelihood.noise_counts)))
-    states = Chain(np.hstack([normals, np.asarray(likelihood.coordinates(path.T)).T]), 0 * path)
+    variables: Any = np.hstack([normals, np.asarray(likelihood.coordinates(path.T)).T])
+    states = Chain(variables, 0 * path)
 
     guess = jax.device_get(plain.likelihood.space.values(plain.starts[-1]))
     noisy, starts = noise_parameters(process.base, process.names), []
@@ -186,9 +189,10 @@ def _path(process: ObservedModel, values: dict[str, Array]) -> Array:
 
 
 @eqx.filter_jit
-def _longest_step(likelihood: ProcessError, position: Array, mode: Chain) -> Array:
+def _longest_step(likelihood: Likelihood, position: np.ndarray, mode: Chain) -> Array:
     """The root mean square, over the steps, of a step's length times the model's fastest rate."""
-    process, edges = likelihood.process, likelihood.process.timeline.edges
+    assert isinstance(likelihood, ProcessError)
+    process, edges = likelihood.process, jnp.asarray(likelihood.process.timeline.edges)
     problem = process.problem(take(likelihood.space.values(position), None))
     state = likelihood.state(mode.variables[:, sum(likelihood.noise_counts) :].T)
     field, control = (

@@ -41,7 +41,7 @@ def with_fitted_scenario(
     if row and is_pulsed(model):  # A problem begins just after a pulse.
         row = int(np.flatnonzero(is_on_period(times, float(model.period)) | (times == 0))[-1])
     settings, notes = {name: name for name in process.names}, []
-    control, changes = problem.control, dict[str, Any]()
+    control, changes = np.asarray(problem.control), dict[str, Any]()
     if row:
         settings = {n: n for n in settings if position(problem, n)[0] != ("initial",)}
         starts = element_names(

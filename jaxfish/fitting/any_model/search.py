@@ -144,7 +144,7 @@ def _windows(study: Study) -> list[int]:
 def _polished(study: Study, explored: Explored, remark: Remark) -> Estimate:
     """The estimate from the best optima that were explored. Each start is credited with the
     polished form of the optimum that it reached."""
-    objective, leaders = explored.objective, []
+    objective, leaders = explored.objective, list[int]()
     group = np.full(len(objective), -1)
     for start in np.argsort(objective):
         is_far = objective[start] > objective.min() + 2 * RIVAL and explored.is_done[leaders].any()

@@ -62,7 +62,7 @@ def match_slopes(
 
 @eqx.filter_jit
 def _misfit(
-    position: Array, process: ObservedModel, space: Space, *given: Array
+    position: np.ndarray, process: ObservedModel, space: Space, *given: np.ndarray
 ) -> tuple[Array, Array]:
     """The Jacobian and the value of the gaps between the trapezoidal rule and the slopes."""
     (edges, states, units, slopes), count = given, len(process.base.model.controls)
@@ -78,8 +78,11 @@ def _misfit(
             return differentiable(as_continuous(driven).model).dynamics(t, state, control[:count])
 
         # An input holds until the next row, so both ends of a gap take that of its start.
-        t, held = process.timeline.edges[edges], controls[edges[:-1]]
-        ends = [jax.vmap(rates)(t[at], states[at], held) / units[at] for at in np.s_[:-1, 1:]]
+        t, held = jnp.asarray(process.timeline.edges)[edges], controls[edges[:-1]]
+        ends = [
+            jax.vmap(rates)(t[at], jnp.asarray(states[at]), held) / units[at]
+            for at in np.s_[:-1, 1:]
+        ]
         found = jnp.ravel((ends[0] + ends[1]) / 2 - slopes)
         return found, found
 

@@ -117,14 +117,18 @@ def set_up(
     guess = unknowns.guesses(problem, process.names, absolute, {} if weights else priors)
     priors = dict.fromkeys(weights, _WEIGHT_DECAY) | priors
     given = Restrictions(given.only(own).fixed, bounds, priors)
-    of_model, matched, sizes = given.only(process.names), {}, dict.fromkeys(weights, 1.0)
+    of_model, matched, sizes = (
+        given.only(process.names),
+        dict[str, float](),
+        dict.fromkeys(weights, 1.0),
+    )
     if np.isfinite(absolute).all(axis=1).any() and not weights:
         space = make_space(unknowns.default_ranges(problem, guess, {}, of_model), of_model)
         matched, sizes = match_slopes(process, space, guess, absolute)
 
     ranges = unknowns.default_ranges(problem, guess, sizes, of_model)
-    presumed = unknowns.presumed_positive(problem, guess, ranges, of_model)
-    presumed = [name for name in presumed if name not in (*signed, *weights)]
+    positive_at_first = unknowns.presumed_positive(problem, guess, ranges, of_model)
+    presumed = [name for name in positive_at_first if name not in (*signed, *weights)]
     for name in presumed:
         # The slopes may know the parameter's size even where they mistake its sign.
         matched[name] = abs(matched.get(name, 0)) or guess[name]
@@ -233,9 +237,7 @@ def _checked(
 ) -> tuple[ObservedModel, list[str]]:
     """Raise for an observation that the model cannot explain. A zero that the inputs explain, such
     as the catch of a closed year, is blanked. Also give notes on those."""
-    problem, notes = process.base, []
-    scales = dict.fromkeys((*process.scales, *process.factors), np.ones(()))
-    model = Measured(problem.model, scales, process.observations, process.driven)
+    problem, model, notes = process.base, process.unscaled, []
     for (name, meaning), reads in zip(table.meanings.items(), reads_the_state(model), strict=True):
         if not any(reads):
             known = known_names(problem.model)
@@ -287,7 +289,7 @@ def _checked(
 
 
 @eqx.filter_jit
-def _probe(model: Measured, state: Array, inputs: Array) -> Array:
+def _probe(model: Measured, state: Array, inputs: np.ndarray) -> Array:
     """[series, row]: the most that each observation is in size, for one state at several times."""
     count, state = len(state), jnp.pad(state, (0, len(model.totals)))
 

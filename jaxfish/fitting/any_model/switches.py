@@ -1,6 +1,7 @@
 """A fit's search and intervals rest on derivatives, which a switch that moves makes wrong."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfish.fitting.any_model.search import process_of
@@ -40,4 +41,6 @@ def require_smooth_fit(study: Study, estimate: Estimate) -> None:
     problem = eqx.tree_at(
         lambda each: (each.model, each.horizon), problem, (model, np.asarray(times[-1]))
     )
-    require_no_moving_switch(problem, state, control[:, :count], process.names)
+    require_no_moving_switch(
+        problem, jnp.asarray(state), jnp.asarray(control[:, :count]), process.names
+    )
