@@ -20,6 +20,7 @@ _SAMPLED = (*_LOCAL, "size", "checkpoint", "memory", "chunk")
 _METHODS = {
     "sobol": _SAMPLED,
     "morris": _SAMPLED,
+    "given-data": (*_SAMPLED, "design"),
     "elasticity": _LOCAL,
     "ensemble": (*_SAMPLED, "design"),
     "map": _SAMPLED,
@@ -44,7 +45,9 @@ _MOST_CSV_ROWS = 100_000
 @click.option("--output", "outputs", multiple=True, metavar="NAME", help="An output to study.")
 @click.option("--size", type=int, help="Members; groups for sobol and morris; a map's side.")
 @click.option(
-    "--design", type=click.Choice(["sobol", "lhs", "random", "grid"]), help="For ensemble."
+    "--design",
+    type=click.Choice(["sobol", "lhs", "random", "grid"]),
+    help="For ensemble and given-data.",
 )
 @click.option("--seed", type=int, help="Default: 0.")
 @click.option("--solver", type=click.Choice(METHODS), help="For --task optimize.")
@@ -69,6 +72,7 @@ def command(
 
     \b
     sobol, morris, elasticity  rank the parameters
+    given-data                 ranks correlated ones, such as a fit's draws
     ensemble                   gives bands, and the risk of falling below --floor
     map                        covers a grid of two parameters
     robust                     finds one policy for all members
@@ -93,7 +97,7 @@ def command(
         result = jaxfish.optimize_robust(scenario.problem, varied, **options)
         record = _report_robust(result, output)
     elif method in ("ensemble", "map"):
-        options |= {"design": "grid"} if method == "map" else {}
+        options |= {"design": "map"} if method == "map" else {}
         result = jaxfish.ensemble(scenario.problem, varied, **options)
         record = _report_ensemble(result, output)
         if method == "map":

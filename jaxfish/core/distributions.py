@@ -18,6 +18,17 @@ class Distribution(Protocol):
         """The value below which the share `q` of draws falls."""
 
 
+class Multivariate(Protocol):
+    """A joint distribution of several numbers, such as `scipy.stats.multivariate_normal`."""
+
+    def rvs(self, size: int, random_state: np.random.Generator) -> Any:
+        """A row for each of `size` draws."""
+
+
+def is_multivariate(source: object) -> bool:
+    return callable(getattr(source, "rvs", None)) and as_distribution(source) is None
+
+
 def as_distribution(source: object) -> Distribution | None:
     """`source` as something with a `ppf` method, or None if it is not a distribution.
 

@@ -29,7 +29,7 @@ def split_for_judging(problem: Problem, vary: Vary | None, seed: int) -> Halves:
     if vary is None or not len(vary):
         return Halves({}, {})
     factors = Factors(problem, vary)
-    for name in (*factors.distributions, *factors.columns):
+    for name in factors.varied:
         if (setting := position(problem, name)[0][0]) in ("horizon", "lower", "upper", "control"):
             raise InputError(f"one policy for all members needs a {setting} that does not vary")
     if not factors.columns:

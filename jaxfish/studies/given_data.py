@@ -1,0 +1,110 @@
+"""Sensitivity measures from one sample, whose columns may be correlated.
+
+The usual estimator for given data averages within bins. Once a factor explains most of the
+variance, its bias is larger than its standard error, so its intervals miss.
+"""
+
+import itertools
+
+import numpy as np
+
+LEAST_ROWS = 32
+_NORMAL_QUANTILE = 1.959964  # For 95% intervals.
+_RESAMPLES, _MOST_RESAMPLED_ROWS = 200, 10_000
+# It keeps a matrix of correlations invertible where one column fixes another.
+_RIDGE = 1e-10
+
+
+def given_data_measures(
+    columns: np.ndarray, output: np.ndarray, seed: int
+) -> dict[str, np.ndarray]:
+    """The measures "first" and "prcc" of each column of a [row, factor] sample, with intervals.
+    All are NaN if there are too few rows to judge by."""
+    rows, weights = _different_rows(np.column_stack([columns, output]))
+    first = prcc = np.full((3, columns.shape[1]), np.nan)
+    if len(rows) >= LEAST_ROWS:
+        first = np.stack([_first_order(x, rows[:, -1], weights) for x in rows.T[:-1]], axis=1)
+        prcc = _partial_rank_correlations(rows, weights, seed)
+    names = (name + end for name in ("first", "prcc") for end in ("", "_low", "_high"))
+    return dict(zip(names, [*first, *prcc], strict=True))
+
+
+def _different_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and their weights, which have a mean of 1.
+
+    Draws that were resampled repeat whole rows, and a copy is no new evidence. But where every
+    column has only a few levels, rows repeat by chance, and each of them counts.
+    """
+    different, counts = np.unique(rows, axis=0, return_counts=True)
+    if max(np.unique(column).size for column in different.T[:-1]) < LEAST_ROWS:
+        return rows, np.ones(len(rows))
+    return different, counts * len(counts) / len(rows)
+
+
+def _first_order(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Var E[y | x] / Var y, and the ends of its interval.
+
+    E[y | x] is fitted by a quadratic in each of about n^(1/3) bins of equal counts. A fit follows
+    some of the noise too, and dividing each squared residual by one less its leverage undoes that.
+    """
+    order, count = np.argsort(x, kind="stable"), len(x)
+    x, y, weights = x[order], (y[order] - np.average(y, weights=weights)) / y.std(), weights[order]
+    edges = np.linspace(0, count, round(count ** (1 / 3)), endpoint=False).astype(int)
+    # Equal values of x must share a bin.
+    edges = np.unique([*np.searchsorted(x, x[edges]), count])
+    unexplained, freedom = np.empty(count), 0
+    for part in itertools.starmap(slice, itertools.pairwise(edges)):
+        root, place = np.sqrt(weights[part]), (x[part] - x[part].mean()) / (np.ptp(x[part]) or 1)
+        basis, sizes, _ = np.linalg.svd(root[:, None] * np.vander(place, 3), full_matrices=False)
+        basis = basis[:, sizes > 1e-8 * sizes[0]]
+        residual = root * y[part] - basis @ (basis.T @ (root * y[part]))
+        unexplained[part] = residual**2 / np.maximum(1 - np.sum(basis**2, axis=1), 1e-8)
+        freedom += basis.shape[1]
+    spread = weights * y**2 / (1 - weights / count)
+    share = unexplained.mean() / spread.mean()
+    # The delta method, on the logarithm of the share that is unexplained. The last term is the
+    # noise of the fit itself, which is all there is when x explains nothing.
+    influence = unexplained / (unexplained.mean() or 1) - spread / spread.mean()
+    error = np.sqrt(influence.var() / count + 2 * freedom / count**2 * (share < 1))
+    return np.clip(1 - share * np.exp(_NORMAL_QUANTILE * error * np.array([0, 1, -1])), 0, 1)
+
+
+def _partial_rank_correlations(rows: np.ndarray, weights: np.ndarray, seed: int) -> np.ndarray:
+    """[3, factor]: each column's correlation in rank with the last, once the other columns are
+    regressed out of both, and the ends of its interval. NaN if the others fix the column."""
+    rng, count = np.random.default_rng(seed), len(rows)
+    estimate = _prcc(_levels(rows), weights)
+    # The bootstrap's spread on a part of a large sample scales to the whole by the square root.
+    part = rng.permutation(count)[:_MOST_RESAMPLED_ROWS]
+    levels, size = _levels(rows[part]), len(part)
+    resampled = [
+        _prcc(levels, weights[part] * np.bincount(rng.integers(size, size=size), minlength=size))
+        for _ in range(_RESAMPLES)
+    ]
+    # Fisher's transform keeps the interval within -1 and 1. The noise in the ranks pulls a strong
+    # correlation toward zero, so the interval is moved by the bias that the bootstrap shows.
+    moves = np.ma.masked_invalid(np.arctanh(resampled) - np.arctanh(_prcc(levels, weights[part])))
+    bias, spread = (each.filled(np.nan) for each in (moves.mean(axis=0), moves.std(axis=0)))
+    reach = _NORMAL_QUANTILE * spread * np.sqrt(size / count)
+    low, high = np.tanh(np.arctanh(estimate) - bias * size / count + np.outer([-1, 1], reach))
+    return np.stack([estimate, np.minimum(low, estimate), np.maximum(high, estimate)])
+
+
+def _levels(rows: np.ndarray) -> list[np.ndarray]:
+    """For each column, the place of each value among that column's different values."""
+    return [np.unique(column, return_inverse=True)[1] for column in rows.T]
+
+
+def _prcc(levels: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    counts = (np.bincount(level, weights) for level in levels)
+    ranks = [(np.cumsum(n) - n / 2)[level] for n, level in zip(counts, levels, strict=True)]
+    covariance = np.cov(ranks, aweights=weights)
+    size = np.sqrt(np.diag(covariance))
+    is_constant = size < 1e-6
+    size[is_constant] = np.inf
+    correlation = covariance / np.outer(size, size) + np.diag(_RIDGE + is_constant)
+    precision = np.linalg.inv(correlation)
+    partial = -precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])
+    is_fixed = np.diag(np.linalg.inv(correlation[:-1, :-1])) > 1e-3 / _RIDGE
+    is_known = ~(is_fixed | is_constant[:-1] | is_constant[-1])
+    return np.where(is_known, np.clip(partial, _RIDGE - 1, 1 - _RIDGE), np.nan)
