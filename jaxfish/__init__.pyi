@@ -9,6 +9,7 @@ from .analysis.reference_points import ReferencePoints as ReferencePoints
 from .analysis.reference_points import reference_points as reference_points
 from .analysis.steady_state import SteadyState as SteadyState
 from .analysis.steady_state import steady_state as steady_state
+from .control.comparison import MethodComparison as MethodComparison
 from .control.run import optimize as optimize
 from .control.solution import Solution as Solution
 from .core.distributions import LogNormal as LogNormal
@@ -42,6 +43,7 @@ from .policies.robust import optimize_robust as optimize_robust
 from .policies.rules import Rule as Rule
 from .policies.run import optimize_feedback as optimize_feedback
 from .report.advise import advise as advise
+from .report.compare import compare as compare
 from .studies.basins import Basins as Basins
 from .studies.basins import basins as basins
 from .studies.reserves import Reserves as Reserves

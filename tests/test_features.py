@@ -35,6 +35,7 @@ VERBS = {
     "ensemble": lambda p: jaxfish.ensemble(p, VARY, size=8, substeps=4, **QUIET),
     "sensitivity": lambda p: jaxfish.sensitivity(p, VARY, size=4, substeps=4, **QUIET),
     "optimize": lambda p: jaxfish.optimize(p, **QUIET),
+    "compare": lambda p: jaxfish.compare(p, "newton", explore=False, **QUIET),
     "reserves": lambda p: jaxfish.reserves(p, explore=False, **QUIET),
     "optimize_robust": lambda p: jaxfish.optimize_robust(p, VARY, size=16, risk=0.3, **QUIET),
     "optimize_feedback": lambda p: jaxfish.optimize_feedback(
@@ -52,6 +53,7 @@ ANSWERS = {
     "simulate": lambda path: [path.objective, "below its floor" in path.message],
     "ensemble": lambda found: [found.outputs["objective"].mean(), found.risk["any"]],
     "sensitivity": lambda study: ANSWERS["ensemble"](study.members),
+    "compare": lambda found: found.methods[0].solution.objective,
     "reserves": lambda found: found.profit,
     "derive": lambda found: [
         hash(str([found.hamiltonian, found.transversality, found.costate_jumps])) % 997

@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxfish.cli.options import METHODS, scenario_options, solver_options
-from jaxfish.cli.output import Output, outcome, output_options
+from jaxfish.cli.options import METHODS, numbers, scenario_options, solver_options
+from jaxfish.cli.output import Output, output_options
 
 if TYPE_CHECKING:
-    from jaxfish.control.solution import Solution
     from jaxfish.io.scenario import Scenario
 
 
@@ -16,9 +15,12 @@ if TYPE_CHECKING:
 @scenario_options
 @click.option("--method", type=click.Choice(METHODS), default="newton", help="The solver.")
 @click.option("--relaxation", type=float, help="With fbs: the textbook sweep, at this weight.")
+@click.option("--start", metavar="VALUES", help="A constant policy to start from.")
 @solver_options
 @output_options
-def command(scenario: "Scenario", method: str, output: Output, **settings: Any) -> int:
+def command(
+    scenario: "Scenario", method: str, start: str | None, output: Output, **settings: Any
+) -> int:
     """Find the policy with the highest discounted profit.
 
     \b
@@ -26,11 +28,14 @@ def command(scenario: "Scenario", method: str, output: Output, **settings: Any) 
       jaxfish optimize lake-albert-effort --discount 0.05 --out results
     """
     from jaxfish.control.run import optimize
+    from jaxfish.io.records import solution_record
     from jaxfish.io.tables import history_table, path_table
 
-    solution = optimize(scenario.problem, method, **settings)
+    policy = None if start is None else numbers("--start", start)
+    solution = optimize(scenario.problem, method, start=policy, **settings)
     record = solution_record(solution)
-    output.table("solution", *path_table(solution))
+    if output.folder is not None:
+        output.table("solution", *path_table(solution))
     output.table("history", *history_table(solution))
     output.table("arcs", ["control", "arc", "from", "to"], solution.arcs if solution.ok else [])
     if scenario.problem.constraints:
@@ -42,24 +47,6 @@ def command(scenario: "Scenario", method: str, output: Output, **settings: Any) 
     record |= {"states": model.states, "controls": model.controls}
     paths = ("time", "state", "costate", "control", "multiplier")
     record |= {name: getattr(solution, name) for name in paths}
+    record |= {"catch": solution.catch} if output.as_json or output.folder else {}
     record["arcs"] = [arc._asdict() for arc in solution.arcs] if solution.ok else []
     return output.finish(repr(solution), record, ok=bool(solution.ok))
-
-
-def solution_record(solution: "Solution") -> dict[str, Any]:
-    fields = (
-        "method",
-        "objective",
-        "residual",
-        "iterations",
-        "integration_error",
-        "substeps",
-        "start_objectives",
-    )
-    found = zip(solution.problem.constraints, solution.violation, solution.price, strict=True)
-    constraints = [
-        {"text": str(text), "violation": violation, "price": price if solution.ok else None}
-        for text, violation, price in found
-    ]
-    record = {name: getattr(solution, name) for name in fields}
-    return outcome(solution) | record | {"constraints": constraints}

@@ -44,11 +44,16 @@ solver_options = stacked(
         default=None,
         help="Also start closed, at full effort and by rebuilding first. Default: yes.",
     ),
+    click.option("--keep-start", is_flag=True, help="Never replace --start, however bad it is."),
+    click.option(
+        "--relative-change", type=float, metavar="SHARE",
+        help="Also stop the textbook sweep once its iterates change by less, such as 0.001.",
+    ),
     click.option("--tolerance", type=float, help="The residual that counts as converged."),
     click.option("--max-iterations", type=int, help="Default: 500 for newton, else 20,000."),
     click.option("--substeps", type=int, help="Steps in each interval. Default: as needed."),
     integrator_option,
-)
+)  # fmt: skip
 
 
 def numbers(name: str, text: str) -> Any:

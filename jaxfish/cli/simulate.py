@@ -42,9 +42,11 @@ def command(
         policy = jaxfish.load_rule(rule)
     with warnings.catch_warnings(action="ignore"):  # The summary says the same.
         path = jaxfish.simulate(scenario.problem, policy, **steps)
-    output.table("trajectory", *path_table(path))
+    if output.folder is not None:
+        output.table("trajectory", *path_table(path))
     output.figure("trajectory", "trajectory", path)
     model = scenario.problem.model
     record = outcome(path, "time", "state", "control", "objective", "extinction_time")
     record |= {"states": model.states, "controls": model.controls}
+    record |= {"catch": path.catch} if output.as_json or output.folder else {}
     return output.finish(repr(path), record, ok=bool(path.ok))

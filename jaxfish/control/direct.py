@@ -5,12 +5,13 @@ Optax and Optimistix have no quasi-Newton method with bounds, and SciPy's cannot
 
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfish.control.grid import Grid, Point, merit
-from jaxfish.control.solver import Iterate, Solver, backtrack, diagonal_preconditioner
+from jaxfish.control.solver import Iterate, Solver, Step, backtrack, diagonal_preconditioner
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import add_lane, per_lane, total
 
@@ -52,9 +53,9 @@ class QuasiNewton(Solver[_Secants]):
         never = jnp.zeros(grid.lanes, bool)
         return _Secants(pairs, pairs, point.control, pairs[0], 1 + pairs[0], never)
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Secants) -> tuple[Point, _Secants, Array]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Secants) -> Step[_Secants]:
         control, gradient = iterate.point.control, iterate.adjoint.gradient
-        metric = diagonal_preconditioner(grid, iterate, state.preconditioner)
+        metric, cost = diagonal_preconditioner(grid, iterate, state.preconditioner)
 
         def remembered(latest: Array, older: Array) -> Array:
             pairs = jnp.concatenate([jnp.where(iterate.is_new_merit, 0, latest)[None], older[:-1]])
@@ -71,9 +72,10 @@ class QuasiNewton(Solver[_Secants]):
             moved = grid.clip(control + length * direction)
             return grid.forward(moved), 1e-4 * jnp.abs(iterate.first_order_gain(moved))
 
-        point, length = backtrack(grid, iterate, attempt, halvings=40)
+        point, length, tries = backtrack(grid, iterate, attempt, halvings=40)
         status = first_status(((length == 0) & state.has_failed, Status.STALLED))
-        return point, _Secants(s, y, control, gradient, metric, length == 0), status
+        state = _Secants(s, y, control, gradient, metric, length == 0)
+        return Step(point, state, status, cost + tries * grid.forward_cost)
 
 
 def _two_loop_recursion(
@@ -119,7 +121,7 @@ class _Ascent(NamedTuple):
 class OptaxAscent(Solver[_Ascent]):
     """Any Optax optimiser, projected, on controls and a loss that are scaled to order one."""
 
-    optimizer: "GradientTransformation"
+    optimizer: "GradientTransformation" = eqx.field(static=True)
     name: ClassVar[str] = "direct (optax)"
     explores: ClassVar[bool] = False
 
@@ -127,7 +129,7 @@ class OptaxAscent(Solver[_Ascent]):
         state = per_lane(self.optimizer.init, (point.control - grid.scale.origin) / grid.scale.size)
         return _Ascent(state, jnp.where(point.turnover > 0, point.turnover, 1))
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> tuple[Point, _Ascent, Array]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> Step[_Ascent]:
         import optax  # Slow to import, and only this solver needs it.
 
         def update(case: tuple, state: _Ascent, share: Array, value: Array, slope: Array) -> PyTree:
@@ -156,4 +158,6 @@ class OptaxAscent(Solver[_Ascent]):
         )
         change, learned = per_lane(update, case, state, share, -iterate.merit / state.money, slope)
         point = grid.forward(grid.clip(control + change * size))
-        return point, state._replace(optimizer_state=learned), jnp.zeros(grid.lanes, jnp.int32)
+        tries = optax.tree_utils.tree_get(learned, "num_linesearch_steps", default=0)
+        cost = grid.forward_cost + tries * (grid.forward_cost + grid.backward_cost)
+        return Step(point, state._replace(optimizer_state=learned), first_status(), cost)

@@ -8,7 +8,6 @@ Constraints are lazy: they are ignored until the path first comes near one, so a
 matters costs nothing.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, Constraints
 from jaxfish.control.grid import Adjoint, Grid, Point, merit
 from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
-from jaxfish.control.solver import Iterate, Solver
+from jaxfish.control.solver import Iterate, Solver, Step
 from jaxfish.core.errors import whole_number
 from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status
@@ -35,9 +34,7 @@ _DIVERGENCE = 1e5
 _SURVIVAL_WEIGHT = 2  # The least weight of the barrier at zero, relative to the other constraints'.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """When to stop. The numbers may be arrays, so that changing them does not compile.
 
     Attributes:
@@ -47,7 +44,7 @@ class Settings:
         max_iterations: The limit.
     """
 
-    solver: Solver = dataclasses.field(metadata={"static": True})
+    solver: Solver
     tolerance: float
     constrained_tolerance: float
     acceptable: float
@@ -113,6 +110,7 @@ class State(NamedTuple):
         adjoint, residual: As they were when the lane last ran.
         history: Profit and residual by iteration.
         iteration: How many each lane has taken.
+        evaluations: How many of the model it took to reach this point and to find its residual.
     """
 
     point: Point
@@ -128,6 +126,7 @@ class State(NamedTuple):
     residual: Array
     history: History
     iteration: Array
+    evaluations: Array
 
 
 class Errors(NamedTuple):
@@ -164,6 +163,7 @@ def begin(grid: Grid, solver: Solver, point: Point) -> State:
         residual=zero + jnp.nan,
         history=History.blank(grid.lanes),
         iteration=zero.astype(jnp.int32),
+        evaluations=zero + grid.forward_cost + grid.backward_cost,
     )
 
 
@@ -211,6 +211,7 @@ def iterate(grid: Grid, settings: Settings, state: State) -> State:
     return state._replace(
         is_new_merit=should_update | should_enforce,
         iteration=state.iteration + (state.status == RUNNING),
+        evaluations=state.evaluations + (state.status == RUNNING) * grid.backward_cost,
     )
 
 
@@ -272,19 +273,26 @@ def _step(grid: Grid, solver: Solver, state: State, adjoint: Adjoint, is_active:
         state.point, adjoint, state.lagrangian, state.residual, state.iteration,
         is_active, state.is_new_merit,
     )  # fmt: skip
-    progress, stay = state.progress.after(iterate), (state.point, state.solver_state, state.status)
+    progress = state.progress.after(iterate)
+    stay = Step(state.point, state.solver_state, state.status, jnp.zeros(grid.lanes))
 
-    def move() -> tuple[Point, PyTree, Array]:
-        point, solver_state, failure = solver.step(grid, iterate, state.solver_state)
+    def move() -> Step:
+        step = solver.step(grid, iterate, state.solver_state)
         status = first_status(
             (progress.idle > solver.patience, Status.STALLED),
-            (failure != 0, failure),
+            (step.failure != 0, step.failure),
             (True, RUNNING),
         )
-        return select(is_active, (point, solver_state, status), stay)
+        return select(is_active, step._replace(failure=status), stay)
 
-    point, solver_state, status = jax.lax.cond(jnp.any(is_active), move, lambda: stay)
-    return state._replace(point=point, solver_state=solver_state, status=status, progress=progress)
+    step = jax.lax.cond(jnp.any(is_active), move, lambda: stay)
+    return state._replace(
+        point=step.point,
+        solver_state=step.state,
+        status=step.failure,
+        progress=progress,
+        evaluations=state.evaluations + step.evaluations,
+    )
 
 
 def _update_multipliers(

@@ -14,7 +14,7 @@ from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.core.precision import epsilon
 from jaxfish.integration.depletion import Depletion, depletion
 from jaxfish.integration.fields import discounted_field, discounted_terminal_value, pulse_when_due
-from jaxfish.integration.integrators import Integrator
+from jaxfish.integration.integrators import Integrator, stages_of
 from jaxfish.integration.steppers import across_knots, fixed_step
 from jaxfish.integration.steps import STABLE, spectral_radius
 from jaxfish.kernels.kernel import kernel
@@ -164,6 +164,10 @@ class Grid:
         # converge as fast as early ones. So the factor is kept above zero.
         self.weight = jnp.maximum(jnp.exp(-problem.discount * self.times[:-1]), epsilon())[:, None]
         self.share = self.weight / jnp.sum(self.weight, axis=0)
+        # Work is counted in evaluations of the model at one point, and a derivative of one counts
+        # as one more. The backward sweep retakes each step, and then evaluates and reverses it.
+        self.forward_cost = float(problem.intervals * stages_of(steps.integrator)) * steps.count
+        self.backward_cost = 3 * self.forward_cost
 
     def clip(self, control: Array) -> Array:
         return jnp.clip(control, self.lower, self.upper)
@@ -374,20 +378,3 @@ class Grid:
         """The transversality condition: the costate at the horizon."""
         slope = jax.grad(lambda state: jnp.sum(self.terminal_value(state)))(final)
         return slope + self.constraint_slopes(self.times[-1], final, control, price)[0]
-
-    def control_curvature(self, point: Point, adjoint: Adjoint, direction: Array) -> Array:
-        """Each interval's Hessian of the Hamiltonian in the controls, times `direction`."""
-
-        def interval(t: Array, state: Array, control: Array, costate: Array, later: Array) -> Array:
-            def hamiltonian(control: Array) -> Array:
-                change, profit = self.field(t + self.span / 2, state, control)
-                jumped = later * self.jump(t, state, state, control) / self.span
-                return jnp.sum(profit) + jnp.sum(costate * change + jumped)
-
-            return jax.jvp(jax.grad(hamiltonian), (control,), (widen(direction, self.lanes),))[1]
-
-        state, costate = ((path[:-1] + path[1:]) / 2 for path in (point.state, adjoint.costate))
-        control = self.interior(point.control)
-        return self.span * jax.vmap(interval)(
-            self.times[:-1], state, control, costate, adjoint.costate[1:]
-        )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfish.kernels.lanes import select
@@ -20,6 +21,11 @@ class History(NamedTuple):
     @classmethod
     def blank(cls, lanes: int) -> "History":
         return cls(*[jnp.full((_SLOTS, lanes), jnp.nan, float)] * 3)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """For one solution: the three arrays by name, without their padding."""
+        is_filled = ~np.isnan(self.iteration)
+        return {name: np.asarray(path)[is_filled] for name, path in self._asdict().items()}
 
     def recording(
         self, is_running: Array, iteration: Array, limit: int, objective: Array, residual: Array

@@ -14,7 +14,7 @@ from jaxfish.control.constraints import SURVIVAL_MARGIN
 from jaxfish.control.direct import QuasiNewton
 from jaxfish.control.doubling import frozen_derivatives
 from jaxfish.control.grid import Grid, Point, Price
-from jaxfish.control.solver import Iterate, Solver, backtrack
+from jaxfish.control.solver import Iterate, Solver, Step, backtrack
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.integrators import is_implicit
 from jaxfish.kernels.lanes import drop_lane, select, total
@@ -108,7 +108,7 @@ class Newton(Solver[_State]):
     def gains(self, state: _State) -> Array:
         return state.gains
 
-    def step(self, grid: Grid, iterate: Iterate, state: _State) -> tuple[Point, _State, Array]:
+    def step(self, grid: Grid, iterate: Iterate, state: _State) -> Step[_State]:
         control, barrier = iterate.point.control, state.barrier
         if barrier is not None:
             barrier = select(iterate.is_new_merit, Barrier.starting_at(grid, iterate), barrier)
@@ -124,7 +124,7 @@ class Newton(Solver[_State]):
                 required += barrier.value(grid, control) - barrier.value(grid, trial.control)
             return trial, required
 
-        point, length = backtrack(grid, iterate, attempt, halvings=4)
+        point, length, tries = backtrack(grid, iterate, attempt, halvings=4)
         # The damping falls after a whole step, stays after a half, and rises after any shorter.
         old = state.damping
         raised = jnp.maximum(jnp.where(length > 0, 4, 30) * old, _LEAST_DAMPING)
@@ -136,6 +136,7 @@ class Newton(Solver[_State]):
         is_slow &= iterate.residual < 1e-3
         is_slow &= ~iterate.is_new_merit & (state.substeps < grid.steps.count)
         was_pushed_back = (steps != 0) & (point.control == control) & ~grid.is_free(control)
+        cost = tries * grid.forward_cost + _curvature_cost(grid, state.substeps)
         state = _State(
             damping=damping,
             substeps=jnp.where(is_slow, 2, 1) * state.substeps,
@@ -144,11 +145,20 @@ class Newton(Solver[_State]):
             barrier=barrier and barrier.after(length, predicted),
             is_held=is_held | (was_pushed_back & (jnp.maximum(old, damping) > _HEAVY_DAMPING)),
         )
-        return point, state, status
+        return Step(point, state, status, cost)
 
 
 def _is_large(grid: Grid) -> bool:
     return len(grid.problem.initial) + len(grid.lower) > _MOST_EXACT_DIRECTIONS
+
+
+def _curvature_cost(grid: Grid, substeps: Array) -> Array | float:
+    """The costate's equations are differentiated in each state and control: through `substeps`
+    steps, or for a large problem at one point of each interval."""
+    directions = 1 + len(grid.problem.initial) + len(grid.lower)
+    if _is_large(grid):
+        return 2.0 * directions * grid.problem.intervals + grid.has_jump * grid.forward_cost
+    return directions * grid.backward_cost * jnp.minimum(substeps / grid.steps.count, 1)
 
 
 def _riccati_sweep(grid: Grid, iterate: Iterate, state: _State) -> tuple[Array, Array, Array]:

@@ -19,10 +19,11 @@ from jaxfish.control.refinement import Refinement
 from jaxfish.control.solution import Solution
 from jaxfish.control.solver import Solver
 from jaxfish.control.starts import default_start, random_starts, structured_starts
-from jaxfish.control.stepwise import solve_stepwise
+from jaxfish.control.stepwise import Iteration, solve_stepwise
 from jaxfish.control.sweep import Sweep, TextbookSweep
 from jaxfish.control.traced import solve_traced
 from jaxfish.control.verification import Optimum
+from jaxfish.core.arrays import as_floats
 from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.core.status import Status, first_status, is_traced
 from jaxfish.core.text import elapsed_time
@@ -60,6 +61,9 @@ def optimize(
     integrator: Integrator | str | None = None,
     explore: bool | None = None,
     progress: bool = True,
+    keep_start: bool = False,
+    relative_change: float | None = None,
+    callback: Callable[[Iteration], object] | None = None,
 ) -> Solution:
     """Find the policy that maximises the problem's discounted profit within bounds and constraints.
 
@@ -72,6 +76,7 @@ def optimize(
         method: "newton", "fbs" (Pontryagin's sweep) or "direct" (gradient ascent).
         start: A policy or an earlier `Solution` to start from. Default, and in place of a start
             whose path blows up or breaks the constraints: the best of a few constant policies.
+            The solution's `start_replaced` says if that happened.
         starts: How many starts to run; the best converged result is returned.
         seed: For the starts after the first, which are random.
         tolerance: The residual that counts as converged. Default: 1e-6. Newton goes on to
@@ -87,6 +92,12 @@ def optimize(
             several local optima. Default: yes, unless `start`, `relaxation` or `optimizer` is
             given, or states and controls pass 200.
         progress: Show the iteration and residual on standard error, once a solve has proved long.
+        keep_start: Begin from `start` however bad it is, and never from another in its place.
+        relative_change: With `relaxation`, also stop once no control, state or costate changes by
+            this share of its size. That is Lenhart and Workman's rule, which they use with 0.001.
+            The status is then `small_change`, since only the residual shows an optimum.
+        callback: Called at each iterate of each start with its `iteration`, `objective`,
+            `residual`, `evaluations` and `control`, as one record. Not under `jit` or `vmap`.
 
     Returns:
         A `Solution`. Check its `ok`: a solve that failed returns its last attempt.
@@ -99,35 +110,43 @@ def optimize(
     admit("optimize", problem)
     posed = augmented(problem)
     states, controls = posed.initial.size, problem.lower.size
-    _require_room(states, controls, problem.intervals)
-    solver = _solver(method, relaxation, optimizer).suited_to(states, controls)
-    is_large, integrator = states + controls > _LARGE, as_integrator(integrator)
-    settings = Settings.of(solver, tolerance, max_iterations, is_large)
+    require_room(states, controls, problem.intervals)
+    solver = choose_solver(method, relaxation, relative_change, optimizer).suited_to(
+        states, controls
+    )
+    integrator = as_integrator(integrator)
+    settings = Settings.of(solver, tolerance, max_iterations, is_large(posed))
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
-    given = _resampled(start, problem) if isinstance(start, Solution) else start
-    policy = None if given is None else as_policy("start", given, problem)
+    policy = None if start is None else starting_policy(start, problem, keep_start)
+    if keep_start and policy is None:
+        raise InputError("there is no start to keep: give one")
     if explore is None:
-        explore = solver.explores and start is None and not is_large
+        explore = solver.explores and start is None and not is_large(posed)
 
     shape = (problem.intervals, controls)
-    tried = [default_start(shape, policy), *(structured_starts(shape) if explore else [])]
+    first = default_start(shape, policy)
+    tried = [first.alone() if keep_start else first, *(structured_starts(shape) if explore else [])]
     tried += random_starts(shape, starts - 1, seed) if starts > 1 else []
     refinement = Refinement.of(posed, integrator, substeps)
     profits: Array | np.ndarray
-    if is_traced((problem, policy, _any_array())):
+    if is_traced((problem, policy, solver, _any_array())):
+        if callback is not None:
+            raise InputError("a callback cannot be called under jit, vmap or grad")
         optimum, profits = solve_traced(posed, tried, settings, refinement)
     else:
         description = f"Compiling and solving by {solver.name}"
         with elapsed_time(description, progress, lazily=True) as report:
-            optimum, profits = solve_stepwise(posed, tried, settings, refinement, report)
+            optimum, profits = solve_stepwise(posed, tried, settings, refinement, report, callback)
     solution = Solution(
         time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
         **_for_user(optimum, problem),
         start_objectives=profits,
         problem=problem,
         method=solver.name,
+        relaxation=getattr(solver, "relaxation", None),
+        _keeps_start=bool(keep_start),
         _integrator=integrator,
         _is_exact=refinement.is_exact,
     )
@@ -165,7 +184,11 @@ def _cut(state: Array, costate: Array, rows: Rows, count: int) -> tuple[dict[str
     return {name: path[:, :count] for name, path in paths.items()}, own
 
 
-def _require_room(states: int, controls: int, intervals: int) -> None:
+def is_large(posed: Problem) -> bool:
+    return posed.initial.size + posed.lower.size > _LARGE
+
+
+def require_room(states: int, controls: int, intervals: int) -> None:
     if max(states, controls) > MAX_STATES:
         raise InputError(
             f"{states:,} states and {controls:,} controls pass the limit of {MAX_STATES:,} of each "
@@ -180,15 +203,28 @@ def _require_room(states: int, controls: int, intervals: int) -> None:
         )
 
 
-def _solver(
-    method: str, relaxation: float | None, optimizer: "GradientTransformation | None"
+def choose_solver(
+    method: str,
+    relaxation: float | None = None,
+    relative_change: float | None = None,
+    optimizer: "GradientTransformation | None" = None,
 ) -> Solver:
     if method not in _SOLVERS:
         raise unknown("method", method, _SOLVERS)
+    if relaxation is None and relative_change is not None:
+        raise InputError("the relative-change rule is the textbook sweep's: give a relaxation too")
     if relaxation is not None:
-        if method != "fbs" or not 0 < relaxation <= 1:
+        weight = as_floats("relaxation", relaxation)
+        least = as_floats("relative_change", 0 if relative_change is None else relative_change)
+        if weight.ndim or least.ndim:
+            raise InputError(
+                "relaxation and relative_change are single numbers: compare takes many"
+            )
+        if method != "fbs" or optimizer is not None or not (is_traced(weight) or 0 < weight <= 1):
             raise InputError("relaxation must be above 0 and at most 1, and needs the fbs method")
-        return TextbookSweep(float(relaxation))
+        if not (relative_change is None or is_traced(least) or 0 < least < 1):
+            raise InputError(f"relative_change must lie between 0 and 1, not {relative_change!r}")
+        return TextbookSweep(weight, least)
     if optimizer is not None:
         if method != "direct" or not hasattr(optimizer, "update"):
             raise InputError("optimizer must be an Optax optimiser, and needs the direct method")
@@ -202,7 +238,17 @@ def _any_array() -> Array:
     return jnp.zeros(())
 
 
-def _resampled(solution: Solution, problem: Problem) -> Array:
-    """A solution's policy on this problem's grid."""
-    middles = (np.arange(problem.intervals) + 0.5) / problem.intervals
-    return solution.control[(middles * solution.control.shape[0]).astype(int)]
+def starting_policy(
+    start: Solution | Numbers | Mapping[str, Numbers], problem: Problem, is_kept: bool
+) -> Array:
+    """The policy that a user's start stands for, on this problem's grid."""
+    given = resampled(start.control, problem.intervals) if isinstance(start, Solution) else start
+    policy, bounds = as_policy("start", given, problem), (problem.lower, problem.upper)
+    if is_kept and not is_traced((policy, bounds)) and np.any(np.clip(policy, *bounds) != policy):
+        raise InputError("a start that is to be kept must lie within the controls' bounds")
+    return policy
+
+
+def resampled(control: Array | np.ndarray, intervals: int) -> Array | np.ndarray:
+    """A policy on another number of intervals."""
+    return control[((np.arange(intervals) + 0.5) / intervals * len(control)).astype(int)]

@@ -18,7 +18,7 @@ from jaxfish.control.grid import Grid, Point, Survey
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.control.newton import Newton
 from jaxfish.control.refinement import Refinement
-from jaxfish.control.starts import Start, best_start
+from jaxfish.control.starts import Start, best_start, empties_a_stock
 from jaxfish.control.verification import Optimum, verify
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.integrators import is_implicit
@@ -95,8 +95,7 @@ class Round(NamedTuple):
 def begin(grid: Grid, settings: Settings, record: Record, start: Start) -> State:
     """Begin from the start, or from the optimum that it led to with fewer steps."""
     latest, is_first = record.latest, record.best.status == RUNNING
-    # With these two statuses the solver converged, and only the verification failed.
-    is_warm = latest.has_status(Status.INACCURATE, Status.NEGATIVE_STOCK)
+    is_warm = _is_warm(latest)
     given = jnp.where(is_warm, latest.control, start.given)
     has_given = is_warm | (start.has_given & record.keeps_given)
     point, chosen = best_start(grid, Start(given, has_given, start.shares))
@@ -108,19 +107,37 @@ def begin(grid: Grid, settings: Settings, record: Record, start: Start) -> State
     )
     is_further = ~is_first & (latest.status == RUNNING)
     is_repeat = jnp.all(point.control == record.first_policy, axis=(0, 1))
-    is_emptied = jnp.zeros_like(is_first)
-    if grid.emptied is not None:  # Past zero a stock's equations mean nothing.
-        is_drained = jnp.any(grid.emptied.drained_by, axis=1)
-        is_emptied = jnp.any(is_drained & ~(point.state >= 0), axis=(0, 1))
     status = first_status(
         (~record.is_active, _ABANDONED),
         (is_further & is_repeat, _JOINED),
-        (is_further & is_emptied, _ABANDONED),
+        (is_further & empties_a_stock(grid, point), _ABANDONED),
         (True, state.status),
     )
+    # The work of this start's earlier rounds counts, even where they came to nothing.
+    earlier = jnp.where(latest.status == RUNNING, 0, latest.evaluations)
     return state._replace(
-        lagrangian=lagrangian, history=history, iteration=iteration, status=status
+        lagrangian=lagrangian,
+        history=history,
+        iteration=iteration,
+        evaluations=earlier + state.evaluations,
+        status=status,
     )
+
+
+def _is_warm(latest: Optimum) -> Array:
+    """With these two statuses the solver converged, and only the verification failed."""
+    return latest.has_status(Status.INACCURATE, Status.NEGATIVE_STOCK)
+
+
+def _is_replaced(record: Record, start: Start, state: State) -> Array:
+    """Whether the result so far comes from another policy than the one that the user gave."""
+
+    def began_from(policy: ArrayLike) -> Array:
+        return jnp.all(state.first_point.control == policy, axis=(0, 1))
+
+    is_continued = _is_warm(record.latest) & began_from(record.latest.control)
+    is_news = start.has_given & record.is_active & ~is_continued
+    return jnp.where(is_news, ~began_from(start.given), record.best.start_replaced)
 
 
 def advance(grid: Grid, settings: Settings, best: Optimum, state: State, most: ArrayLike) -> State:
@@ -181,17 +198,17 @@ def conclude(
     should_refine = has_result & ~is_stiff & (finer > record.substeps)
     # To seem infeasible may be the fault of the user's start, and not of the problem.
     should_retry = has_result & found.has_status(Status.INFEASIBLE)
-    should_retry &= start.has_given & record.keeps_given
+    should_retry &= start.has_given & record.keeps_given & start.has_candidates
     is_pending = jnp.where(record.is_active, should_refine | should_retry, record.is_pending)
 
-    is_first = best.status == RUNNING
+    is_first, is_replaced = best.status == RUNNING, _is_replaced(record, start, state)
     is_taken = has_result & ~is_pending & (is_first | _is_better(found, best))
     latest = select(has_result, found, record.latest)
     # A start that has joined the best optimum takes that as its own result.
     joined = latest._replace(status=best.status, objective=best.objective)
     latest = select(state.status == _JOINED, joined, latest)
     record = Record(
-        best=select(is_taken, found, best),
+        best=select(is_taken, found, best)._replace(start_replaced=is_replaced),
         latest=latest,
         lagrangian=select(has_result, state.lagrangian, record.lagrangian),
         first_policy=jnp.where(

@@ -22,7 +22,13 @@ from jaxfish.core.text import number, table
 from jaxfish.integration.depletion import depletion
 from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.switches import switch_notes
-from jaxfish.integration.trajectory import needs_totals, profit_line, state_table, step_notes
+from jaxfish.integration.trajectory import (
+    catch_along,
+    needs_totals,
+    profit_line,
+    state_table,
+    step_notes,
+)
 from jaxfish.models.features import notes_on
 from jaxfish.models.result import TraceableResult
 from jaxfish.models.zones import zones_of
@@ -32,10 +38,20 @@ _HARD_FOR_FIRST_ORDER = (
     "Constraints, and unstable paths such as a fixed catch on a low stock, are hard for this "
     "method: the newton method is made for them."
 )
+_REPLACED = (
+    "The start that was given lies outside the bounds, blows up or breaks a constraint, so the "
+    "solver began from another policy. keep_start=True, or --keep-start, forbids that."
+)
+_MAY_BE_FROM_THE_START = (Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
 _NEEDS_FEEDBACK = (
     "The path is strongly unstable: the least error grows if this policy is replayed, so in "
     "practice it must be adjusted to the stock as it goes."
 )
+
+
+def method_label(method: str, relaxation: Array | float | None) -> str:
+    """A solver's name, with the weight that tells one textbook sweep from another."""
+    return method if relaxation is None else f"{method[:-1]} {float(relaxation):.10g})"
 
 
 class Solution(TraceableResult):
@@ -51,13 +67,18 @@ class Solution(TraceableResult):
         objective: Discounted profit, from an integration finer than the solver's own.
         residual: The gain still offered by the Hamiltonian's slope, as a share of the profit.
         iterations: How many the solver took.
+        evaluations: How many of the model those took, counting each derivative of it as one more.
+        relative_change: The textbook sweep's last change in a control, state or costate, as a
+            share of its size. NaN for the other solvers.
+        start_replaced: Whether the solver began from another policy than the `start` given.
         integration_error: The relative change in profit when the integration step is halved.
         is_linear: Whether the Hamiltonian is linear in each control.
-        history: Profit and residual by iteration.
+        history: Profit and residual by iteration, thinned after the first hundred or so.
         start_objectives: The profit of the optimum that each start led to; NaN if to none.
         status: A `Status` code.
         problem: What was solved.
         method: The solver's name.
+        relaxation: The textbook sweep's weight, or else None.
         substeps: The solver's fixed steps in each interval.
     """
 
@@ -70,17 +91,22 @@ class Solution(TraceableResult):
     objective: Float[Array, ""]
     residual: Float[Array, ""]
     iterations: Array
+    evaluations: Array
+    relative_change: Array
+    start_replaced: Array
     integration_error: Float[Array, ""]
     is_linear: Array
     history: History
     start_objectives: Array | np.ndarray
     status: Array
     substeps: int | Array
+    relaxation: Array | None
     _rows: Rows
     _is_unstable: Array
     method: str = eqx.field(static=True)
     _integrator: Integrator | None = eqx.field(static=True)
     _is_exact: bool = eqx.field(static=True)
+    _keeps_start: bool = eqx.field(static=True)
 
     @property
     def arcs(self) -> list[Arc]:
@@ -101,7 +127,23 @@ class Solution(TraceableResult):
         worst = -self._rows.slack.min(axis=-2).clip(max=0)
         return abs((worst[..., None] * by_constraint(self.problem)[0]).max(axis=-2, initial=0))
 
+    @property
+    def catch(self) -> Array:
+        """The catch of each state per unit time, as for a `Trajectory`."""
+        return catch_along(self.problem, self.time, self.state, self.control)
+
     def _notes(self) -> list[str]:
+        notes = [_REPLACED] * bool(self.start_replaced)
+        if int(self.status) == Status.SMALL_CHANGE:
+            notes.append(
+                f"The last relative change is {number(self.relative_change, 2)}, and the residual "
+                f"is {number(self.residual, 2)}."
+            )
+        elif self._keeps_start and int(self.status) in _MAY_BE_FROM_THE_START:
+            notes.append("The start was kept as asked, and may be the cause.")
+        return notes + self._findings()
+
+    def _findings(self) -> list[str]:
         if int(self.status) == Status.INFEASIBLE:
             found = jax.tree.map(np.asarray, (self.time, self.state, self.multiplier, self._rows))
             return conflicts(self.problem, *found)

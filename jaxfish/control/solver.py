@@ -54,6 +54,21 @@ class Iterate(NamedTuple):
         return total(self.adjoint.gradient * (control - self.point.control))
 
 
+class Step(NamedTuple, Generic[SolverState]):
+    """What a solver's step gives.
+
+    Attributes:
+        point, state: The next point, and what the solver remembers.
+        failure: A status that is nonzero to give up.
+        evaluations: How many of the model the step took, counted as in `Grid.forward_cost`.
+    """
+
+    point: Point
+    state: SolverState
+    failure: Array
+    evaluations: Array
+
+
 class Solver(eqx.Module, Generic[SolverState]):
     """One way to improve a policy. The driver holds the constraints and judges convergence.
 
@@ -86,19 +101,25 @@ class Solver(eqx.Module, Generic[SolverState]):
         """This solver, or the one to use in its place if the problem is too large for it."""
         return self
 
+    def is_valid(self) -> Array | bool:
+        """Whether its own numbers are in range. Traced ones cannot be checked at the door."""
+        return True
+
     def gains(self, state: SolverState) -> Array | None:
         """How each interval's controls should respond to the state, if it knows."""
         return None
+
+    def relative_change(self, state: SolverState) -> Array | float:
+        """How much the last step changed the iterates, if it measures that."""
+        return np.nan
 
     @abc.abstractmethod
     def init(self, grid: Grid, point: Point, stable_count: Array) -> SolverState:
         """The solver's state, as lane-wise arrays. `stable_count` explicit steps are stable."""
 
     @abc.abstractmethod
-    def step(
-        self, grid: Grid, iterate: Iterate, state: SolverState
-    ) -> tuple[Point, SolverState, Array]:
-        """The next point, the new state, and a status that is nonzero to give up."""
+    def step(self, grid: Grid, iterate: Iterate, state: SolverState) -> Step[SolverState]:
+        """Improve the policy."""
 
 
 def trial_merit(grid: Grid, iterate: Iterate, trial: Point) -> Array:
@@ -123,10 +144,10 @@ class _Trial(NamedTuple):
 
 def backtrack(
     grid: Grid, iterate: Iterate, attempt: Callable[[Array], tuple[Point, Array]], halvings: int
-) -> tuple[Point, Array]:
+) -> tuple[Point, Array, Array]:
     """Armijo's line search: halve each lane's step until `attempt(length)` gains what it must.
 
-    Returns the point and the length, which is zero where no length would do.
+    Returns the point, the length, which is zero where no length would do, and the tries it took.
     """
     least = iterate.merit - iterate.rounding
 
@@ -144,12 +165,13 @@ def backtrack(
         retry,
         _Trial(iterate.point, 2 * ones, ones < 0, jnp.int32(0)),
     )
-    return last.point, last.length
+    tries = jnp.where(last.length > 0, jnp.round(1 - jnp.log2(last.length)), halvings + 2)
+    return last.point, last.length, tries
 
 
-def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
-    """The merit's curvature in each control, by differences of gradients. It is measured again
-    every hundred iterations and whenever the merit changes, and is `old` in between.
+def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> tuple[Array, Array]:
+    """The merit's curvature in each control, by differences of gradients, and its cost. It is
+    measured every hundred iterations and whenever the merit changes, and is `old` in between.
 
     Dividing a gradient by this gives a step that does not depend on anyone's units.
     """
@@ -173,4 +195,5 @@ def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> Array:
 
     is_due = iterate.is_new_merit | (iterate.iteration % _REMEASURE_EVERY == 0)
     is_due &= iterate.is_active
-    return jax.lax.cond(jnp.any(is_due), lambda: jnp.where(is_due, measure(), old), lambda: old)
+    new = jax.lax.cond(jnp.any(is_due), lambda: jnp.where(is_due, measure(), old), lambda: old)
+    return new, is_due * len(set(groups)) * (grid.forward_cost + grid.backward_cost)

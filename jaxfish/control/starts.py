@@ -13,6 +13,7 @@ from jaxfish.kernels.lanes import select
 # The constant policies among which the default start is chosen.
 _SHARES = np.array([0.001, 0.02, 0.1, 0.3, 0.6])
 _FULL = 0.999
+STRUCTURED = ("closed", "full effort", "rebuilding")  # The names of `structured_starts`.
 _TOLERATED_VIOLATION = 1e-2
 
 
@@ -30,6 +31,14 @@ class Start(NamedTuple):
     given: Array | np.ndarray
     has_given: Array | np.ndarray
     shares: Array | np.ndarray
+
+    @property
+    def has_candidates(self) -> Array:
+        return ~jnp.isnan(self.shares[0, 0, 0, 0])
+
+    def alone(self) -> "Start":
+        """The given policy, with no candidate to take its place."""
+        return self._replace(shares=np.full_like(self.shares, np.nan))
 
 
 def default_start(shape: tuple[int, ...], given: Array | np.ndarray | None = None) -> Start:
@@ -50,6 +59,15 @@ def random_starts(shape: tuple[int, ...], count: int, seed: int) -> list[Start]:
     return [usual._replace(shares=pattern * usual.shares[:, :1]) for pattern in patterns]
 
 
+def one_by_one(start: Start, skipped: int) -> list[Start]:
+    """Each candidate as a start of its own, the heaviest first, less the `skipped` heaviest."""
+    alone = np.full_like(start.shares[1:], np.nan)
+    return [
+        start._replace(shares=np.concatenate([shares[None], alone]))
+        for shares in start.shares[::-1][skipped:]
+    ]
+
+
 def structured_starts(shape: tuple[int, ...]) -> list[Start]:
     """Starts that lie in different basins, if there are several.
 
@@ -67,6 +85,13 @@ def structured_starts(shape: tuple[int, ...]) -> list[Start]:
     closed, full_effort = alone(_SHARES[0], _FULL), alone(_FULL, 0)
     rebuilding_first = np.where(elapsed < 1 / 3, usual.shares[0], usual.shares)
     return [usual._replace(shares=each) for each in (closed, full_effort, rebuilding_first)]
+
+
+def empties_a_stock(grid: Grid, point: Point) -> Array:
+    """Past zero a stock's equations mean nothing, so such a path is no use as a further start."""
+    if grid.emptied is None:
+        return jnp.zeros(grid.lanes, bool)
+    return jnp.any(jnp.any(grid.emptied.drained_by, axis=1) & ~(point.state >= 0), axis=(0, 1))
 
 
 class _Choice(NamedTuple):
@@ -99,11 +124,12 @@ def best_start(grid: Grid, start: Start) -> tuple[Point, Array]:
         earns_more = (violation == best.violation) & (profit > best.profit) & (best.number != 0)
         is_better = ((violation < best.violation) | earns_more) & ~best.is_settled
         # If every path blows up, the one with the least fishing is kept, as it shows best why.
-        is_better |= (index == 1) & jnp.isinf(best.violation)
+        is_better |= (index <= 1) & jnp.isinf(best.violation)
         return _Choice(index + 1, *select(is_better, (index, point, violation, profit), best[1:]))
 
     def goes_on(best: _Choice) -> Array:
         exists = ~jnp.isnan(start.shares[jnp.maximum(best.following - 1, 0), 0, 0, 0])
+        exists |= best.following == 0
         return (best.following <= len(start.shares)) & jnp.any(exists & ~best.is_settled)
 
     shape, worst = (*start.shares.shape[2:4], grid.lanes), jnp.full(grid.lanes, jnp.inf)

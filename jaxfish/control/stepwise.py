@@ -7,7 +7,7 @@ import concurrent.futures
 import functools
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,23 @@ _COMPILED: set[int] = set()
 def _prepare(flat: Flat[Problem], substeps: ArrayLike) -> tuple[Survey, Record]:
     survey = add_lane(Survey.of(flat.tree))
     return survey, Record.blank(add_lane(flat.tree), survey, substeps, jnp.array(True))
+
+
+class Iteration(NamedTuple):
+    """What the `callback` of `optimize` is told of each iterate.
+
+    Attributes:
+        iteration: Its number, from 0. The count goes back if the solver begins again.
+        objective, residual: As in a `Solution`, but with the solver's own integration steps.
+        evaluations: How many of the model it took to get here.
+        control: The policy.
+    """
+
+    iteration: int
+    objective: float
+    residual: float
+    evaluations: int
+    control: np.ndarray
 
 
 class _Stepwise(NamedTuple):
@@ -70,11 +87,14 @@ def solve_stepwise(
     settings: Settings,
     refinement: Refinement,
     report: Callable[[str], None],
+    callback: Callable[[Iteration], object] | None = None,
 ) -> tuple[Optimum, np.ndarray]:
     """The best optimum, and the profit that each start led to."""
     flat = Flat.of(problem)
 
-    def best_of(settings: Settings, first: int, starts: list[Start]) -> tuple[Optimum, np.ndarray]:
+    def best_of(
+        settings: Settings, first: int, starts: list[Start], callback: Callable | None = None
+    ) -> tuple[Optimum, np.ndarray]:
         shapes = tuple(array.shape for array in flat.arrays)
         key = hash((flat, shapes, jax.tree.structure((settings, refinement))))
         if is_new := key not in _COMPILED:
@@ -84,16 +104,16 @@ def solve_stepwise(
         for start in starts:
             goes_on = True
             while goes_on:
-                substeps = np.asarray(record.substeps).item()
+                substeps = _read(record.substeps)
                 # One type for every number, so that no change of a value compiles again.
                 numbers = jax.tree.map(np.float64, (settings, refinement.with_room_for(substeps)))
                 parts = _Stepwise(flat, survey, *numbers)
                 if is_new:
                     is_new = False
                     _compile(parts, record, start)
-                state = _in_slices(parts, record, _begin(parts, record, start), report)
+                state = _in_slices(parts, record, _begin(parts, record, start), report, callback)
                 record, goes_on, profit = _conclude(parts, record, start, state)
-            profits.append(np.asarray(profit).item())
+            profits.append(_read(profit))
         return record.best, np.array(profits)
 
     def verdict(second: Settings, is_in_doubt: Array) -> Array:
@@ -102,11 +122,16 @@ def solve_stepwise(
         start = default_start(best.control.shape[:2])
         return best_of(second, best.substeps.item(), [start])[0].status
 
-    best, profits = best_of(settings, int(refinement.first.count), starts)
+    best, profits = best_of(settings, int(refinement.first.count), starts, callback)
     return _without_lane(search.with_second_opinion(problem, settings, best, verdict)), profits
 
 
 _without_lane = jax.jit(drop_lane)
+
+
+def _read(array: ArrayLike) -> Any:
+    """The number in the one lane. Through NumPy it comes faster than by JAX's own `item`."""
+    return np.asarray(array).item()
 
 
 def _compile(parts: _Stepwise, record: Record, start: Start) -> None:
@@ -120,18 +145,27 @@ def _compile(parts: _Stepwise, record: Record, start: Start) -> None:
 
 
 def _in_slices(
-    parts: _Stepwise, record: Record, state: State, report: Callable[[str], None]
+    parts: _Stepwise,
+    record: Record,
+    state: State,
+    report: Callable[[str], None],
+    callback: Callable[[Iteration], object] | None,
 ) -> State:
-    """Advance for a fraction of a second at a time, and report between the slices."""
-    substeps, (intervals, states, _) = np.asarray(record.substeps).item(), record.best.state.shape
+    """Advance for a fraction of a second at a time, and report between the slices. A callback
+    needs slices of one iteration."""
+    substeps, (intervals, states, _) = _read(record.substeps), record.best.state.shape
     length = max(1, 300_000 // (intervals * substeps * states**2))
     while True:
-        began = time.perf_counter()
-        state = _advance(parts, record, state, np.float64(length))
-        if np.asarray(state.status).item() != RUNNING:
+        began, last = time.perf_counter(), state
+        state = _advance(parts, record, last, np.float64(1 if callback else length))
+        if callback and _read(last.status) == RUNNING:
+            found = map(_read, (last.iteration, last.point.profit, state.residual))
+            control = np.asarray(last.point.control)[..., 0]
+            callback(Iteration._make((*found, round(_read(last.evaluations)), control)))
+        if _read(state.status) != RUNNING:
             return state
         report(
-            f"iteration {state.iteration.item()}, residual {number(state.residual.item(), 2)}"
+            f"iteration {_read(state.iteration)}, residual {number(_read(state.residual), 2)}"
             + f", {substeps} steps in each interval" * bool(substeps > parts.refinement.first.count)
         )
-        length *= 2 if time.perf_counter() - began < 0.2 else 1
+        length *= 2 if time.perf_counter() - began < 0.2 and not callback else 1

@@ -1,76 +1,28 @@
 """Pontryagin's forward-backward sweep: safeguarded, and as the textbooks give it.
 
 Each iteration has three parts. `Grid.forward` integrates the state from time 0, `Grid.backward`
-integrates the costate from the horizon, and `maximise_hamiltonian` gives the next control.
+integrates the costate from the horizon, and the Hamiltonian's maximum is the next control.
 """
 
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxfish.control.algebra import box_maximum
 from jaxfish.control.grid import Grid, Point, merit
-from jaxfish.control.solver import Iterate, Solver, backtrack, diagonal_preconditioner, trial_merit
+from jaxfish.control.hamiltonian import Hamiltonian, maximise, quadratic_maximum
+from jaxfish.control.solver import (
+    Iterate,
+    Solver,
+    Step,
+    backtrack,
+    diagonal_preconditioner,
+    trial_merit,
+)
 from jaxfish.core.status import Status, first_status
-from jaxfish.kernels.lanes import select, total, unit_directions
+from jaxfish.kernels.lanes import select, total
 
 _MOST_SETBACKS = 200
-
-
-class Concavity(NamedTuple):
-    """Minus each interval's Hessian of the Hamiltonian in the controls.
-
-    Attributes:
-        own: Its diagonal, or zero where that is negative: [interval, control, lane].
-        cross: The rest, through which controls are coupled: [control, interval, control, lane].
-    """
-
-    own: Array
-    cross: Array
-
-    @classmethod
-    def at(cls, grid: Grid, iterate: Iterate) -> "Concavity":
-        rows = -jax.vmap(lambda each: grid.control_curvature(iterate.point, iterate.adjoint, each))(
-            unit_directions(iterate.point.control[0])
-        )
-        is_own = np.eye(len(rows), dtype=bool)[:, None, :, None]
-        return cls(jnp.maximum(jnp.sum(rows, axis=0, where=is_own), 0), jnp.where(is_own, 0, rows))
-
-
-def maximise_hamiltonian(
-    grid: Grid, iterate: Iterate, concavity: Concavity, proximal: Array | float = 0.0
-) -> Array:
-    """The controls that maximise H - proximal (u - u_old)^2 / 2 within their bounds.
-
-    H is taken to second order in the controls, which is exact for the usual linear and quadratic
-    ones. For any other this is one step of Newton's method toward the maximum.
-    """
-    control, gradient = iterate.point.control, iterate.adjoint.gradient
-    own = concavity.own + proximal
-
-    def separately() -> Array:
-        return jnp.where(own > 0, gradient / own, jnp.where(gradient != 0, gradient * jnp.inf, 0))
-
-    def together() -> Array:
-        def as_lanes(array: Array) -> Array:
-            return jnp.moveaxis(array, -3, -2).reshape(*array.shape[:-3], control.shape[1], -1)
-
-        is_own = np.eye(control.shape[1], dtype=bool)[:, None, :, None]
-        least = 1e-9 * jnp.abs(gradient) / grid.size(control)
-        least = jnp.maximum(least, jnp.finfo(own.dtype).tiny ** 0.5)
-        room = (grid.lower - control, grid.upper - control)
-        matrix, slope, *rest = map(
-            as_lanes, (concavity.cross + is_own * own, gradient, *room, least)
-        )
-        step, _ = box_maximum(matrix, slope, matrix[:, :0], *rest)
-        return step.reshape(-1, len(control), grid.lanes).swapaxes(0, 1)
-
-    if control.shape[1] == 1:
-        return grid.clip(control + separately())
-    return grid.clip(control + jax.lax.cond(jnp.any(concavity.cross != 0), together, separately))
 
 
 class _Momentum(NamedTuple):
@@ -91,8 +43,9 @@ class _Momentum(NamedTuple):
 class Sweep(Solver[_Momentum]):
     """The sweep with a proximal term (Sakawa and Shindo 1980), and Nesterov's extrapolation.
 
-    The proximal weight doubles until the profit gains what the Hamiltonian predicted, and eases
-    when it does. Momentum restarts whenever it points downhill.
+    The proximal term keeps each step short, so the Hamiltonian is taken only to second order in
+    the controls. The term's weight doubles until the profit gains what the Hamiltonian predicted,
+    and eases when it does. Momentum restarts whenever it points downhill.
     """
 
     name: ClassVar[str] = "fbs"
@@ -101,21 +54,20 @@ class Sweep(Solver[_Momentum]):
         ones = jnp.ones(grid.lanes)
         return _Momentum(point.control, 0 * ones, ones, jnp.ones_like(point.control))
 
-    def step(
-        self, grid: Grid, iterate: Iterate, state: _Momentum
-    ) -> tuple[Point, _Momentum, Array]:
-        metric = diagonal_preconditioner(grid, iterate, state.preconditioner)
-        concavity = Concavity.at(grid, iterate)
+    def step(self, grid: Grid, iterate: Iterate, state: _Momentum) -> Step[_Momentum]:
+        metric, cost = diagonal_preconditioner(grid, iterate, state.preconditioner)
+        hamiltonian = Hamiltonian(grid, iterate.point, iterate.adjoint)
+        concavity = hamiltonian.concavity(iterate.point.control)
 
         def attempt(length: Array) -> tuple[Point, Array]:
-            proximal = state.proximity / length * metric
-            control = maximise_hamiltonian(grid, iterate, concavity, proximal)
+            held = concavity._replace(own=concavity.own + state.proximity / length * metric)
+            control = quadratic_maximum(grid, iterate.point.control, iterate.adjoint.gradient, held)
             control = jnp.where(length > 0, control, iterate.point.control)
             # The maximum of a concave quadratic gains at least half of what its slope predicts.
             required = iterate.first_order_gain(control) / 2
             return grid.forward(control), jnp.maximum(required, 0)
 
-        best, length = backtrack(grid, iterate, attempt, halvings=60)
+        best, length, tries = backtrack(grid, iterate, attempt, halvings=60)
         is_telling = iterate.first_order_gain(best.control) > 10 * iterate.rounding
         proximity = state.proximity / jnp.where(length > 0, length, 1)
         proximity = jnp.where(is_telling & (length == 1), 0.95 * proximity, proximity)
@@ -128,42 +80,79 @@ class Sweep(Solver[_Momentum]):
         loss = merit(best, iterate.lagrangian) - trial_merit(grid, iterate, ahead)
         is_safe = loss <= 10 * gain + 10 * iterate.rounding
         state = _Momentum(best.control, jnp.where(is_safe, age, 0), proximity, metric)
-        return select(is_safe, ahead, best), state, first_status((length == 0, Status.STALLED))
+        cost += (tries + 1) * grid.forward_cost + hamiltonian.concavity_cost * len(drift)
+        failure = first_status((length == 0, Status.STALLED))
+        return Step(select(is_safe, ahead, best), state, failure, cost)
 
 
-class _Cycling(NamedTuple):
+class _Sweeps(NamedTuple):
     """The solver's state.
 
     Attributes:
         residual: The least so far.
         setbacks: How often the merit has fallen since then.
+        state, costate: The paths from which the last step was taken.
+        change: The largest relative change of any control, state or costate in that step.
     """
 
     residual: Array
     setbacks: Array
+    state: Array
+    costate: Array
+    change: Array
 
 
-class TextbookSweep(Solver[_Cycling]):
-    """u <- (1 - relaxation) u + relaxation argmax H, with no safeguard."""
+class TextbookSweep(Solver[_Sweeps]):
+    """u <- (1 - relaxation) u + relaxation argmax H, with no safeguard.
 
-    relaxation: float
+    Attributes:
+        relaxation: The weight of the new control.
+        least_change: Stop once the relative change is below this, as Lenhart and Workman (2007)
+            do. At zero, only the residual stops the sweep.
+    """
+
+    relaxation: ArrayLike
+    least_change: ArrayLike
     name: ClassVar[str] = "fbs (textbook)"
-    max_iterations: ClassVar[int] = 5000
-    patience: ClassVar[int] = max_iterations
+    patience: ClassVar[int] = Solver.max_iterations
     explores: ClassVar[bool] = False
 
-    def init(self, grid: Grid, point: Point, stable_count: Array) -> _Cycling:
-        return _Cycling(jnp.full(grid.lanes, jnp.inf), jnp.zeros(grid.lanes))
+    def is_valid(self) -> Array:
+        weight, least = jnp.asarray(self.relaxation), jnp.asarray(self.least_change)
+        return (weight > 0) & (weight <= 1) & (least >= 0) & (least < 1)
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Cycling) -> tuple[Point, _Cycling, Array]:
-        control = iterate.point.control
-        target = maximise_hamiltonian(grid, iterate, Concavity.at(grid, iterate))
-        point = grid.forward(control + self.relaxation * (target - control))
+    def relative_change(self, state: _Sweeps) -> Array:
+        return state.change
+
+    def init(self, grid: Grid, point: Point, stable_count: Array) -> _Sweeps:
+        zero, none = jnp.zeros(grid.lanes), jnp.zeros_like(point.state)
+        return _Sweeps(zero + jnp.inf, zero, none, none, zero + jnp.nan)
+
+    def step(self, grid: Grid, iterate: Iterate, state: _Sweeps) -> Step[_Sweeps]:
+        old, costate = iterate.point, iterate.adjoint.costate
+        target, cost = maximise(grid, old, iterate.adjoint)
+        point = grid.forward(grid.clip(old.control + self.relaxation * (target - old.control)))
         has_improved = (iterate.residual < 0.99 * state.residual) | iterate.is_new_merit
         has_fallen = merit(point, iterate.lagrangian) < iterate.merit
-        state = select(
-            has_improved,
-            _Cycling(iterate.residual, 0 * state.setbacks),
-            state._replace(setbacks=state.setbacks + has_fallen),
+        pairs = (point.control, old.control), (old.state, state.state), (costate, state.costate)
+        new = _Sweeps(
+            residual=jnp.where(has_improved, iterate.residual, state.residual),
+            setbacks=jnp.where(has_improved, 0, state.setbacks + has_fallen),
+            state=old.state,
+            costate=costate,
+            change=jnp.max(jnp.concatenate([_relative_change(*pair) for pair in pairs]), axis=0),
         )
-        return point, state, first_status((state.setbacks > _MOST_SETBACKS, Status.CYCLING))
+        # The rule is applied a step late, so that the driver has measured the residual of the very
+        # policy at which it stops.
+        stops = (state.change < self.least_change) & ~iterate.is_new_merit
+        failure = first_status(
+            (stops, Status.SMALL_CHANGE), (new.setbacks > _MOST_SETBACKS, Status.CYCLING)
+        )
+        point, new = select(failure != 0, (old, state), (point, new))
+        return Step(point, new, failure, jnp.where(failure != 0, 0, cost + grid.forward_cost))
+
+
+def _relative_change(new: Array, old: Array) -> Array:
+    """For each variable, the sum over time of its change, as a share of the sum of its size."""
+    change = jnp.sum(jnp.abs(new - old), axis=0)
+    return jnp.where(change == 0, 0, change / jnp.sum(jnp.abs(new), axis=0))

@@ -33,7 +33,7 @@ def solve_traced(
 def _optimum(
     problem: Problem, survey: Survey, starts: Start, settings: Settings, refinement: Refinement
 ) -> tuple[Optimum, Array]:
-    valid = is_valid(problem)
+    valid = is_valid(problem) & settings.solver.is_valid()
     arguments = (problem, valid, survey, starts, settings, refinement)
     optimum, profits = over_lanes(_solve_in_lanes, *arguments, chunk=lanes_for(problem))
     status = first_status((~valid, Status.INVALID_INPUT), (True, optimum.status))
@@ -49,7 +49,7 @@ def _solve_in_lanes(
     refinement: Refinement,
 ) -> tuple[Optimum, Array]:
     """The lanes that are not wanted, such as invalid members, are never solved."""
-    lanes = lane_count((problem, starts))
+    lanes = lane_count((problem, starts, settings))
     problem = eqx.tree_at(lambda each: each.initial, problem, widen(problem.initial, lanes))
 
     def follow(settings: Settings, record: Record, start: Start) -> tuple[Record, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfish.control.driver import RUNNING, State
 from jaxfish.control.grid import Grid, Point, prices_at
+from jaxfish.control.hamiltonian import Hamiltonian
 from jaxfish.control.history import History
 from jaxfish.control.solver import Solver
 from jaxfish.core.precision import epsilon
@@ -42,6 +43,9 @@ class Optimum(NamedTuple):
     bound_multiplier: Array
     residual: Array
     iterations: Array
+    evaluations: Array
+    relative_change: Array
+    start_replaced: Array
     integration_error: Array
     is_linear: Array
     is_unstable: Array
@@ -69,8 +73,9 @@ class Optimum(NamedTuple):
         nan, count = state[0, 0], jnp.zeros(lanes, jnp.int32)
         slack = None if rows is None else by_row
         return cls(
-            control, state, state, by_row, nan, control, nan, count, nan, control[0] > 0,
-            nan > 0, slack, slack, History.blank(lanes), count + substeps, count + RUNNING,
+            control, state, state, by_row, nan, control, nan, count, count + 0.0, nan, nan > 0, nan,
+            control[0] > 0, nan > 0, slack, slack, History.blank(lanes), count + substeps,
+            count + RUNNING,
         )  # fmt: skip
 
 
@@ -99,7 +104,7 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     # The Hamiltonian is linear in a control if that control's row of the Hessian is zero. One
     # product with a vector of unequal weights shows that for all of them.
     direction = np.log(np.arange(2.0, len(grid.lower) + 2))[:, None] * grid.scale.size
-    curvature = grid.control_curvature(point, state.adjoint, direction)
+    curvature = Hamiltonian(grid, point, state.adjoint).curvature(point.control, direction)
     gradient = state.adjoint.gradient
     return Optimum(
         control=reported.control,
@@ -110,6 +115,9 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
         bound_multiplier=jnp.where(grid.is_blocked(point.control, gradient), gradient, 0),
         residual=state.residual,
         iterations=state.iteration,
+        evaluations=state.evaluations,
+        relative_change=jnp.zeros(grid.lanes) + solver.relative_change(state.solver_state),
+        start_replaced=jnp.zeros(grid.lanes, bool),  # Only the search knows, and it fills this in.
         integration_error=error,
         is_linear=jnp.all(curvature == 0, axis=0),
         is_unstable=is_unstable,

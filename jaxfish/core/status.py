@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 8
     NOT_FOUND = 9
     UNKNOWN_CATCH = 10
+    SMALL_CHANGE = 11
 
     @property
     def label(self) -> str:
@@ -64,6 +65,10 @@ _MESSAGES = {
         "that were never caught. Give that catch a control or a parameter of its own, and use the "
         "same name in the profit. If the state is not a fish stock, leave it out of stocks."
     ),
+    Status.SMALL_CHANGE: (
+        "Stopped by the relative-change rule, which does not show that the policy is optimal. "
+        "Judge it by the residual, or drop the rule."
+    ),
 }
 
 
@@ -91,6 +96,11 @@ def abridged(notes: list[str]) -> list[str]:
 def is_traced(tree: PyTree) -> bool:
     """Whether `tree` is inside jit, vmap or grad, where its values cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def status_of(result: "Result") -> str:
+    """The label of an unbatched result's status."""
+    return Status(int(result.status)).label
 
 
 class Result(eqx.Module):

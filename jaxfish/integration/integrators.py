@@ -80,6 +80,16 @@ def order_of(integrator: Integrator | None) -> int:
     return (integrator or RK4()).order(_PROBE) or 1
 
 
+def stages_of(integrator: Integrator | None) -> int:
+    """The evaluations of the equations in one step, not counting an implicit stage's iterations."""
+    if integrator is None or isinstance(integrator, RK4):
+        return 4
+    if isinstance(integrator, diffrax.HalfSolver):
+        return 3 * stages_of(integrator.solver)
+    tableau = getattr(integrator, "tableau", None)
+    return getattr(getattr(tableau, "tableaus", [tableau])[-1], "num_stages", 1)
+
+
 def is_implicit(integrator: Integrator | None) -> bool:
     return isinstance(integrator and unwrapped(integrator), diffrax.AbstractImplicitSolver)
 

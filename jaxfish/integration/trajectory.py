@@ -1,6 +1,8 @@
 """The result of a simulation."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
@@ -9,10 +11,11 @@ from jaxfish.core.status import Status, abridged
 from jaxfish.core.text import number, table
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, name_of
 from jaxfish.integration.steps import STEP_FAILURES, stiffness_notes
-from jaxfish.models.contract import Model, has_profit, is_pulsed, labelled
+from jaxfish.models.contract import Model, has_profit, is_pulsed, known_catch, labelled
 from jaxfish.models.features import notes_on
-from jaxfish.models.problem import Problem
+from jaxfish.models.problem import Problem, signed_mask
 from jaxfish.models.result import TraceableResult
+from jaxfish.models.tracing import differentiable
 from jaxfish.models.zones import zones_of
 
 MANY_STATES = 12
@@ -41,6 +44,13 @@ class Trajectory(TraceableResult):
     _integrator: Integrator | None = eqx.field(static=True)
     _substeps: int | None = eqx.field(static=True)
     _has_noise: bool = eqx.field(static=True, default=False)
+
+    @property
+    def catch(self) -> Float[Array, "times states"]:
+        """The catch of each state per unit time, at each grid time, under the control of the
+        interval that begins there, or at the horizon that of the last. NaN where it is not known.
+        """
+        return catch_along(self.problem, self.time, self.state, self.control)
 
     def _notes(self) -> list[str]:
         problem, time = self.problem, np.asarray(self.time)
@@ -78,6 +88,24 @@ class Trajectory(TraceableResult):
                 state_table(self.problem.model, self.state),
             ]
         )
+
+
+@eqx.filter_jit
+def catch_along(problem: Problem, time: Array, state: Array, control: Array) -> Array:
+    """`Trajectory.catch`, for one path or a batch of them."""
+    if state.ndim > 2:
+        return eqx.filter_vmap(catch_along)(problem, time, state, control)
+    model = problem.model
+    rates = jax.vmap(differentiable(model).catch)(time, state, jnp.vstack([control, control[-1:]]))
+    # A fixed catch stops when its stock is gone, though the equations would go on taking it.
+    is_gone = (state <= 0) & ~signed_mask(model)
+    return jnp.where(known_catch(model), jnp.where(is_gone, 0, rates), jnp.nan)
+
+
+def caught_stocks(model: Model, catch: ArrayLike) -> dict[str, np.ndarray]:
+    """The path of the catch of each stock for which it is known."""
+    paths = zip(model.states, np.asarray(catch).T, strict=True)
+    return {name: path for name, path in paths if name in model.stocks and np.isfinite(path).any()}
 
 
 def bound_warnings(problem: Problem) -> list[str]:

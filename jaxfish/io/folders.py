@@ -30,7 +30,16 @@ RECORD, ARCHIVE = ".jaxfish-files.json", ".jaxfish-replaced.zip"
 WRITES = {
     "simulate": "trajectory.csv trajectory.png",
     "optimize": "solution.csv history.csv arcs.csv constraints.csv solution.png convergence.png",
-    "compare": "comparison.csv solution.png convergence.png",
+    "compare": "result.nc chapter.tex history.csv "
+    + " ".join(
+        f"{name}.{suffix}"
+        for names, suffixes in (
+            ("comparison refinement starts differences", ("csv", "tex")),
+            ("solution convergence work-precision refinement starts differences", ("png", "pdf")),
+        )
+        for name in names.split()
+        for suffix in suffixes
+    ),
     "derive": "derivation.tex",
     "equilibria": "equilibria.csv cycles.csv branches.csv bifurcations.csv cycle_branches.csv "
     "basins.csv phase_portrait.png bifurcation.png basins.png",

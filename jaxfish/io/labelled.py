@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxfish.control.comparison import TABLES, MethodComparison
 from jaxfish.control.solution import Solution
 from jaxfish.core.distributions import FAMILIES
 from jaxfish.core.errors import InputError
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = 1
-Storable = Trajectory | Solution | Ensemble | Sensitivity | RobustSolution
+Storable = Trajectory | Solution | MethodComparison | Ensemble | Sensitivity | RobustSolution
 # For each name: its axes, its values, and perhaps its attributes.
 Variables = dict[str, tuple[Any, ...]]
 _AXES = ("member", "state_name", "control_name", "constraint")
@@ -33,7 +34,15 @@ _OF_PATHS = {
     "multiplier": ("time", "state_name"),
     "control": ("interval", "control_name"),
     "extinction_time": ("state_name",),
+    "catch": ("time", "state_name"),
     **dict.fromkeys(("objective", "residual", "iterations", "integration_error", "status"), ()),
+    **dict.fromkeys(("evaluations", "relaxation", "relative_change", "start_replaced"), ()),
+}
+_OF_METHODS = {
+    "compile_seconds": "compile (s)",
+    "solve_seconds": "solve (s)",
+    "order": "order",
+    "share": "share",
 }
 
 
@@ -45,7 +54,7 @@ def versions() -> dict[str, str]:
 
 
 def to_xarray(result: Storable) -> "xarray.Dataset":
-    """A `Trajectory`, `Solution`, `Ensemble`, `Sensitivity` or `RobustSolution` as a dataset.
+    """A trajectory, solution, comparison, ensemble, sensitivity or robust solution as a dataset.
 
     Its attributes hold the scenario as TOML, the seed and the versions.
     """
@@ -53,6 +62,8 @@ def to_xarray(result: Storable) -> "xarray.Dataset":
 
     if isinstance(result, Trajectory | Solution):
         variables, settings = _of_path(result), _fields(result, "method", "substeps")
+    elif isinstance(result, MethodComparison):
+        variables, settings = _of_comparison(result), {}
     elif isinstance(result, Ensemble):
         variables, settings = _of_ensemble(result, {})
     elif isinstance(result, Sensitivity):
@@ -109,8 +120,45 @@ def _of_path(result: Trajectory | Solution) -> Variables:
         variables |= {
             n: ("constraint", np.asarray(getattr(result, n))) for n in ("price", "violation")
         }
+    if isinstance(result, Solution):
+        history = result.history.columns()
+        variables["iteration"] = ("iteration", history.pop("iteration").astype(int))
+        variables |= {f"history_{name}": ("iteration", path) for name, path in history.items()}
     time = np.asarray(result.time)
     return variables | {"time": ("time", time), "interval": ("interval", time[:-1])}
+
+
+def _of_comparison(result: MethodComparison) -> Variables:
+    """Each method's solution, its whole history padded with NaN, and its starts and grids.
+
+    The methods lie along the axis "label", since "method" is a keyword of xarray's `sel`.
+    """
+    methods = result.methods
+    paths = [_of_path(each.solution) for each in methods]
+    variables: Variables = {name: paths[0][name] for name in ("time", "interval")}
+    for name in (*_OF_PATHS, "price", "violation"):
+        if (first := next((each[name] for each in paths if name in each), None)) is not None:
+            axes = ("label", *([first[0]] if isinstance(first[0], str) else first[0]))
+            variables[name] = (axes, [each.get(name, ((), np.nan))[1] for each in paths])
+    variables["label"] = ("label", [each.label for each in methods])
+    longest = max(len(each.history["iteration"]) for each in methods)
+    variables["iteration"] = ("iteration", np.arange(longest))
+    for name in ("objective", "residual", "evaluations"):
+        rows = [np.r_[each.history[name], [np.nan] * longest][:longest] for each in methods]
+        variables[f"history_{name}"] = (("label", "iteration"), rows)
+    summary = list(TABLES["comparison"](result))
+    for name, column in _OF_METHODS.items():
+        variables[name] = ("label", [row[column] for row in summary])
+    labels = {
+        "start": [trial.start for trial in methods[0].starts],
+        "grid": [trial.solution.problem.intervals for trial in methods[0].grids],
+    }
+    for axis in filter(labels.get, labels):
+        variables[axis] = (axis, labels[axis])
+        for name in ("objective", "residual", "iterations", "evaluations", "status"):
+            values = [[getattr(t.solution, name) for t in getattr(m, f"{axis}s")] for m in methods]
+            variables[f"{axis}_{name}"] = (("label", axis), np.array(values))
+    return variables
 
 
 def _of_ensemble(result: Ensemble, own: Variables) -> tuple[Variables, dict[str, Any]]:

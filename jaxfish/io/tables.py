@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxfish.control.solution import Solution
-from jaxfish.integration.trajectory import Trajectory
+from jaxfish.integration.trajectory import Trajectory, caught_stocks
 from jaxfish.models.contract import labelled
 from jaxfish.models.zones import zones_of
 
@@ -27,9 +27,11 @@ def path_table(result: Trajectory | Solution) -> Table:
         if np.any(result.multiplier):
             headers += [f"{name} floor multiplier" for name in model.states]
             columns.append(result.multiplier)
-    return headers, np.column_stack(columns).tolist()
+    catches = caught_stocks(model, result.catch)
+    headers += [f"{name} catch" for name in catches]
+    return headers, np.column_stack([*columns, *catches.values()]).tolist()
 
 
 def history_table(solution: Solution) -> Table:
-    rows = np.column_stack(solution.history)
-    return list(solution.history._fields), rows[~np.isnan(rows[:, 0])].tolist()
+    columns = solution.history.columns()
+    return list(columns), np.column_stack(list(columns.values())).tolist()

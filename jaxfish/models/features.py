@@ -107,6 +107,7 @@ _ROWS = {
     "ensemble":          "H H H H H H H L L H H H H",
     "sensitivity":       "L H H H H H H L L H H H H",
     "optimize":          "L H H H H H H H H H - R R",
+    "compare":           "L H H H H H H H H H - R R",
     "reserves":          "L H H H H H H H H H - R R",
     "optimize_robust":   "H H H H H H H R R H - R R",
     "optimize_feedback": "H H H H H H H R R H - R R",

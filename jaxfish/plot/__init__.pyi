@@ -5,6 +5,7 @@ from .analysis import bifurcation as bifurcation
 from .analysis import phase_portrait as phase_portrait
 from .analysis import trajectories as trajectories
 from .analysis import yield_curves as yield_curves
+from .comparison import comparison as comparison
 from .fits import biomass as biomass
 from .fits import index_fit as index_fit
 from .fits import kobe as kobe

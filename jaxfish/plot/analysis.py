@@ -16,6 +16,7 @@ from jaxfish.analysis.fleet import managed
 from jaxfish.analysis.period_map import as_continuous
 from jaxfish.analysis.reference_points import ReferencePoints
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.status import status_of
 from jaxfish.core.text import number
 from jaxfish.integration.run import simulate
 from jaxfish.models.contract import Model, is_pulsed, known_catch
@@ -28,7 +29,6 @@ from jaxfish.plot.style import (
     literal,
     panels,
     require_unbatched,
-    status_of,
 )
 from jaxfish.studies.basins import Basins, title_of
 

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.status import status_of
 from jaxfish.fitting.bootstrap import Bootstrap
 from jaxfish.fitting.checklist import residual_tests
 from jaxfish.fitting.result import Fit
@@ -18,7 +19,6 @@ from jaxfish.plot.style import (
     legend_above,
     literal,
     panels,
-    status_of,
 )
 
 _STOCK_LABELS = {"biomass": "Biomass", "b_bmsy": "B / Bmsy", "f_fmsy": "F / Fmsy"}

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfish.core.errors import InputError
-from jaxfish.core.status import Result, Status
+from jaxfish.core.status import Result
 from jaxfish.models.contract import Model, labelled
 
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
@@ -49,10 +49,6 @@ def legend_above(
         frameon=False,
         title=title,
     )
-
-
-def status_of(result: Result) -> str:
-    return Status(int(result.status)).label
 
 
 def require_unbatched(*results: Result) -> None:

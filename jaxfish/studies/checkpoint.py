@@ -61,9 +61,10 @@ class Checkpoint:
         self.folder, self._manifest = Path(folder), Path(folder, "run.json")
         if any(self.folder.glob("batch-*.npz")) and not self._manifest.exists():
             raise self._refusal("has batches but no run.json")
-        saved = self._read() if self._manifest.exists() else {"format": FORMAT}
+        saved: dict[str, Any] = self._read() if self._manifest.exists() else {"format": FORMAT}
         self.format: int = saved["format"]
         self.substeps: int | None = saved.get("substeps")
+        self.outputs: list[str] | None = saved.get("outputs")
 
     def _read(self) -> dict[str, Any]:
         try:

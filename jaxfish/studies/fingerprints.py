@@ -60,7 +60,7 @@ def fingerprints(problem: Problem, members: Members, runner: Runner) -> dict[str
 def _results(task: Task, found: Members) -> Fingerprint:
     """An optimum's profit is far better determined than its policy, so only that is compared."""
     values, slack = [], []
-    for name in sorted(found.keys() - {"iterations"}):
+    for name in sorted(found.keys() - {"iterations", *task.diagnostics}):
         own = np.nan_to_num(found[name].reshape(len(found[name]), -1)[:, -8:], posinf=0, neginf=0)
         is_loose = task.name == "optimize" and name != "objective"
         share = (

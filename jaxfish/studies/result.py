@@ -26,7 +26,8 @@ class Ensemble(Result):
 
     Attributes:
         parameters: The values that each member was given.
-        outputs: Each member's small outputs; NaN where it failed.
+        outputs: Each member's small outputs; NaN where it failed, but for an optimum's
+            iterations and residual.
         bands: The `mean` and `quantiles` of each path, over the members that converged.
         levels: The quantiles' levels.
         status: A `Status` code for each member.
@@ -143,7 +144,7 @@ def statistics(result: Ensemble) -> tuple[list[str], list[list[Any]]]:
     """A row for each output, over the members that have a value for it."""
     rows = []
     for name, values in as_columns(result.problem, result.outputs).items():
-        values = values[np.isfinite(values)].astype(float)
+        values = values[np.isfinite(values) & result.ok].astype(float)
         if values.size:
             spread = [values.mean(), values.std(), *np.quantile(values, result.levels)]
             rows.append([name, values.size, *spread])

@@ -54,12 +54,13 @@ def ensemble(
         problem: What the members vary from.
         vary: For each parameter's name, a distribution or a column of values; or a data frame.
             Each element of a vector is drawn on its own. Columns are the rows of one table.
-            A simulation with noise needs none.
+            A tuple of names takes a multivariate distribution. A simulation with noise needs none.
         task: "simulate", "optimize", "equilibria", "steady-state", or a JAX function from a
             problem to an array or a dict of arrays, which may hold a "status".
         size: The number of members. Default: the table's rows, or else 1,024. For a grid, the
             points along each distribution (21).
-        design: "sobol", "lhs" (Latin hypercube), "random", or "grid" for every combination.
+        design: "sobol", "lhs" (Latin hypercube), "random", "grid" for every combination, or
+            "map" for a grid that is evenly spaced and includes the ends of each range.
         seed: For the design, and for each member's own noise.
         outputs: The outputs wanted. Fewer can be much faster. Default: all.
         quantiles: The levels of the bands and of the summary.
@@ -96,6 +97,10 @@ def ensemble(
     store = None if checkpoint is None else Checkpoint(checkpoint)
     if store is not None:
         chosen = dataclasses.replace(chosen, has_nested_noise=store.format > 1)
+        if store.outputs and "residual" not in store.outputs and not outputs and chosen.outputs:
+            # The checkpoint is from a release in which an optimum's residual was not an output.
+            earlier = tuple(name for name in chosen.outputs if name != "residual")
+            chosen = dataclasses.replace(chosen, outputs=earlier)
         if store.format == 1 and chosen.name == "optimize" and "explore" not in options:
             warnings.warn(_ONE_START, stacklevel=2)
     evaluate = Runner(chosen, problem, members, chunk, budget, store.substeps if store else None)

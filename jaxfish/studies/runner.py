@@ -102,7 +102,7 @@ class Runner:
             return outputs
         if self._may_refine and self._stable_substeps <= MOST_EXPLICIT_SUBSTEPS:
             refine(attempt, first, most=_MOST_REFINEMENT * first)
-        for name in outputs.keys() - {"status"}:
+        for name in outputs.keys() - {"status", *self.task.diagnostics}:
             outputs[name][outputs["status"] != 0] = np.nan
         return outputs
 

@@ -33,7 +33,7 @@ _OPTIONS_OF_SIMULATE = ("substeps", "integrator", "noise", "policy")
 # "solver" stands for `method`, a name that `sensitivity` has for its own.
 _OPTIONS_OF_OPTIMIZE = (
     *("solver", "starts", "tolerance", "max_iterations", "substeps", "relaxation", "optimizer"),
-    *("integrator", "explore"),
+    *("integrator", "explore", "relative_change"),
 )
 _OF_STATES = (
     "state",
@@ -65,6 +65,7 @@ class Task(abc.ABC):
     batch: ClassVar[int] = 1024  # Members on each CPU core between reports of progress.
     # Differences between members below this share of an output's size may be the solver's error.
     tolerance: ClassVar[float] = 0.0
+    diagnostics: ClassVar[tuple[str, ...]] = ()  # The outputs that a failed member keeps.
 
     def __call__(self, problem: Problem, seed: Array | None = None) -> dict[str, Array]:
         """The chosen outputs, and "status". `seed` is the member's row of `member_seeds`."""
@@ -192,10 +193,11 @@ class Optimization(Task):
     name = verb = "optimize"
     offers = (
         *("objective", "final_state", "lowest_state", "mean_control", "first_control"),
-        *("iterations", "state", "control"),
+        *("iterations", "residual", "state", "control"),
     )
     studied = ("objective", "mean_control", "final_state")
     batch, tolerance = 512, 1e-5
+    diagnostics = ("iterations", "residual")
 
     def lanes(self, problem: Problem) -> int:
         return lanes_for(problem)
@@ -210,6 +212,7 @@ class Optimization(Task):
             "mean_control": jnp.mean(best.control, axis=0),
             "first_control": best.control[0],
             "iterations": best.iterations,
+            "residual": best.residual,
             "mean_state": jnp.trapezoid(best.state, axis=0) / problem.intervals,
             "upper_bound_price": jnp.sum(jnp.maximum(best.bound_multiplier, 0), axis=0),
             "price": best.price,
