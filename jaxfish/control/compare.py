@@ -21,7 +21,7 @@ from jaxfish.control.trials import (
     Entrant,
     MethodTrials,
     Options,
-    Trial,
+    SolverTrial,
     best_of,
     policy_of,
     run_trial,
@@ -112,7 +112,7 @@ def compare_methods(
 
     with elapsed_time("Comparing", progress) as show:
 
-        def trial(label: str, start: Entrant, on: Problem = problem, **more: int) -> Trial:
+        def trial(label: str, start: Entrant, on: Problem = problem, **more: int) -> SolverTrial:
             show(f"{label}, {on.intervals} intervals, {start.name} start")
             return run_trial(on, methods[label], start, **more)
 

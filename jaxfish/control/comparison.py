@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.control.trials import HISTORY_COLUMNS, MethodTrials, Trial, best_of
+from jaxfish.control.trials import HISTORY_COLUMNS, MethodTrials, SolverTrial, best_of
 from jaxfish.core.errors import unknown
 from jaxfish.core.status import Result, Status, abridged, status_of
 from jaxfish.core.text import number, table
@@ -125,11 +125,11 @@ class MethodComparison(Result):
         return "\n\n".join(lines + ["\n".join(notes)] * bool(notes))
 
 
-def _gap(trial: Trial, best: MethodTrials | None) -> float:
+def _gap(trial: SolverTrial, best: MethodTrials | None) -> float:
     return np.nan if best is None else (best.main.profit - trial.profit) / best.main.scale
 
 
-def _outcome(trial: Trial) -> Row:
+def _outcome(trial: SolverTrial) -> Row:
     found = trial.solution
     return {
         "status": status_of(found),
@@ -139,7 +139,7 @@ def _outcome(trial: Trial) -> Row:
     }
 
 
-def _work(trial: Trial) -> Row:
+def _work(trial: SolverTrial) -> Row:
     found = trial.solution
     return {"evaluations": round(float(found.evaluations)), "substeps": int(found.substeps)}
 

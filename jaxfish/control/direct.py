@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfish.control.grid import Grid, Point, merit
-from jaxfish.control.solver import Iterate, Solver, Step, backtrack, diagonal_preconditioner
+from jaxfish.control.solver import Iterate, Solver, SolverStep, backtrack, diagonal_preconditioner
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import add_lane, per_lane, total
 
@@ -53,7 +53,7 @@ class QuasiNewton(Solver[_Secants]):
         never = jnp.zeros(grid.lanes, bool)
         return _Secants(pairs, pairs, point.control, pairs[0], 1 + pairs[0], never)
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Secants) -> Step[_Secants]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Secants) -> SolverStep[_Secants]:
         control, gradient = iterate.point.control, iterate.adjoint.gradient
         metric, cost = diagonal_preconditioner(grid, iterate, state.preconditioner)
 
@@ -75,7 +75,7 @@ class QuasiNewton(Solver[_Secants]):
         point, length, tries = backtrack(grid, iterate, attempt, halvings=40)
         status = first_status(((length == 0) & state.has_failed, Status.STALLED))
         state = _Secants(s, y, control, gradient, metric, length == 0)
-        return Step(point, state, status, cost + tries * grid.forward_cost)
+        return SolverStep(point, state, status, cost + tries * grid.forward_cost)
 
 
 def _two_loop_recursion(
@@ -129,7 +129,7 @@ class OptaxAscent(Solver[_Ascent]):
         state = per_lane(self.optimizer.init, (point.control - grid.scale.origin) / grid.scale.size)
         return _Ascent(state, jnp.where(point.turnover > 0, point.turnover, 1))
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> Step[_Ascent]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Ascent) -> SolverStep[_Ascent]:
         import optax  # Slow to import, and only this solver needs it.
 
         def update(case: tuple, state: _Ascent, share: Array, value: Array, slope: Array) -> PyTree:
@@ -160,4 +160,4 @@ class OptaxAscent(Solver[_Ascent]):
         point = grid.forward(grid.clip(control + change * size))
         tries = optax.tree_utils.tree_get(learned, "num_linesearch_steps", default=0)
         cost = grid.forward_cost + tries * (grid.forward_cost + grid.backward_cost)
-        return Step(point, state._replace(optimizer_state=learned), first_status(), cost)
+        return SolverStep(point, state._replace(optimizer_state=learned), first_status(), cost)

@@ -18,7 +18,7 @@ from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, Constraints
 from jaxfish.control.grid import Adjoint, Grid, Point, merit
 from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
-from jaxfish.control.solver import Iterate, Solver, Step
+from jaxfish.control.solver import Iterate, Solver, SolverStep
 from jaxfish.core.errors import whole_number
 from jaxfish.core.precision import require_precision
 from jaxfish.core.status import Status, first_status
@@ -274,9 +274,9 @@ def _step(grid: Grid, solver: Solver, state: State, adjoint: Adjoint, is_active:
         is_active, state.is_new_merit,
     )  # fmt: skip
     progress = state.progress.after(iterate)
-    stay = Step(state.point, state.solver_state, state.status, jnp.zeros(grid.lanes))
+    stay = SolverStep(state.point, state.solver_state, state.status, jnp.zeros(grid.lanes))
 
-    def move() -> Step:
+    def move() -> SolverStep:
         step = solver.step(grid, iterate, state.solver_state)
         status = first_status(
             (progress.idle > solver.patience, Status.STALLED),

@@ -14,7 +14,7 @@ from jaxfish.control.constraints import SURVIVAL_MARGIN
 from jaxfish.control.direct import QuasiNewton
 from jaxfish.control.doubling import frozen_derivatives
 from jaxfish.control.grid import Grid, Point, Price
-from jaxfish.control.solver import Iterate, Solver, Step, backtrack
+from jaxfish.control.solver import Iterate, Solver, SolverStep, backtrack
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.integrators import is_implicit
 from jaxfish.kernels.lanes import drop_lane, select, total
@@ -108,7 +108,7 @@ class Newton(Solver[_State]):
     def gains(self, state: _State) -> Array:
         return state.gains
 
-    def step(self, grid: Grid, iterate: Iterate, state: _State) -> Step[_State]:
+    def step(self, grid: Grid, iterate: Iterate, state: _State) -> SolverStep[_State]:
         control, barrier = iterate.point.control, state.barrier
         if barrier is not None:
             barrier = select(iterate.is_new_merit, Barrier.starting_at(grid, iterate), barrier)
@@ -145,7 +145,7 @@ class Newton(Solver[_State]):
             barrier=barrier and barrier.after(length, predicted),
             is_held=is_held | (was_pushed_back & (jnp.maximum(old, damping) > _HEAVY_DAMPING)),
         )
-        return Step(point, state, status, cost)
+        return SolverStep(point, state, status, cost)
 
 
 def _is_large(grid: Grid) -> bool:

@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
         return total(self.adjoint.gradient * (control - self.point.control))
 
 
-class Step(NamedTuple, Generic[SolverState]):
+class SolverStep(NamedTuple, Generic[SolverState]):
     """What a solver's step gives.
 
     Attributes:
@@ -118,7 +118,7 @@ class Solver(eqx.Module, Generic[SolverState]):
         """The solver's state, as lane-wise arrays. `stable_count` explicit steps are stable."""
 
     @abc.abstractmethod
-    def step(self, grid: Grid, iterate: Iterate, state: SolverState) -> Step[SolverState]:
+    def step(self, grid: Grid, iterate: Iterate, state: SolverState) -> SolverStep[SolverState]:
         """Improve the policy."""
 
 

@@ -14,7 +14,7 @@ from jaxfish.control.hamiltonian import Hamiltonian, maximise, quadratic_maximum
 from jaxfish.control.solver import (
     Iterate,
     Solver,
-    Step,
+    SolverStep,
     backtrack,
     diagonal_preconditioner,
     trial_merit,
@@ -54,7 +54,7 @@ class Sweep(Solver[_Momentum]):
         ones = jnp.ones(grid.lanes)
         return _Momentum(point.control, 0 * ones, ones, jnp.ones_like(point.control))
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Momentum) -> Step[_Momentum]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Momentum) -> SolverStep[_Momentum]:
         metric, cost = diagonal_preconditioner(grid, iterate, state.preconditioner)
         hamiltonian = Hamiltonian(grid, iterate.point, iterate.adjoint)
         concavity = hamiltonian.concavity(iterate.point.control)
@@ -82,7 +82,7 @@ class Sweep(Solver[_Momentum]):
         state = _Momentum(best.control, jnp.where(is_safe, age, 0), proximity, metric)
         cost += (tries + 1) * grid.forward_cost + hamiltonian.concavity_cost * len(drift)
         failure = first_status((length == 0, Status.STALLED))
-        return Step(select(is_safe, ahead, best), state, failure, cost)
+        return SolverStep(select(is_safe, ahead, best), state, failure, cost)
 
 
 class _Sweeps(NamedTuple):
@@ -128,7 +128,7 @@ class TextbookSweep(Solver[_Sweeps]):
         zero, none = jnp.zeros(grid.lanes), jnp.zeros_like(point.state)
         return _Sweeps(zero + jnp.inf, zero, none, none, zero + jnp.nan)
 
-    def step(self, grid: Grid, iterate: Iterate, state: _Sweeps) -> Step[_Sweeps]:
+    def step(self, grid: Grid, iterate: Iterate, state: _Sweeps) -> SolverStep[_Sweeps]:
         old, costate = iterate.point, iterate.adjoint.costate
         target, cost = maximise(grid, old, iterate.adjoint)
         point = grid.forward(grid.clip(old.control + self.relaxation * (target - old.control)))
@@ -149,7 +149,7 @@ class TextbookSweep(Solver[_Sweeps]):
             (stops, Status.SMALL_CHANGE), (new.setbacks > _MOST_SETBACKS, Status.CYCLING)
         )
         point, new = select(failure != 0, (old, state), (point, new))
-        return Step(point, new, failure, jnp.where(failure != 0, 0, cost + grid.forward_cost))
+        return SolverStep(point, new, failure, jnp.where(failure != 0, 0, cost + grid.forward_cost))
 
 
 def _relative_change(new: Array, old: Array) -> Array:

@@ -33,7 +33,7 @@ HISTORY_COLUMNS = ("iteration", "objective", "residual", "evaluations")
 Options = Mapping[str, Any]
 
 
-class Trial(NamedTuple):
+class SolverTrial(NamedTuple):
     """One solve from one start.
 
     Attributes:
@@ -62,7 +62,7 @@ class Trial(NamedTuple):
         first = np.nan_to_num(np.asarray(self.solution.history.objective)[0], posinf=0, neginf=0)
         return max(abs(self.profit), 1e-3 * abs(first)) or 1.0
 
-    def reaches(self, best: "Trial") -> bool:
+    def reaches(self, best: "SolverTrial") -> bool:
         return self.has_stopped and abs(self.profit - best.profit) <= SAME_OPTIMUM * best.scale
 
     @property
@@ -94,10 +94,10 @@ class MethodTrials:
     """
 
     label: str
-    main: Trial
+    main: SolverTrial
     history: dict[str, np.ndarray]
-    starts: tuple[Trial, ...]
-    grids: tuple[Trial, ...]
+    starts: tuple[SolverTrial, ...]
+    grids: tuple[SolverTrial, ...]
     compile_seconds: float
 
     @property
@@ -129,7 +129,7 @@ class MethodTrials:
         return f"{self.label}: profit {self.main.profit:.9g}, {status_of(self.solution)}"
 
 
-def best_of(trials: Sequence[Trial]) -> Trial:
+def best_of(trials: Sequence[SolverTrial]) -> SolverTrial:
     """The first trial to converge to the highest optimum that any did, or else simply the first."""
     solved = [each for each in trials if each.solution.ok]
     highest = max(solved, key=lambda each: each.profit, default=trials[0])
@@ -144,7 +144,7 @@ class Entrant(NamedTuple):
     is_kept: bool
 
 
-def run_trial(problem: Problem, options: Options, start: Entrant, **more: Any) -> Trial:
+def run_trial(problem: Problem, options: Options, start: Entrant, **more: Any) -> SolverTrial:
     """Its time includes any compiling, so a time that is to be reported needs a second run."""
     policy = start.policy
     if policy is not None and np.ndim(policy) == 2:
@@ -152,7 +152,7 @@ def run_trial(problem: Problem, options: Options, start: Entrant, **more: Any) -
     own = {"start": policy, "keep_start": start.is_kept, "explore": False, "progress": False}
     began = time.perf_counter()
     solution = jax.block_until_ready(optimize(problem, **{**options, **own, **more}))
-    return Trial(start.name, solution, time.perf_counter() - began)
+    return SolverTrial(start.name, solution, time.perf_counter() - began)
 
 
 def whole_history(problem: Problem, options: Options, start: Entrant) -> dict[str, np.ndarray]:
