@@ -14,7 +14,7 @@ import jaxfish
 from jaxfish.cli.program import program
 
 LAYERS = "core kernels models integration control analysis symbolic studies policies fitting advice"
-LAYERS += " io plot report reproduce cli"
+LAYERS += " io plot report explorer reproduce cli"
 
 
 def describe_call(name, function):

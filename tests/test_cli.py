@@ -13,7 +13,7 @@ import jaxfish
 EXAMPLES = Path(__file__).parents[1] / "examples"
 COMMANDS = (
     "scenarios new derive simulate optimize compare equilibria steady-state sensitivity reserves "
-    "feedback fit advise reproduce benchmark"
+    "feedback fit advise reproduce benchmark explore"
 )
 
 

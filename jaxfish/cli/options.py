@@ -109,11 +109,12 @@ def open_scenario(
     return dataclasses.replace(scenario, problem=problem)
 
 
-def scenario_options(command: Command) -> Command:
+def scenario_options(command: Command, default: str | None = None) -> Command:
     """Take SCENARIO and its overrides, start JAX, and pass the command a loaded `scenario`."""
 
     @stacked(
-        click.argument("source", metavar="SCENARIO"),
+        click.argument("source", metavar="SCENARIO") if default is None
+        else click.argument("source", metavar="[SCENARIO]", default=default),
         click.option(
             "--set", "settings", multiple=True, metavar="NAME=VALUE",
             help="Change a parameter: r=0.5, K=1,2,3 or K2=4. Repeat for more.",

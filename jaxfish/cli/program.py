@@ -13,7 +13,7 @@ from jaxfish.core.errors import InputError
 _COMMANDS = (
     *("scenarios", "new", "simulate", "optimize", "compare", "derive", "equilibria"),
     *("steady-state", "sensitivity", "reserves", "feedback", "fit", "advise", "reproduce"),
-    "benchmark",
+    *("benchmark", "explore"),
 )
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 70, 130
 

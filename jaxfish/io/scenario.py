@@ -82,6 +82,14 @@ def load_scenario(source: FilePath, *, model: Model | None = None) -> Scenario:
         source: The name or the path.
         model: The model of a file whose [model] has kind = "python". The file's [parameters]
             replace its values.
+
+    Returns:
+        A `Scenario`, whose `problem` is what the verbs take.
+
+    Example:
+        >>> problem = load_scenario("lake-albert-effort").problem
+        >>> problem.model.states
+        ('small pelagics', 'Nile tilapia', 'Nile perch')
     """
     path = builtin_paths().get(str(source), Path(source))
     if not path.exists() and not path.suffix and len(path.parts) == 1:
@@ -93,8 +101,24 @@ def load_scenario(source: FilePath, *, model: Model | None = None) -> Scenario:
         raise InputError(f"{source}: {error}") from None
 
 
+def scenario_from_text(content: str, name: str, model: Model | None = None) -> Scenario:
+    """What `load_scenario` gives for a file with this text and this name."""
+    return _from_document(parse_toml(content.encode()), name, model)
+
+
 def save_scenario(scenario: Scenario, path: FilePath) -> None:
-    """Write a scenario as a TOML file that `load_scenario` and every command take."""
+    """Write a scenario as a TOML file that `load_scenario` and every command take.
+
+    Args:
+        scenario: What to write. A model in Python is written as its parameters alone.
+        path: The file to write. One that exists is replaced.
+
+    Example:
+        >>> problem = load_scenario("clark").problem.set(K=100)
+        >>> save_scenario(Scenario(problem, "larger"), "larger.toml")
+        >>> load_scenario("larger.toml").problem.get("K").tolist()
+        [100.0]
+    """
     write_text(path, scenario_text(scenario))
 
 
