@@ -64,6 +64,15 @@ def simulate(
         seed: A whole number or a JAX key. It names one path of the model's noise and shocks,
             whatever the substeps.
         noise: False leaves the noise and shocks out.
+
+    Returns:
+        A `Trajectory`, with the path, the discounted profit, and the time of any extinction.
+
+    Example:
+        >>> problem = load_scenario("clark").problem.set(horizon=50)
+        >>> path = simulate(problem, control=0)  # With no fishing, the stock grows to K.
+        >>> round(float(path.state[-1, 0]), 6)
+        80.5
     """
     admit("simulate", problem)
     rule = control if callable(control) else None

@@ -35,9 +35,10 @@ def read_catches(
     decimal: str | None = None,
     years: tuple[float | None, float | None] | None = None,
 ) -> CatchData:
-    """Read one stock's catches, indices and effort. `notices` says what was taken for what.
+    """Read one stock's catches, indices and effort.
 
-    Columns are found by their names; the keywords say otherwise.
+    Each column's role is found from its name, unless a keyword gives it. The result's `notices`
+    says which column was given which role.
 
     Args:
         source, more_sources: CSV, TSV, Excel or ASPIC files or data frames, joined on year.
@@ -51,6 +52,14 @@ def read_catches(
         sheet: The sheet of a workbook, or several to join.
         decimal: "point" or "comma", where a file cannot settle what 1.234 means.
         years: The first and the last year to keep. None leaves that end open.
+
+    Returns:
+        A `CatchData`, which `fit` and `advise` take.
+
+    Example:
+        >>> data = read_catches("example")
+        >>> len(data.years), list(data.indices)
+        (40, ['index'])
     """
     sources = (source, *more_sources)
     tables = read_tables(sources, time=year, stock=stock, sheet=sheet, decimal=decimal)

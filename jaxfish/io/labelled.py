@@ -56,7 +56,15 @@ def versions() -> dict[str, str]:
 def to_xarray(result: Storable) -> "xarray.Dataset":
     """A trajectory, solution, comparison, ensemble, sensitivity or robust solution as a dataset.
 
-    Its attributes hold the scenario as TOML, the seed and the versions.
+    Args:
+        result: What a verb returned.
+
+    Returns:
+        An `xarray.Dataset`. Its attributes hold the scenario as TOML, the seed and the versions.
+
+    Example:
+        >>> to_xarray(optimize(load_scenario("clark").problem))["costate"].shape
+        (201, 1)
     """
     import xarray
 

@@ -29,14 +29,40 @@ def rule_record(rule: Rule) -> dict[str, Any]:
 
 
 def save_rule(rule: Rule, path: FilePath) -> None:
-    """Write a rule, such as `optimize_feedback(problem).policy`, for `load_rule`."""
+    """Write a feedback rule as JSON, for `load_rule` and `jaxfish simulate --rule`.
+
+    Args:
+        rule: The `policy` of what `optimize_feedback` returned.
+        path: The JSON file to write. One that exists is replaced.
+
+    Example:
+        >>> problem = load_scenario("noisy-stock").problem.set(horizon=20, intervals=20)
+        >>> found = optimize_feedback(problem, rules="constant", steps=40)
+        >>> save_rule(found.policy, "rule.json")
+        >>> load_rule("rule.json").kind
+        'constant'
+    """
     if not isinstance(rule, Rule):
         raise InputError(f"only a Rule can be saved as one, not a {type(rule).__name__}")
     write_text(path, to_json(rule_record(rule)) + "\n")
 
 
 def load_rule(path: FilePath) -> Rule:
-    """Read a rule that `save_rule` or `jaxfish feedback --out` wrote."""
+    """Read a rule that `save_rule` or `jaxfish feedback --out` wrote.
+
+    Args:
+        path: The JSON file.
+
+    Returns:
+        A `Rule`. Call it with a time and a state, or give it to `simulate` as the control.
+
+    Example:
+        >>> problem = load_scenario("noisy-stock").problem.set(horizon=20, intervals=20)
+        >>> found = optimize_feedback(problem, rules="constant", steps=40)
+        >>> save_rule(found.policy, "rule.json")
+        >>> load_rule("rule.json").kind
+        'constant'
+    """
     content = read_bytes(path, _MAX_MEGABYTES)
     try:
         return _from_record(json.loads(decode(content)[0]))

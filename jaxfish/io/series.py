@@ -20,10 +20,20 @@ def read_series(
     sheet: Names = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
-    """The columns of numbers, indexed by increasing time, with NaN in the gaps.
+    """Read any series through time, such as the catches and efforts of several species.
 
-    The arguments are those of `read_catches`; `year` names the column of times, which need not
-    be whole or evenly spaced. The frame's `attrs["notices"]` says what was passed over.
+    Args:
+        source, more_sources: CSV, TSV or Excel files or data frames, joined on time.
+        year: The name of the column of times, which need not be whole or evenly spaced.
+        drop, stock, sheet, decimal: As for `read_catches`.
+
+    Returns:
+        A data frame of the columns that hold numbers, indexed by increasing time, with NaN in the
+        gaps. Its `attrs["notices"]` says which rows and columns were passed over.
+
+    Example:
+        >>> list(read_series("example").columns)
+        ['catch', 'index']
     """
     sources = (source, *more_sources)
     tables = read_tables(sources, time=year, stock=stock, sheet=sheet, decimal=decimal)

@@ -25,6 +25,11 @@ def configure(
         cache: The folder or URL for compiled programs, or False for none. Default: as JAX's own
             settings say, or else `jaxfish` in the user's cache folder.
         distributed: Join the other processes of a job through `jax.distributed`.
+
+    Example:
+        >>> configure()
+        >>> load_scenario("clark").problem.initial.dtype
+        dtype('float64')
     """
     jax.config.update("jax_enable_x64", float64)
     os.environ["XLA_FLAGS"] = with_our_flags(os.environ.get("XLA_FLAGS", ""))

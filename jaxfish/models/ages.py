@@ -22,21 +22,25 @@ _FISHING_RATES = np.geomspace(1e-4, 10, 101)
 
 
 class AgeStructured(Model):
-    """n_a' = -(M_a + selectivity_a F) n_a, for the numbers at ages 1 to A, in years.
+    r"""One stock as numbers at ages 1 to A, with yearly recruitment and a fishing rate F.
 
-    At each year's end the survivors spawn S = sum(weight maturity n), and age by one. The last age
-    is a plus group. With s = S / S0, the recruits are
+    $$\frac{dn_a}{dt} = -(M_a + v_a F) \, n_a$$
 
-        Beverton-Holt: R0 4 h s / (1 - h + (5 h - 1) s)     Ricker: R0 s (5 h)^(1.25 (1 - s))
+    Here $v$ is the selectivity. At each year's end the survivors spawn, and age by one. The last
+    age is a plus group. With the weight $w$ and the maturity $m$, the spawning biomass is
+    $S = \sum_a w_a m_a n_a$, and $s = S / S_0$ is its share of the unfished value. For the
+    steepness $h$, Beverton and Holt's recruitment and Ricker's are
 
-    for the steepness h, times lognormal error with a median of 1. The catch rate is
-    F sum(weight selectivity n), sold in the market at an effort of F. `catch` gives it by age, in
-    weight.
+    $$R_0 \frac{4 h s}{1 - h + (5 h - 1) s}, \qquad R_0 \, s \, (5 h)^{1.25 (1 - s)},$$
+
+    times lognormal error with a median of 1. The catch rate is $F \sum_a w_a v_a n_a$, sold in the
+    market at an effort of F. `catch` gives it by age, in weight.
 
     Args:
         weight, maturity, selectivity: At each age.
         M: Natural mortality: one rate, or one for each age.
-        R0, steepness: Unfished recruitment, and its share that a fifth of S0 gives.
+        R0: Recruitment to the unfished stock.
+        steepness: The share of R0 that is recruited from a fifth of the unfished spawning biomass.
         market: Prices and costs.
         recruitment: "beverton-holt" or "ricker".
         sigma_R: The log-scale deviation of recruitment. Default: none.

@@ -53,7 +53,7 @@ def _no_noise(self: "Model", t: Array, state: Array, control: Array) -> Array:
 
 
 class Model(eqx.Module):
-    """state' = dynamics(t, state, control), earning profit(t, state, control) per unit time.
+    """The base of every model: the states' rates of change, and the profit per unit time.
 
     Subclass this, give `states` and `controls`, and write the two methods for one fishery with
     `jax.numpy`. Every numeric field is a parameter that can be set, varied and fitted by name.

@@ -11,7 +11,7 @@ from jaxfish.models.parameters import non_negative, positive
 
 
 class Ecology(eqx.Module):
-    """x' = x * growth(t, x) in the absence of fishing."""
+    """How stocks grow in the absence of fishing: $dx/dt = x g(t, x)$, where $g$ is `growth`."""
 
     @abc.abstractmethod
     def growth(self, t: Array, stock: Array) -> Array:
@@ -29,9 +29,15 @@ def _saturating(attack: Array, handling: Array, prey: Array) -> Array:
 
 
 class FoodWeb(Ecology):
-    """g_i = r_i (1 - x_i / K_i) + sum_j A_ij x_j, for any number of species.
+    r"""Any number of species that grow logistically and interact as in Lotka and Volterra's model.
 
-    Leave out `K` to put self-limitation on the diagonal of `A`, or `A` for independent stocks.
+    $$g_i = r_i (1 - x_i / K_i) + \sum_j A_{ij} x_j$$
+
+    Args:
+        r: Each species' intrinsic rate of growth.
+        K: Each one's carrying capacity. Leave it out to put self-limitation on the diagonal of `A`.
+        A: In row i and column j, the effect of species j on the growth of species i. Leave it out
+            for independent stocks.
     """
 
     r: Array
@@ -44,10 +50,16 @@ class FoodWeb(Ecology):
 
 
 class PellaTomlinson(Ecology):
-    """g = r (1 - (x / K)^(shape - 1)) / (shape - 1), for independent stocks.
+    r"""Independent stocks, each with Pella and Tomlinson's production curve.
 
-    Shape 2 is Schaefer's logistic model, and shape 1 is Fox's, g = r log(K / x). The yield is
-    greatest at a fishing rate of r / shape.
+    $$g = \frac{r}{n - 1} \left( 1 - (x / K)^{n - 1} \right)$$
+
+    The yield is greatest at a fishing rate of $r / n$.
+
+    Args:
+        r, K: Each stock's rate of growth and carrying capacity.
+        shape: The exponent $n$. At 2 this is Schaefer's logistic model, and at 1 it is Fox's,
+            $g = r \log(K / x)$.
     """
 
     r: Array
@@ -70,9 +82,17 @@ def exprel(z: Array) -> Array:
 
 
 class PollutedPair(Ecology):
-    """Logistic prey x and predator y, with extra mortality d from pollution.
+    r"""A logistic prey x and its predator y, with extra mortality from pollution.
 
-    g_x = r1 (1 - x / K1) - d1 - alpha y / (A + x);  g_y = r2 (1 - y / K2) - d2 + beta x / (A + x)
+    $$g_x = r_1 (1 - x / K_1) - d_1 - \frac{\alpha y}{A + x}$$
+
+    $$g_y = r_2 (1 - y / K_2) - d_2 + \frac{\beta x}{A + x}$$
+
+    Args:
+        r, K, d: For each species: its rate of growth, carrying capacity, and death rate from
+            pollution.
+        alpha, beta: The greatest rate of predation, and the predator's greatest gain from it.
+        A: The stock of prey at which predation is half of its greatest rate.
     """
 
     r: Array
@@ -90,11 +110,22 @@ class PollutedPair(Ecology):
 
 
 class TwoPrey(Ecology):
-    """Two competing logistic prey, and a predator that lives on them alone.
+    r"""Two competing logistic prey, and a predator that lives on them alone.
 
-    g_1 = r1 (1 - x1 / K1) - a12 x2 - a13 x3 / (1 + beta x1)
-    g_2 = r2 (1 - x2 / K2) - a21 x1 - a23 x3 / (1 + gamma x2)
-    g_3 = -w + a31 a13 x1 / (1 + beta x1) + a32 a23 x2 / (1 + gamma x2)
+    $$g_1 = r_1 (1 - x_1 / K_1) - a_{12} x_2 - \frac{a_{13} x_3}{1 + \beta x_1}$$
+
+    $$g_2 = r_2 (1 - x_2 / K_2) - a_{21} x_1 - \frac{a_{23} x_3}{1 + \gamma x_2}$$
+
+    $$g_3 = -w + \frac{a_{31} a_{13} x_1}{1 + \beta x_1}
+    + \frac{a_{32} a_{23} x_2}{1 + \gamma x_2}$$
+
+    Args:
+        r, K: Each prey's rate of growth and carrying capacity.
+        a12, a21: The competition that each prey suffers from the other.
+        a13, a23: The predator's rate of attack on each prey.
+        a31, a32: The predator's growth for each unit of that prey eaten.
+        beta, gamma: How quickly predation on each prey saturates.
+        w: The predator's death rate.
     """
 
     r: Array

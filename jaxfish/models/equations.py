@@ -42,7 +42,7 @@ class Text(NamedTuple):
 class Equations(Model):
     """A model from text, such as `rates={"x": "r*x*(1 - x/K) - u*x"}`. No code in it is run.
 
-    See docs/own-model.md for the syntax. `t` is time.
+    The manual's page on writing your own model has the syntax. `t` is time.
 
     Args:
         rates: Each state's rate of change. This names the states, in order.

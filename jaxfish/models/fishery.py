@@ -24,7 +24,16 @@ _PLACEHOLDER = (
 
 
 class Market(eqx.Module):
-    """rent = p catch - c effort - mu catch^2; stock left at the horizon is worth `salvage` each."""
+    r"""Prices and costs, which give the rent from a catch h taken with an effort E.
+
+    $$\text{rent} = p h - c E - \mu h^2$$
+
+    Args:
+        p: The price of each species.
+        c: The cost of a unit of effort on it.
+        mu: How much its price falls for each unit of catch.
+        salvage: The worth of each unit of its stock that is left at the horizon.
+    """
 
     p: Array = non_negative()
     c: Array = non_negative(default=0.0)
@@ -41,11 +50,19 @@ def unit_pairs(units: Units) -> tuple[tuple[str, str], ...]:
 
 
 class Fishery(Model):
-    """x' = x growth(x) - catch, earning the market's rent on every species.
+    r"""Species that grow, are caught, and earn a market's rent.
 
-    `unit_names` may give the units of "time", "money", "stock" and "control". With `sigma`, each
-    stock has the noise sigma x dW. `placeholder_price` marks a fitted model, whose results warn for
-    as long as p is 1 and c is 0.
+    $$\frac{dx}{dt} = x \, g(x) - \text{catch}$$
+
+    Args:
+        ecology: The growth rate $g$.
+        harvest: The catch and the effort that a control gives.
+        market: Prices and costs. The profit is the sum of every species' rent.
+        species: Their names.
+        unit_names: The units of "time", "money", "stock" and "control".
+        symbol: A short name by which the control can be set.
+        sigma: Gives each stock the noise $\sigma x \, dW$.
+        placeholder_price: Marks a fitted model, whose results warn while p is 1 and c is 0.
     """
 
     ecology: Ecology
@@ -128,10 +145,16 @@ class Fishery(Model):
 
 
 class OpenAccess(Model):
-    """E' = phi (rent - tau catch): a fleet that follows its profit after a landing tax tau.
+    r"""A fleet whose effort E grows with its profit after a landing tax.
 
-    The states are the fishery's stocks and then its efforts, and the control is the tax. The tax
-    is a transfer, so profit is the fishery's rent before tax.
+    $$\frac{dE}{dt} = \phi \, (\text{rent} - \tau \, \text{catch})$$
+
+    The states are the fishery's stocks and then its efforts, and the control is the tax $\tau$. The
+    tax is a transfer, so profit is the fishery's rent before tax.
+
+    Args:
+        fishery: The stocks, their harvest and their market.
+        phi: How fast the effort on each species responds.
     """
 
     fishery: Fishery

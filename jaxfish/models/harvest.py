@@ -25,7 +25,7 @@ class Harvest(eqx.Module):
 
 
 class Yield(Harvest):
-    """catch = h, whatever the stock. The linear cost is per unit of catch."""
+    """The control is the catch itself, whatever the stock. The linear cost is per unit of catch."""
 
     noun: ClassVar[str] = "catch"
 
@@ -34,7 +34,7 @@ class Yield(Harvest):
 
 
 class Effort(Harvest):
-    """catch = q E x. The linear cost is per unit of effort."""
+    """The control is an effort E, which catches $q E x$. The linear cost is per unit of effort."""
 
     q: Array = non_negative(default=1.0)
 
@@ -43,7 +43,7 @@ class Effort(Harvest):
 
 
 class Quota(Harvest):
-    """catch = q u, whatever the stock, at an effort of catch / x: scarce fish cost more."""
+    """A control u catches $q u$ whatever the stock, at an effort of $q u / x$."""
 
     q: Array = non_negative(default=1.0)
     noun: ClassVar[str] = "quota"

@@ -51,7 +51,9 @@ _OWN = "problem."
 
 
 class Problem(eqx.Module):
-    """max  int_0^T exp(-discount t) profit dt + exp(-discount T) terminal_value.
+    r"""A model with its start, horizon, bounds and constraints. Its objective is
+
+    $$\int_0^T e^{-\delta t} \, \text{profit} \, dt + e^{-\delta T} \, \text{terminal value} .$$
 
     Args:
         model: The biology and the profit.
@@ -59,7 +61,7 @@ class Problem(eqx.Module):
             "0.8*K", which then follows them through `set`.
         horizon: The final time T.
         intervals: The number of equal intervals, on each of which the control is constant.
-        discount: The continuous discount rate, per unit time.
+        discount: The continuous discount rate $\delta$, per unit time.
         lower, upper: Bounds on each control.
         control: The policy to simulate and analyse: one value for each control, or a row for
             each interval. Default: `lower`.

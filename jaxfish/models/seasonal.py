@@ -18,7 +18,9 @@ from jaxfish.models.parameters import (
 
 
 class Seasonal(Wrapper):
-    """value(t) = value (1 + amplitude sin(2 pi (t - phase) / period)), for any model's parameters.
+    r"""Any model, with parameters that follow the seasons. Each is multiplied by
+
+    $$1 + \text{amplitude} \times \sin \frac{2 \pi (t - \text{phase})}{\text{period}} .$$
 
     `Seasonal(model, r={"amplitude": 0.3, "period": 12})` adds the parameters `r_amplitude`,
     `r_period` and `r_phase`, each of the shape of `r`.

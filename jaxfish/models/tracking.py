@@ -11,7 +11,8 @@ from jaxfish.models.harvest import Effort
 class LotkaVolterraFishing(Model):
     """One fleet takes prey and predator alike, to steer both to `target`.
 
-    x' = x growth(x) - q u x, and the profit is minus the squared distance from the target.
+    Each follows $dx/dt = x g(x) - q u x$, and the profit is minus the squared distance from the
+    target.
     """
 
     ecology: FoodWeb

@@ -26,11 +26,14 @@ from jaxfish.models.parameters import (
 
 
 class Zones(Wrapper):
-    """x_z' = dynamics(x_z, u_z) + movement / a_z sum_w (links_wz x_w - links_zw x_z).
+    r"""Any fishery, in zones between which its fish move.
 
-    Each zone has the model's states, as densities, and its own controls. a_z is its area over the
-    mean area. Profit is the mean over zones, weighted by area, so identical zones earn what the
-    model earns alone. Movement conserves each stock's total, weighted in the same way.
+    $$\frac{dx_z}{dt} = f(x_z, u_z) + \frac{m}{a_z} \sum_w (L_{wz} x_w - L_{zw} x_z)$$
+
+    Here $f$ is the model's dynamics, $m$ the movement, $L$ the links, and $a_z$ the zone's area
+    over the mean area. Each zone has the model's states, as densities, and its own controls. Profit
+    is the mean over zones, weighted by area, so identical zones earn what the model earns alone.
+    Movement conserves each stock's total, weighted in the same way.
 
     States are in order of zone, and named like "Nile perch, zone 3". A `Problem` takes one zone's
     values for all. Zones are counted from 1.

@@ -116,7 +116,7 @@ def optimize_robust(
     """Find the one policy that does best over an ensemble, and judge it on fresh draws.
 
     Args:
-        problem: What the members vary from. Each member meets its own path of any noise.
+        problem: The problem whose parameters are uncertain. Each member gets its own path of noise.
         vary: As for `ensemble`. Half of a table's rows are held back as the fresh draws.
             A model with noise needs none.
         tail: Maximise the mean profit of this worst share of members (CVaR); 1 is the mean.
@@ -125,6 +125,16 @@ def optimize_robust(
         seed: For the draws.
         progress: Count iterations on standard error once the run has taken a few seconds.
         integrator: A Diffrax solver or its name. Default: RK4.
+
+    Returns:
+        A `RobustSolution`, with the policy as `control`, and its profit and risk on fresh draws.
+
+    Example:
+        >>> problem = load_scenario("lake-albert-effort").problem.set(floor=[0, 6, 0])
+        >>> vary = {"r": Uniform(0.8, 1.2, relative=True), "K3": LogNormal(9.36, 0.1)}
+        >>> robust = optimize_robust(problem, vary, risk=0.05)
+        >>> bool(robust.ok), bool(robust.risk < 0.05 + 2 * robust.risk_error)
+        (True, True)
     """
     admit("optimize_robust", problem)
     require_precision("the robust optimiser's tolerance", 1e-10)

@@ -84,7 +84,8 @@ def optimize_feedback(
         observation_error: The log-scale standard deviation of the error in what the rule sees.
         hold: Whether a decision stands for a whole interval. Default: only with pulses or
             observation error; otherwise the rule acts continuously.
-        stationary: Keep the time from the network, which otherwise sees seasons and the horizon.
+        stationary: Give the network the state alone. By default it is also given the season and the
+            time left to the horizon.
         steps: The number of Adam steps in the first round of training the network. Simple rules
             take half as many.
         paths: The number of fresh futures on which the figures are measured.
@@ -92,6 +93,15 @@ def optimize_feedback(
         substeps: Steps in each interval. Default: from the model's fastest rate.
         integrator: A Diffrax solver or its name, for the drift. Default: RK4.
         progress: Count the steps on standard error, once the run has taken a few seconds.
+
+    Returns:
+        A `Feedback`. Its `policy` is the best rule, and `rules` has each kind's profit and risk.
+
+    Example:
+        >>> problem = load_scenario("noisy-stock").problem.set(horizon=20, intervals=20)
+        >>> found = optimize_feedback(problem, rules=["constant", "hockey-stick"], paths=2000)
+        >>> found.policy.kind
+        'hockey-stick'
     """
     admit("optimize_feedback", problem)
     if is_traced(problem):

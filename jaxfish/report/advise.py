@@ -51,11 +51,12 @@ def advise(
         risk: The cap on the chance of being below the limit at the end of any of those years.
         recruitment_noise: The log-scale standard deviation of each year's shock to the stock.
             Default: a state-space fit's own process error, or else 0.1.
-        estimate_noise: The same, for the error in the estimate that a strategy acts on.
+        estimate_noise: The log-scale standard deviation of the error in each year's estimate of the
+            stock, on which a strategy acts.
         uncertainty: False takes the point estimates as true, and turns off every noise.
         seed: The same seed gives the same advice.
         out: A folder for `report.html`, `result.json` and tables.
-        implementation_noise: The same, for the gap between each year's quota and its catch.
+        implementation_noise: The log-scale standard deviation of each year's catch about its quota.
         catch_cap: The catch advised is at most the catch at this many times Fmsy.
         max_change: The most that the quota may change in a year, as a share. Default: no limit.
         options: For `fit`. Without `model`, `time`, `depletion` or `driver`, the state-space model
@@ -65,7 +66,9 @@ def advise(
         An `Advice`, which prints its warnings, the catch advised and the strategies compared.
 
     Example:
-        `jaxfish.advise("example", price=2, cost=20_000).next_catch`
+        >>> advice = advise("example", price=2, cost=20_000, discount=0.05, out="advice")
+        >>> round(advice.next_catch, -3)
+        3000.0
     """
     terms = Terms(
         price, cost, discount, horizon, limit, risk,

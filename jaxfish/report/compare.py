@@ -56,9 +56,9 @@ def compare(
         A `MethodComparison`, which prints its main tables. `to_frame` gives each in full.
 
     Example:
-        >>> found = compare(load_scenario("lake-albert-effort").problem, refine=[92, 184, 368])
-        >>> [round(method.order) for method in found.methods]
-        [2, 2, 2]
+        >>> found = compare(load_scenario("lake-albert-effort").problem)
+        >>> found.to_frame()["profit"].round(3).tolist()
+        [28.758, 28.758, 28.758]
     """
     chosen = method_options(problem, methods, relaxation, relative_change, options)
     grids, given, random = refined_problems(problem, refine), [] if start is None else [start], 0

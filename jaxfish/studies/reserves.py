@@ -79,6 +79,17 @@ def reserves(problem: Problem, **options: Any) -> Reserves:
     Args:
         problem: One whose model is in `models.Zones`.
         options: For `ensemble` with the task "optimize", such as `solver` and `progress`.
+
+    Returns:
+        A `Reserves`, with the cost of closing each zone, and the profit and stock as more close.
+
+    Example:
+        >>> ecology, market = models.FoodWeb(r=[0.5], K=[10]), models.Market(p=[2], c=[3])
+        >>> cod = models.Fishery(ecology, models.Effort(), market, ["cod"])
+        >>> coast = models.Zones(cod, 3, movement=0.2, area=[1, 1, 2], factors={"K": [1, 2, 1.5]})
+        >>> problem = Problem(coast, initial=5, horizon=10, intervals=10, discount=0.05)
+        >>> reserves(problem).order.tolist()
+        [2, 1, 3]
     """
     admit("reserves", problem)
     zones = _zones(problem)

@@ -51,7 +51,7 @@ def ensemble(
     """Run one task for many parameter sets, each with its own status.
 
     Args:
-        problem: What the members vary from.
+        problem: The problem whose parameters are varied. Each set of values is one member.
         vary: For each parameter's name, a distribution or a column of values; or a data frame.
             Each element of a vector is drawn on its own. Columns are the rows of one table.
             A tuple of names takes a multivariate distribution. A simulation with noise needs none.
@@ -70,6 +70,15 @@ def ensemble(
         progress: Show a bar on standard error once the run has taken a few seconds.
         options: For the task's verb, such as `substeps` and `integrator`.
             Give `optimize` its method as `solver`, and `simulate` a rule as `policy`.
+
+    Returns:
+        An `Ensemble`, with each member's `parameters`, `outputs` and `status`, and the `bands`.
+
+    Example:
+        >>> problem = load_scenario("lake-albert-effort").problem.set(floor=6.5)
+        >>> vary = {"r": Uniform(0.8, 1.2, relative=True), "K3": LogNormal(9.36, 0.1)}
+        >>> ensemble(problem, vary, size=4096).outputs["final_state"].shape
+        (4096, 3)
     """
     require_problem(problem)
     if is_traced(problem):

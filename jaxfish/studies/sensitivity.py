@@ -165,9 +165,11 @@ def sensitivity(
         A `Sensitivity`, which prints each output's factors with the strongest first.
 
     Example:
-        >>> found = fit(read_catches("example"))
-        >>> study = sensitivity(found.problem, found.bootstrap(500).draws, method="given-data")
-        >>> study.to_frame()[["first", "prcc"]]
+        >>> problem = load_scenario("clark").problem
+        >>> study = sensitivity(problem, ["p", "c"], "optimize", method="elasticity")
+        >>> # Raising the price and the cost by 1% raises the best profit by 1%.
+        >>> round(float(study.to_frame().loc["objective", "elasticity"].sum()), 4)
+        1.0
     """
     require_problem(problem)
     if method not in _SIZES:

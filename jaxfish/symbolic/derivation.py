@@ -67,6 +67,22 @@ def derive(problem: Problem) -> Derivation:
 
     They come from the traced model, so any model made of ordinary operations will do, and are
     checked against automatic differentiation before they are returned.
+
+    Args:
+        problem: One whose model has a control and a profit, and at most 30 states.
+
+    Returns:
+        A `Derivation`, which prints the conditions as text. Its `latex` has them as a document.
+
+    Example:
+        >>> cod = models.Equations(
+        ...     rates={"x": "r*x*(1 - x) - E*x"},
+        ...     controls=["E"],
+        ...     profit="E*x - E^2/2",
+        ...     parameters={"r": 0.5},
+        ... )
+        >>> derive(Problem(cod, initial=0.5, horizon=10)).optimal_controls
+        {'E': 'x - lambda_x*x'}
     """
     admit("derive", problem)
     if is_traced(problem):
