@@ -129,6 +129,29 @@ def test_a_slider_redraws_the_optimum_and_a_pin_keeps_the_old_one(page, cli):
     assert drawn(page, "Stocks") == before
 
 
+def test_a_small_move_shifts_the_lines_under_a_fixed_axis_and_a_zoom_lasts(page):
+    plot = page.locator('[data-chart^="Stocks"] .plot')
+
+    def seen():
+        axis = plot.evaluate("plot => plot.layout.yaxis.range")
+        return axis, plot.locator("path.js-line").first.get_attribute("d")
+
+    whole, line = seen()
+    assert enter(page, "value:K1", "39") == "converged"
+    assert seen()[0] == whole and seen()[1] != line
+    box = plot.bounding_box()
+    page.mouse.move(box["x"] + 100, box["y"] + 20)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 250, box["y"] + 100, steps=3)
+    page.mouse.up()
+    assert enter(page, "value:K1", "70") == "converged"
+    assert whole[0] < seen()[0][0] < seen()[0][1] < whole[1]
+    page.mouse.dblclick(box["x"] + 200, box["y"] + 60)
+    page.wait_for_function(
+        "([plot, top]) => plot.layout.yaxis.range[1] > top", arg=[plot.element_handle(), whole[1]]
+    )
+
+
 def test_a_bad_value_keeps_its_text_and_gets_its_message_even_after_a_reload(page):
     assert enter(page, "value:K1", "-3") == "refused"
     page.wait_for_selector("#answer.stale.faded")

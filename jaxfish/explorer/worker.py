@@ -97,4 +97,5 @@ class Worker:
             except Exception as error:
                 job.outcome.set_exception(error)
             self._current = None
-            release_programs_if_many()
+            if job.has_compiled:
+                release_programs_if_many()

@@ -7,7 +7,8 @@ const touch = matchMedia("(pointer: coarse)");
 // Okabe and Ito's colours, which stay distinct to colour-blind readers.
 const COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#8A6D3B", "#888888"];
 const MARGIN = { l: 52, r: 12, t: 6, b: 20 };
-const CONFIG = { displayModeBar: false, showTips: false };
+const CONFIG = { displayModeBar: false, showTips: false, doubleClick: false };
+const AT_ONCE = { mode: "immediate", transition: { duration: 0 }, frame: { duration: 0, redraw: false } };
 
 export const ink = () => (dark.matches ? "#dbe4ea" : "#1b2a33");
 export const onThemeChange = (redraw) => dark.addEventListener("change", redraw);
@@ -85,13 +86,12 @@ export class Charts {
     });
   }
 
-  /** Move the panels' level lines. They are the page's own elements, so no chart need be redrawn. */
+  /** Move the panels' level lines. They are the page's own elements, so few charts are redrawn. */
   drawLevels(panels) {
     for (const { key, levels } of panels) {
       const card = this.cards.get(key);
-      const [low, high] = (card.isDrawn && card.plot.layout.yaxis.range) || [];
-      const fits = levels.every(({ value }) => value >= low && value <= high);
-      this.#update(card, { panel: { ...card.panel, levels }, isDrawn: card.isDrawn && fits });
+      const panel = { ...card.panel, levels };
+      this.#update(card, { panel, isDrawn: card.isDrawn && rangeFor(panel, card.range) === card.range });
     }
   }
 
@@ -119,23 +119,60 @@ export class Charts {
 
   #update(card, changes, evenIfUnseen = false) {
     Object.assign(card, changes);
-    if (!card.isDrawn && card.size && (card.isSeen || evenIfUnseen)) {
-      Plotly.react(card.plot, card.panel.traces, layout(card.panel, card.size), CONFIG);
-      card.isDrawn = true;
-      if (!card.levels.isConnected) {
-        card.plot.append(card.levels);
-        card.plot.on("plotly_relayout", () => this.#placeLevels(card));
-      }
-    }
+    if (!card.isDrawn && card.size && (card.isSeen || evenIfUnseen)) this.#plot(card);
     if (card.isDrawn) this.#placeLevels(card);
     card.plot.classList.toggle("pending", !card.isDrawn);
   }
+
+  #plot(card) {
+    const { plot, panel } = card;
+    card.range = rangeFor(panel, card.range);
+    const wanted = layout(panel, card);
+    const frame = JSON.stringify([wanted, panel.traces.map(({ x, y, ...style }) => style)]);
+    if (frame === card.frame) {
+      // Moving the lines alone takes half the time. Plotly rejects a move that a later one overtakes.
+      Plotly.animate(plot, { data: panel.traces.map(({ x, y }) => ({ x, y })) }, AT_ONCE).catch(() => {});
+    } else {
+      Plotly.react(plot, panel.traces, wanted, CONFIG);
+    }
+    Object.assign(card, { frame, isDrawn: true });
+    if (card.levels.isConnected) return;
+    plot.append(card.levels);
+    plot.on("plotly_relayout", () => {
+      card.zoom = { x: [...plot.layout.xaxis.range], y: [...plot.layout.yaxis.range] };
+      this.#placeLevels(card);
+    });
+    plot.on("plotly_doubleclick", () => this.#update(card, { zoom: null, range: null, frame: null, isDrawn: false }));
+  }
 }
 
-function layout({ key, traces, x, y = {}, levels = [] }, { width, height }) {
-  const autorangeoptions = levels.length ? { include: levels.map(({ value }) => 1.03 * value) } : {};
+/** The least and the greatest of the finite numbers in some lists. */
+function extent(lists) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const list of lists) {
+    for (const value of list) if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
+  }
+  return [low, high];
+}
+
+/**
+ * The vertical range, which always holds zero. The last one is kept while the lines fill it well,
+ * so that a slider moves the lines and not the axis.
+ */
+function rangeFor({ traces, levels = [], y }, last) {
+  if (y?.range) return y.range;
+  const [low, high] = extent([[0], levels.map(({ value }) => value), ...traces.map((trace) => trace.y)]);
+  const span = high - low || 1;
+  if (last && last[0] <= low && high <= last[1] && span > 0.65 * (last[1] - last[0])) return last;
+  return [low - (low < 0 ? 0.1 : 0.02) * span, low + 1.15 * span];
+}
+
+function layout({ traces, x: { title, ...x }, y = {} }, { size: { width, height }, range, zoom }) {
   const grid = dark.matches ? "#2b3943" : "#e6ebef";
-  const axis = { gridcolor: grid, zerolinecolor: dark.matches ? "#4b5c68" : "#b9c4cc", tickangle: 0, ticklabelstandoff: 3, ticklabeloverflow: "allow", fixedrange: touch.matches };
+  const zerolinecolor = dark.matches ? "#4b5c68" : "#b9c4cc";
+  const axis = { type: "linear", gridcolor: grid, zerolinecolor, fixedrange: touch.matches };
+  const ticks = { tickangle: 0, ticklabelstandoff: 3, ticklabeloverflow: "allow", exponentformat: "SI", minexponent: 4 };
+  const across = extent(traces.map((trace) => trace.x)).map((end) => (x.type === "log" ? Math.log10(end) : end));
   return {
     width,
     height,
@@ -147,8 +184,7 @@ function layout({ key, traces, x, y = {}, levels = [] }, { width, height }) {
     hovermode: traces.length > 12 || x.type === "log" ? "closest" : "x unified",
     hoverlabel: { bgcolor: dark.matches ? "#1a252d" : "#ffffff", font: { color: ink() } },
     dragmode: touch.matches ? false : "zoom",
-    uirevision: key,
-    xaxis: { type: "linear", nticks: 7, hoverformat: ".5~g", ...axis, ...x, title: {} },
-    yaxis: { type: "linear", nticks: 6, rangemode: "tozero", exponentformat: "SI", minexponent: 4, autorangeoptions, ...axis, ...y },
+    xaxis: { ...axis, ...ticks, nticks: 7, hoverformat: ".5~g", ...x, range: [...(zoom?.x ?? across)] },
+    yaxis: { ...axis, ...ticks, nticks: 6, ...y, range: [...(zoom?.y ?? range)] },
   };
 }

@@ -128,7 +128,7 @@ export class RaceView {
           line(methodName(run.key), x.slice(0, seen), sizes[r].slice(0, seen), { color, width: 2.5 }),
         ];
       });
-      const range = powers.length ? [Math.min(...powers) - 0.3, Math.max(...powers) + 0.3] : undefined;
+      const range = powers.length ? [Math.min(...powers) - 0.3, Math.max(...powers) + 0.3] : [-1, 1];
       const x = { title: "iteration, from 1", type: "log", dtick: 1 };
       const legend = runs.map((run, r) => entry(this.#colourOf(r), SHORT_NAMES[run.key]));
       return { key, title, unit, traces, legend, x, y: { type: "log", exponentformat: "power", minexponent: 1, range } };
