@@ -1,5 +1,6 @@
 """The explorer's server, asked as its page asks it."""
 
+import dataclasses
 import importlib.util
 import io
 import json
@@ -99,6 +100,15 @@ def test_the_numbers_are_those_of_the_commands_shown(explorer, cli, tmp_path):
     assert answer["steady_command"] == f"jaxfish steady-state {ALBERT} {flags}"
     name, table = fetched(explorer, "table", edits=edits)
     assert (name, table) == (f"{ALBERT}-solution.csv", (tmp_path / "solution.csv").read_bytes())
+
+
+def test_the_downloaded_scenario_is_the_edited_one(explorer, tmp_path):
+    name, content = fetched(explorer, "scenario", edits={"value:A[1,2]": "-1e-7"})
+    (tmp_path / name).write_bytes(content)
+    scenario = jaxfish.load_scenario(ALBERT)
+    edited = dataclasses.replace(scenario, problem=scenario.problem.set(A12=-1e-7))
+    assert scenario_text(jaxfish.load_scenario(tmp_path / name)) == scenario_text(edited)
+    assert b"K = [38.24, 3.54, 9.36]" in content
 
 
 def test_the_figure_shows_the_pins(explorer):

@@ -16,6 +16,7 @@ from explorer_server import ALBERT, COD, serving
 
 import jaxfish
 from jaxfish.explorer import answers
+from jaxfish.explorer.library import Library, Opened
 
 CHROMIUM = (
     os.environ.get("JAXFISH_CHROMIUM")
@@ -240,6 +241,14 @@ def test_a_slow_solve_shows_its_progress_and_never_an_old_answer_as_current(page
         may_finish.set()
     assert outcome(page) == "converged" and profit(page) == pytest.approx(21.788065, rel=1e-6)
     assert page.locator("#optimum .stale, #optimum .faded").count() == 0
+
+
+def test_a_page_that_outlives_its_scenario_takes_up_the_new_one(page, monkeypatch):
+    changed = jaxfish.Scenario(jaxfish.load_scenario(ALBERT).problem.set(K1=50))
+    monkeypatch.setattr(Library, "open", lambda *_: Opened(changed, ALBERT))
+    assert enter(page, "value:discount", "0.05") == "converged"
+    assert row(page, "value:K1").get_by_role("textbox").input_value() == "50"
+    assert profit(page) == jaxfish.optimize(changed.problem.set(discount=0.05)).objective
 
 
 def test_names_stay_text(page):

@@ -1,6 +1,7 @@
 """What the page can ask. Each question holds all that its answer depends on."""
 
 import io
+import re
 import tempfile
 import time
 from collections.abc import Callable
@@ -89,6 +90,7 @@ def form(library: Library, question: Question, job: Job) -> Record:
     opened = library.open(question.name, question.text)
     problem = opened.scenario.problem
     return {
+        "digest": opened.digest,
         "description": opened.scenario.description,
         "groups": number_groups(problem),
         "equations": equation_fields(problem.model),
@@ -102,6 +104,7 @@ def solve(library: Library, question: Question, job: Job) -> Record:
     arguments = invocation(opened, scenario.problem)
     flags = {name: value for name, value in choice.keywords().items() if value != METHODS[0]}
     return {
+        "digest": opened.digest,
         "optimum": records.optimum(solution),
         "command": arguments.command("optimize", flags),
         "steady_command": arguments.command("steady-state"),
@@ -144,6 +147,13 @@ def race(library: Library, question: Question, job: Job) -> Record:
     }
 
 
+def _readable(scenario: Scenario) -> str:
+    """The scenario's text with each short list of numbers on one line, for people to edit."""
+    listed = re.compile(r"\[\n(?: +[-+.\w]+,\n){1,12} *\]")
+    text = scenario_text(scenario)
+    return listed.sub(lambda found: f"[{' '.join(found[0].split()[1:-1])[:-1]}]", text)
+
+
 def download(kind: str, library: Library, question: Question, job: Job) -> Download:
     """The files are those that `jaxfish optimize --out` writes."""
     kinds = ("scenario", "table", "figure")
@@ -151,7 +161,7 @@ def download(kind: str, library: Library, question: Question, job: Job) -> Downl
         raise unknown("download", kind, kinds)
     opened, scenario, choice = _posed(library, question)
     if kind == "scenario":
-        return Download(opened.file_name, "application/toml", scenario_text(scenario).encode())
+        return Download(opened.file_name, "application/toml", _readable(scenario).encode())
     solution = _optimize(scenario.problem, choice, job)
     stem = f"{opened.stem}-{'solution' if solution.ok else 'not-converged'}"
     if kind == "table":

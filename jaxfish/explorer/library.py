@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import hashlib
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxfish.core.errors import unknown
 from jaxfish.io.builtin import TEMPLATE, builtin_paths
-from jaxfish.io.scenario import Scenario, load_scenario, scenario_from_text
+from jaxfish.io.scenario import Scenario, load_scenario, scenario_from_text, scenario_text
 from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.problem import Problem
 
@@ -53,6 +54,11 @@ class Opened(NamedTuple):
     stem: str
     original: Original | None = None
     python: str | None = None
+
+    @property
+    def digest(self) -> str:
+        """It tells a page that has outlived its server whether this is still its scenario."""
+        return hashlib.sha256(scenario_text(Scenario(self.scenario.problem)).encode()).hexdigest()
 
     @property
     def file_name(self) -> str:

@@ -137,7 +137,7 @@ export class Charts {
     }
     Object.assign(card, { frame, isDrawn: true });
     if (card.levels.isConnected) return;
-    plot.append(card.levels);
+    plot.prepend(card.levels);
     plot.on("plotly_relayout", () => {
       card.zoom = { x: [...plot.layout.xaxis.range], y: [...plot.layout.yaxis.range] };
       this.#placeLevels(card);

@@ -55,7 +55,8 @@ const solving = new Solving({
     page.progress = null;
     stopFading();
     if (kind === "race") return race.show(answer);
-    if (kind === "steady") return optimum.showSteadyState(answer);
+    if (kind === "solve" && answer.digest !== page.form.description.digest) return reopen();
+    if (kind === "steady") return page.answer && optimum.showSteadyState(answer);
     Object.assign(page, { answer, asked });
     if (solving.isCurrent(kind)) {
       page.form.showErrors({});
@@ -70,7 +71,7 @@ function fail(error) {
   if (!(error instanceof Refusal)) console.error(error);
   const fields = Object.keys(error.fields ?? {});
   const others = page.form?.showErrors(error.fields ?? {}) ?? [];
-  const text = error instanceof Refusal ? (fields.length ? others.join(" ") : sentence(error.message)) : NO_SERVER;
+  const text = error instanceof Refusal ? (fields.length ? others.join(" ") : error.message) : NO_SERVER;
   page.failure = { text, fields: fields.filter((id) => page.form.rows.has(id)), canRetry: !(error instanceof Refusal) };
   page.progress = null;
 }
@@ -200,6 +201,14 @@ async function open(source, edits, { keepsPins = false } = {}) {
   }
 }
 
+/** The server was started again with a file that has changed, so the form's values are not its own. */
+function reopen() {
+  return open(page.source, [...page.form.edits]).catch((error) => {
+    fail(error);
+    solving.refuse();
+  });
+}
+
 const listed = (name) => [...byId("scenario").options].some((option) => option.value === name);
 
 async function openByName(name) {
@@ -274,7 +283,7 @@ async function solveText(name) {
     showTab("optimum");
     byId("tab-optimum").focus();
   } catch (error) {
-    say(byId("text-error"), error instanceof Refusal ? sentence(error.message) : NO_SERVER);
+    say(byId("text-error"), error instanceof Refusal ? error.message : NO_SERVER);
   }
 }
 

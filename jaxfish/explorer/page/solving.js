@@ -36,6 +36,12 @@ export class Solving {
     this.resume();
   }
 
+  /** Count nothing as answered, and ask nothing more until the inputs change. */
+  refuse() {
+    this.refused = ++this.version;
+    this.onChange();
+  }
+
   /** Ask whatever is wanted and not yet answered. */
   resume() {
     this.#askNext();
