@@ -59,7 +59,7 @@ def test_batched_programs_stay_on_the_device(program):
 def test_the_ensemble_kernel_stays_on_the_device():
     mesh, members = Mesh(jax.devices(), ("devices",)), {"r": np.ones((jax.device_count(), 2, 8))}
     program = functools.partial(on_devices, make_task("simulate", None, {}), mesh)
-    assert callbacks(program, Flat.of(PROBLEM), members, 2) == []
+    assert callbacks(program, Flat.of(PROBLEM), members, 2, {}) == []
 
 
 class FirstCall(Exception):
@@ -76,7 +76,7 @@ def fitted(model):
 
 INNER_PROGRAMS = {
     "jaxfish.policies.training._round": trained,
-    "jaxfish.fitting.state_space.likelihood._in_lanes": lambda: fitted("state-space"),
+    "jaxfish.fitting.marginal._in_lanes": lambda: fitted("state-space"),
     "jaxfish.fitting.marquardt.on_each_device": lambda: fitted("schaefer").bootstrap(10),
 }
 

@@ -37,6 +37,7 @@ class Carry(NamedTuple):
         is_inaccurate: Whether any step's estimated error was too large.
         has_fallen: Whether a pulse took more of a stock than there was.
         has_unknown_catch: Whether an empty stock went on being taken while profit was earned.
+        lowest: Each state's least value at the ends of the intervals, if that is kept.
     """
 
     state: Float[Array, "states lanes"]
@@ -46,6 +47,7 @@ class Carry(NamedTuple):
     is_inaccurate: Bool[Array, " lanes"]
     has_fallen: Bool[Array, " lanes"]
     has_unknown_catch: Bool[Array, " lanes"]
+    lowest: Float[Array, "states lanes"] | None = None
 
     @property
     def status(self) -> Array:

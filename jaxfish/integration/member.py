@@ -58,6 +58,7 @@ def _checked(problem: Problem, path: Path) -> Array:
     if path.objective is not None:
         is_finite &= jnp.isfinite(path.objective)
     lowest = path.final_state if path.state is None else jnp.min(path.state, axis=0)
+    lowest = lowest if path.lowest_state is None else path.lowest_state
     return first_status(
         (~is_valid(problem), Status.INVALID_INPUT),
         (~is_finite, Status.NON_FINITE),

@@ -29,12 +29,14 @@ class Keep(NamedTuple):
         intervals: Each interval's control and profit.
         extinctions: Whether to follow a stock through its extinction. If not, the path only gets
             the status of a negative stock, and must be followed again.
+        lowest: Each state's least value at a grid time, which needs no memory for the path.
     """
 
     profit: bool = True
     states: bool = True
     intervals: bool = False
     extinctions: bool = True
+    lowest: bool = False
 
 
 class Path(NamedTuple):
@@ -51,6 +53,7 @@ class Path(NamedTuple):
     objective: Float[Array, " lanes"]
     extinction_time: Float[Array, "states lanes"]
     status: Int[Array, " lanes"]
+    lowest_state: Float[Array, "states lanes"] | None
 
 
 def follow(
@@ -76,6 +79,7 @@ def follow(
     policy = policy or (Policy() if is_constant else schedule(problem.control))
     initial, count = widen(problem.initial, lane_count(problem)), intervals or problem.intervals
     start = start_from(system, initial, problem.control[0 if problem.control.ndim == 3 else ...])
+    start = start._replace(lowest=initial) if keep.lowest else start
     times = problem.horizon / problem.intervals * jnp.arange(count + 1.0)[:, None]
 
     def save(carry: Carry) -> tuple[Array | None, ...]:
@@ -97,6 +101,7 @@ def follow(
         objective=jax.tree.map(lambda total: total + left, end.integrals),
         extinction_time=jnp.where(end.state > 0, jnp.inf, end.extinction_time),
         status=end.status,
+        lowest_state=end.lowest,
     )
 
 

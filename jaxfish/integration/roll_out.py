@@ -187,6 +187,8 @@ def cross(
     inputs = jnp.arange(float(substeps)), interval.draws.noise
     carry, controls = jax.lax.scan(substep, carry, inputs)
     carry = _pulsed(system, interval, carry)
+    if carry.lowest is not None:
+        carry = carry._replace(lowest=jnp.minimum(carry.lowest, carry.state))
     return carry if controls is None else carry._replace(control=controls.mean(axis=0))
 
 

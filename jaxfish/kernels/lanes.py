@@ -15,6 +15,8 @@ from equinox.internal import unvmap_any
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, PyTree
 
+from jaxfish.kernels import backend
+
 Tree = TypeVar("Tree")
 
 
@@ -96,7 +98,7 @@ def over_lanes(function: Callable[..., Tree], *arguments: PyTree, chunk: int) ->
 
     @custom_vmap
     def batchable(arrays: PyTree) -> Tree:
-        if lane_count(arrays) > chunk and jax.default_backend() == "cpu":
+        if lane_count(arrays) > chunk and not backend.is_for_an_accelerator():
             return _in_chunks(run, arrays, chunk)
         return run(arrays)
 

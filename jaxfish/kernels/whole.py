@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxfish.kernels import backend
+
 Output = TypeVar("Output")
 
 
@@ -26,16 +28,27 @@ def jit_whole(function: Callable[..., Output], *, lightly: bool = False) -> jax.
 
     @functools.wraps(function)
     def in_a_loop(*arguments: PyTree) -> Output:
-        def turn(carry: tuple[Array, Output]) -> tuple[Array, Output]:
-            # The barriers keep XLA from moving the work out of the loop, or removing the loop.
-            turns, held = jax.lax.optimization_barrier((carry[0], arguments))
-            return turns + 1, traced_once(*held)
-
-        shapes = traced_once.eval_shape(*arguments)
-        blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-        once = jax.lax.optimization_barrier(jnp.int32(1))
-        return jax.lax.while_loop(lambda carry: carry[0] < once, turn, (jnp.int32(0), blank))[1]
+        return _in_one_turn(traced_once, traced_once.eval_shape(*arguments), arguments)
 
     return jax.jit(
         in_a_loop, compiler_options={"xla_backend_optimization_level": 0} if lightly else None
     )
+
+
+def computed_once(value: Array) -> Array:
+    """The value, held in memory, so that XLA does not fuse its computation into each of its uses.
+    On a CPU XLA removes its own barriers before it fuses, but it fuses nothing across a loop."""
+    if backend.is_for_an_accelerator():
+        return jax.lax.optimization_barrier(value)
+    return _in_one_turn(lambda same: same, value, (value,))
+
+
+def _in_one_turn(function: Callable[..., Output], shapes: Output, arguments: tuple) -> Output:
+    def turn(carry: tuple[Array, Output]) -> tuple[Array, Output]:
+        # The barriers keep XLA from moving the work out of the loop, or removing the loop.
+        turns, held = jax.lax.optimization_barrier((carry[0], arguments))
+        return turns + 1, function(*held)
+
+    blank = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    once = jax.lax.optimization_barrier(jnp.int32(1))
+    return jax.lax.while_loop(lambda carry: carry[0] < once, turn, (jnp.int32(0), blank))[1]

@@ -11,6 +11,7 @@ _EXTRA_OPTIONS, _VECTOR_WIDTH = "xla_backend_extra_options", "xla_cpu_prefer_vec
 # XLA compiles a loop that touches fewer bytes than this into a single function, instead of
 # dispatching each of its operations. Our loops are long and their bodies tiny.
 _FUSED_LOOPS, _FUSED_LOOP_BYTES = "xla_cpu_small_while_loop_byte_threshold", 2**26
+_PASSES_OFF = "xla_disable_hlo_passes"
 _LAST_TESTED = (0, 12)
 
 
@@ -48,3 +49,10 @@ def is_in_library(flag: str) -> bool:
                 if content.find(f"{flag}\0".encode()) >= 0:
                     return True
     return False
+
+
+def options_for_a_mesh() -> dict[str, str | bool]:
+    """Each core is a device with its own work, so XLA should not also split an operation over the
+    cores. The parts of a split loop are not vectorised. XLA ignores a pass that it does not
+    know."""
+    return {_PASSES_OFF: "cpu-parallel-task-assigner"} if is_known(_PASSES_OFF) else {}

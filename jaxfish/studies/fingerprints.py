@@ -31,7 +31,7 @@ def identity(problem: Problem, members: Members, runner: Runner) -> dict[str, ob
         "scenario": digest(named_values(problem) | {"intervals": problem.intervals} | texts),
         "members": digest(members),
         "task": task.name,
-        "outputs": sorted(runner.program.shapes),
+        "outputs": sorted(runner.shapes),
         "options": {name: _described(value) for name, value in task.options},
         "substeps": runner.substeps,
         "precision": str(jnp.result_type(float)),

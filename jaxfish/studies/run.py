@@ -14,18 +14,15 @@ from jaxfish.core.status import is_traced
 from jaxfish.core.text import progress_bar
 from jaxfish.models.features import admit
 from jaxfish.models.problem import Problem, position, require_problem
-from jaxfish.studies.bands import Bins, Tally, exact_band, tally
+from jaxfish.studies.bands import Bins, Tallies, Tally, exact_band
 from jaxfish.studies.checkpoint import Arrays, Checkpoint, require_storable_names
 from jaxfish.studies.design import DEFAULT_SIZE, MAX_MEMBERS, Factors, Vary, count, take
 from jaxfish.studies.fingerprints import fingerprints, identity
 from jaxfish.studies.hosts import exchange
 from jaxfish.studies.result import Ensemble
-from jaxfish.studies.runner import Runner, pilot
+from jaxfish.studies.runner import BIN_PILOT, Runner, pilot
 from jaxfish.studies.tasks import SEED, make_task, member_seeds
 
-_MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
-_MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
-_BIN_PILOT = 1024
 _ONE_START = (
     "the finished members of this checkpoint were each solved from one start, and may hold a worse "
     "local optimum than optimize finds; use another folder to solve them again"
@@ -112,25 +109,28 @@ def ensemble(
             chosen = dataclasses.replace(chosen, outputs=earlier)
         if store.format == 1 and chosen.name == "optimize" and "explore" not in options:
             warnings.warn(_ONE_START, stacklevel=2)
-    evaluate = Runner(chosen, problem, members, chunk, budget, store.substeps if store else None)
+    earlier_substeps = store.substeps if store else None
+    evaluate = Runner(chosen, problem, members, chunk, budget, earlier_substeps, has_bands=True)
 
-    total, shapes = count(members), evaluate.program.shapes
-    most = max(_MOST_KEPT, problem.initial.size, problem.lower.size)
-    paths = [name for name, shape in shapes.items() if len(shape) > 1 or np.prod(shape) > most]
-    bins = {}
-    if total * sum(np.prod(shapes[name]) for name in paths) > _MOST_EXACT:
-        sample = evaluate(pilot(members, _BIN_PILOT))
-        bins = {name: Bins.around(sample[name][sample["status"] == 0]) for name in paths}
+    total, shapes, paths, bins = count(members), evaluate.shapes, evaluate.paths, {}
+    if evaluate.need_bins:
+        sample = evaluate(pilot(members, BIN_PILOT))
+        is_ok = sample["status"] == 0
+        bins = {
+            name: Bins.around(sample[name] if is_ok.all() else sample[name][is_ok])
+            for name in paths
+        }
 
     def reduced(rows: slice) -> Arrays:
-        found = evaluate(take(members, rows))
-        for name in bins:
-            sums = tally(bins[name], found.pop(name), found["status"] == 0)
+        if not bins:
+            return evaluate(take(members, rows))
+        found = evaluate.tallying(take(members, rows), own := Tallies(bins))
+        for name, sums in own.sums.items():
             found |= {f"{name}.{field}": value for field, value in sums._asdict().items()}
         return found
 
     # Hosts may differ in their devices, but must cut the members into the same batches.
-    capacities = exchange({"capacity": np.array([evaluate.program.capacity], np.int32)})
+    capacities = exchange({"capacity": np.array([evaluate.capacity], np.int32)})
     batch = min(
         -(-total // jax.process_count()), *(int(each["capacity"][0]) for each in capacities)
     )
@@ -139,12 +139,11 @@ def ensemble(
         known_by = identity(problem, members, evaluate), fingerprints(problem, members, evaluate)
         batch = store.begin(*known_by, batch)
     kept: Arrays = {}
-    tallies: dict[str, Tally] = {}
+    tallies = Tallies(bins)
     with progress_bar(total, chosen.name, "member", progress and not jax.process_index()) as bar:
         for rows, found in _batches(reduced, total, batch, store):
             for name in bins:
-                sums = Tally(*(found.pop(f"{name}.{field}") for field in Tally._fields))
-                tallies[name] = tallies[name].merged(sums) if name in tallies else sums
+                tallies.add(name, Tally(*(found.pop(f"{name}.{field}") for field in Tally._fields)))
             for name, values in found.items():
                 if len(values) == total:
                     kept[name] = values
@@ -157,7 +156,7 @@ def ensemble(
     status = kept.pop("status")
     chosen.explain(problem, status)
     bands = {
-        name: tallies[name].band(bins[name], levels)
+        name: tallies.sums[name].band(bins[name], levels)
         if bins
         else exact_band(kept.pop(name)[status == 0], levels)
         for name in paths

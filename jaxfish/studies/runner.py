@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -22,13 +23,16 @@ from jaxfish.integration.steps import (
 from jaxfish.integration.switches import may_switch
 from jaxfish.models.problem import Problem
 from jaxfish.models.signs import behaviour_at_zero
+from jaxfish.studies.bands import Tallies
 from jaxfish.studies.design import Members, count, take
 from jaxfish.studies.devices import Program
 from jaxfish.studies.tasks import SEED, Optimization, Simulation, Task
 
 _TOLERANCE = 1e-6
 _AT_A_JUMP = 100  # times that is allowed to a single member of a model that has jumps
-_PILOT_SIZE = 128
+_PILOT_SIZE, BIN_PILOT = 128, 1024
+_MOST_KEPT = 64  # An output with two axes, or more numbers than this and the states, is a path.
+_MOST_EXACT = 4_000_000  # Up to this many numbers, paths are held and their quantiles exact.
 # Below this error the steps are short enough for the integrator's order to predict the rest.
 _PREDICTABLE_ERROR = 1e-2
 _MOST_REFINEMENT = 16
@@ -45,6 +49,7 @@ class Runner:
     """Unless the user fixed the steps, a pilot picks them and doubtful members are run again.
 
     `chosen_before` is the number of substeps that an interrupted run had picked, if there was one.
+    With `has_bands`, it finds the outputs that are `paths`, and whether they `need_bins`.
     """
 
     def __init__(
@@ -55,10 +60,14 @@ class Runner:
         chunk: int | None = None,
         budget: float = 2**29,
         chosen_before: int | None = None,
+        has_bands: bool = False,
     ) -> None:
-        self._compile = functools.cache(lambda task: Program(task, problem, members, chunk, budget))
+        self._compile = functools.cache(
+            lambda task, *options: Program(task, problem, members, chunk, budget, *options)
+        )
         self._problem, self.task = problem, task
         self._tolerance = max(_TOLERANCE, 200 * epsilon())
+        self._total = count(members)
         self._may_refine = isinstance(task, Simulation) and task.substeps is None
         # Following extinctions costs ten times a plain pass, so it is kept for the members that
         # turn out to need it, unless most do.
@@ -69,6 +78,15 @@ class Runner:
         # at other points of its steps. So every member is compared with a run at twice the steps.
         self._checks_each = self._may_refine and SEED not in members and may_switch(problem.model)
         self._checks_each &= task.policy is None
+        self._is_tallied_on_device = False
+        if has_bands:
+            # Any substeps give the same shapes, and these are the ones that are tried first.
+            self._find_paths(
+                self._program(
+                    task.substeps or (chosen_before or 1 if self._may_refine else None),
+                    self._tries_plainly,
+                )
+            )
         if self._may_refine:
             self.task = dataclasses.replace(
                 task, substeps=chosen_before or self._first_substeps(task, members)
@@ -76,11 +94,39 @@ class Runner:
         # `optimize` chooses each member's steps itself, and only the first number is reported.
         own = (chosen_before or SUBSTEPS) if isinstance(task, Optimization) else None
         self.substeps = self.task.substeps or own
-        self.program = self._program(self.task.substeps, self._tries_plainly)
 
-    def __call__(self, members: Members) -> Members:
+    def _find_paths(self, program: Program) -> None:
+        problem, self.shapes = self._problem, program.shapes
+        most = max(_MOST_KEPT, problem.initial.size, problem.lower.size)
+        sizes = {
+            n: math.prod(shape)
+            for n, shape in self.shapes.items()
+            if shape[1:] or math.prod(shape) > most
+        }
+        self.paths, self.need_bins = tuple(sizes), self._total * sum(sizes.values()) > _MOST_EXACT
+        # Any other task takes so long that to tally afterwards costs nothing beside it.
+        is_quick = isinstance(self.task, Simulation) and not self._checks_each
+        self._is_tallied_on_device = self.need_bins and is_quick
+
+    @property
+    def capacity(self) -> int:
+        """The most members that one call of the compiled program takes."""
+        return self._program(
+            self.task.substeps, self._tries_plainly, self._is_tallied_on_device
+        ).capacity
+
+    def tallying(self, members: Members, tallies: Tallies) -> Members:
+        """The outputs but for the paths, which are added to `tallies`."""
+        if self._is_tallied_on_device:
+            return self(members, tallies)
+        found = self(members)
+        for name in tallies.bins:
+            tallies.add_paths(name, found.pop(name), found["status"] == 0)
+        return found
+
+    def __call__(self, members: Members, tallies: Tallies | None = None) -> Members:
         first = self.task.substeps or 1
-        outputs = self._run(self.task.substeps, members)
+        outputs = self._run(self.task.substeps, members, tallies)
         if self._checks_each:
             errors = _errors(outputs, self._run(2 * first, members))
             is_off = (outputs["status"] == 0) & (errors > _AT_A_JUMP * self._tolerance)
@@ -90,7 +136,7 @@ class Runner:
             if substeps > first:
                 again = np.isin(outputs["status"], STEP_FAILURES)
                 before = take(outputs, again)
-                _run_again(self._program(substeps), members, outputs, again)
+                self._run_again(substeps, members, tallies, outputs, again)
                 if self._checks_each:
                     after = take(outputs, again)
                     errors = _errors(before | {"status": after["status"]}, after)
@@ -106,13 +152,37 @@ class Runner:
             outputs[name][outputs["status"] != 0] = np.nan
         return outputs
 
-    def _program(self, substeps: int | None, is_plain: bool = False) -> Program:
-        return self._compile(
-            dataclasses.replace(self.task, substeps=substeps, follows_extinction=not is_plain)
-        )
+    def _program(
+        self, substeps: int | None, is_plain: bool = False, is_tallied: bool = False
+    ) -> Program:
+        task = dataclasses.replace(self.task, substeps=substeps, follows_extinction=not is_plain)
+        if is_tallied:
+            return self._compile(task, self.paths)
+        # If the ensemble itself is tallied, only the pilots need whole paths.
+        return self._compile(task, (), BIN_PILOT if self._is_tallied_on_device else None)
 
-    def _run(self, substeps: int | None, members: Members, is_pilot: bool = False) -> Members:
-        outputs = self._program(substeps, self._tries_plainly)(members)
+    def _run_again(
+        self,
+        substeps: int | None,
+        members: Members,
+        tallies: Tallies | None,
+        outputs: Members,
+        is_chosen: np.ndarray,
+    ) -> None:
+        program = self._program(substeps, is_tallied=tallies is not None)
+        for name, values in program(take(members, is_chosen), tallies).items():
+            outputs[name][is_chosen] = values
+
+    def _run(
+        self,
+        substeps: int | None,
+        members: Members,
+        tallies: Tallies | None = None,
+        is_pilot: bool = False,
+    ) -> Members:
+        outputs = self._program(substeps, self._tries_plainly, tallies is not None)(
+            members, tallies
+        )
         if not self._tries_plainly or not outputs["status"].any():
             return outputs
         has_crossed = np.isin(outputs["status"], (Status.NEGATIVE_STOCK, Status.NON_FINITE))
@@ -121,7 +191,7 @@ class Runner:
             # The other members are enough to choose the steps by.
             outputs["status"][has_crossed] = Status.NOT_FOUND
         elif has_crossed.any():
-            _run_again(self._program(substeps), members, outputs, has_crossed)
+            self._run_again(substeps, members, tallies, outputs, has_crossed)
         return outputs
 
     @functools.cached_property
@@ -146,11 +216,6 @@ class Runner:
             return Attempt(None, np.inf, self._stable_substeps)
 
         return refine(attempt, 1, integrator, trusted_excess=_PREDICTABLE_ERROR / tolerance)[1]
-
-
-def _run_again(program: Program, members: Members, outputs: Members, is_chosen: np.ndarray) -> None:
-    for name, values in program(take(members, is_chosen)).items():
-        outputs[name][is_chosen] = values
 
 
 def _typical_error(coarse: Members, fine: Members) -> float:

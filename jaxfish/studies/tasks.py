@@ -159,10 +159,6 @@ def _thinned(problem: Problem, name: str, path: Array) -> Array:
     return path if rows.size == len(path) else path[rows]
 
 
-def _from_path(problem: Problem, state: Array) -> dict[str, Array]:
-    return {"lowest_state": jnp.min(state, axis=0), "state": _thinned(problem, "state", state)}
-
-
 class Simulation(Task):
     name, verb = "simulate", "ensemble"
     offers = ("objective", "final_state", "lowest_state", "extinction_time", "state")
@@ -172,18 +168,19 @@ class Simulation(Task):
     def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
         keep = Keep(
             profit=self.wants("objective"),
-            states=self.wants("lowest_state", "state"),
+            states=self.wants("state"),
+            lowest=self.wants("lowest_state", "state"),
             intervals=self.wants("mean_control", "control"),
             extinctions=self.follows_extinction,
         )
         plan = Plan(Stepping(self.integrator, self.substeps or 1), keep, self.has_nested_noise)
         path = member_path(problem, plan, key, self.policy)
-        names = ("objective", "final_state", "extinction_time", "status")
+        names = ("objective", "final_state", "lowest_state", "extinction_time", "status")
         found = {name: getattr(path, name) for name in names}
         if keep.intervals:
             found["mean_control"] = path.control.mean(axis=0)
             found["control"] = _thinned(problem, "control", path.control)
-        return found | (_from_path(problem, path.state) if keep.states else {})
+        return found | ({"state": _thinned(problem, "state", path.state)} if keep.states else {})
 
     def is_random(self, problem: Problem) -> bool:
         return is_noisy(problem.model) and dict(self.options).get("noise", True)
@@ -218,7 +215,8 @@ class Optimization(Task):
             "price": best.price,
             "control": _thinned(problem, "control", best.control),
             "status": best.status,
-            **_from_path(problem, best.state),
+            "lowest_state": jnp.min(best.state, axis=0),
+            "state": _thinned(problem, "state", best.state),
         }
 
 
