@@ -121,7 +121,10 @@ def posterior_coverage(stocks: int, with_nuts: bool) -> list[dict[str, Any]]:
         "Hessian": lambda fit: fit.intervals().__getitem__,
         "posterior, by bootstrap()": lambda fit: fit.bootstrap().interval,
     }
-    kinds |= {"posterior, by sample()": lambda fit: fit.sample().interval} if with_nuts else {}
+    if with_nuts:  # One short chain, since the default four would take minutes for each stock.
+        kinds = {
+            "posterior, by sample()": lambda fit: fit.sample(300, chains=1, warmup=150).interval
+        }
     ends: dict[str, list[Any]] = {kind: [] for kind in kinds}
     truths = []
     with progress_bar(stocks, "Fitting", "stock") as bar:
@@ -149,7 +152,7 @@ def main() -> None:
     parser.add_argument("--stocks", type=int, default=300, help="for the coverage")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--posterior", action="store_true", help="only the coverage of draws")
-    parser.add_argument("--nuts", action="store_true", help="with it, NUTS too: minutes a stock")
+    parser.add_argument("--nuts", action="store_true", help="with it, of NUTS in their place")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     jaxfish.configure(cache=False)

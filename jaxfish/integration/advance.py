@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.fields import Field
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, step_error_limit
-from jaxfish.integration.steppers import adaptive_span, default_tolerance, fixed_step
+from jaxfish.integration.steppers import adaptive_span, default_tolerance, fixed_step, row_by_row
 
 _FEW_STATES = 16  # Up to this many, XLA is faster on each row than on a reduction.
 
@@ -18,12 +18,14 @@ _FEW_STATES = 16  # Up to this many, XLA is faster on each row than on a reducti
 class Stepping(NamedTuple):
     """How an interval is integrated: in a fixed number of `substeps`, or else adaptively to `rtol`.
 
-    The default integrator is RK4 for fixed steps, and Tsit5 for adaptive ones.
+    The default integrator is RK4 for fixed steps, and Tsit5 for adaptive ones. `unroll` replaces
+    the usual number of steps in each of a GPU's kernels.
     """
 
     integrator: Integrator | None = None
     substeps: int | None = None
     rtol: float | None = None
+    unroll: int | None = None
 
 
 class Carry(NamedTuple):
@@ -76,8 +78,13 @@ def advance(
         end, integrals, error = fixed_step(integrator, field, t, span, state, carry.control)
         is_inaccurate = jnp.zeros_like(carry.is_inaccurate)
         if error is not None and not is_difference_scheme(integrator, stepping.substeps):
-            size = state if error_scale is None else jnp.abs(state) + error_scale
-            is_inaccurate = in_any_state(jnp.abs(error) > step_error_limit(integrator) * size)
+
+            def is_too_large(error: Array, state: Array, *scale: Array) -> Array:
+                size = jnp.abs(state) + scale[0] if scale else state
+                return jnp.abs(error) > step_error_limit(integrator) * size
+
+            rows = (error, state) if error_scale is None else (error, state, error_scale)
+            is_inaccurate = in_any_state(row_by_row(is_too_large, *rows))
     return carry._replace(
         state=end,
         integrals=jax.tree.map(jnp.add, carry.integrals, integrals),

@@ -126,7 +126,8 @@ def _differentiate(
 
 def _gradient_in_lanes(varied: Problem, still: Problem, stepping: Stepping) -> tuple[Problem, Path]:
     def total(varied: Problem) -> tuple[Array, Path]:
-        path = follow(eqx.combine(varied, still), stepping, Keep(states=False))
+        # A reversed step is so long that XLA cannot fuse several of them for a GPU.
+        path = follow(eqx.combine(varied, still), stepping._replace(unroll=1), Keep(states=False))
         return jnp.sum(path.objective), path
 
     return jax.grad(total, has_aux=True)(widen(varied, lane_count((varied, still))))

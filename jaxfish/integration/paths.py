@@ -80,14 +80,15 @@ def follow(
     initial, count = widen(problem.initial, lane_count(problem)), intervals or problem.intervals
     start = start_from(system, initial, problem.control[0 if problem.control.ndim == 3 else ...])
     start = start._replace(lowest=initial) if keep.lowest else start
-    times = problem.horizon / problem.intervals * jnp.arange(count + 1.0)[:, None]
+    length = problem.horizon / problem.intervals
+    times = length * jnp.arange(count + 1.0)[:, None]
 
     def save(carry: Carry) -> tuple[Array | None, ...]:
         by_interval = (carry.control, carry.integrals) if keep.intervals else (None, None)
         return carry.state if keep.states else None, *by_interval
 
     end, (states, controls, earned) = roll_out(
-        system, times, policy, start, stepping=stepping, draws=draws, save=save
+        system, times, policy, start, stepping=stepping, draws=draws, save=save, length=length
     )
     left = jnp.zeros_like(initial[0])
     if keep.profit and count == problem.intervals:

@@ -7,7 +7,7 @@ Nothing here has a custom derivative, so a roll-out can be differentiated in eit
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxfish.integration.extinction import Exhaustion, advance_to_extinction, ex
 from jaxfish.integration.fields import Field, diffusion, discounted_field, pulse_when_due
 from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.noise import Draws, diffuse
-from jaxfish.integration.steppers import across_knots
+from jaxfish.integration.steppers import across_knots, row_by_row, takes_rows
 from jaxfish.kernels.kernel import Kernel
 from jaxfish.kernels.lanes import add_lane, drop_lane, widen
 from jaxfish.models.forcing import Knots, knots_of
@@ -27,6 +27,9 @@ from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.signs import behaviour_at_zero
 
 NO_DRAWS = Draws()
+_UNROLL = (
+    8  # XLA fuses this many steps of a small model into one kernel, or half as many with profit.
+)
 
 
 class System(NamedTuple):
@@ -130,17 +133,39 @@ def roll_out(
     stepping: Stepping,
     draws: Draws = NO_DRAWS,
     save: Callable[[Carry], PyTree] = lambda carry: None,
+    length: Array | None = None,
 ) -> tuple[Carry, PyTree]:
     """The carry at the last of `times`, and what `save` takes from it at each one after the first.
 
-    The times may be unequal, and may differ by lane. They must include those of the pulses.
+    The times may be unequal, and may differ by lane. They must include those of the pulses. If
+    they are equally spaced, to give that `length` takes some work out of the loop.
     """
 
-    def interval(carry: Carry, interval: Interval) -> tuple[Carry, PyTree]:
-        carry = cross(system, stepping, policy, carry, interval)
-        return carry, save(carry)
+    by_rows = takes_rows(carry.state)
 
-    return jax.lax.scan(interval, carry, Interval(times[:-1], times[1:], policy.rows, draws))
+    def regrouped(carry: Carry, how: Callable[[Any], Any]) -> Carry:
+        if not by_rows:
+            return carry
+        lowest = None if carry.lowest is None else how(carry.lowest)
+        return carry._replace(state=how(carry.state), lowest=lowest)
+
+    def interval(carry: Carry, interval: Interval) -> tuple[Carry, PyTree]:
+        carry = cross(system, stepping, policy, regrouped(carry, jnp.stack), interval, length)
+        return regrouped(carry, jnp.unstack), save(carry)
+
+    intervals = Interval(times[:-1], times[1:], policy.rows, draws)
+    unroll = max(_steps_in_a_kernel(system, stepping, carry) // (stepping.substeps or 1), 1)
+    end, saved = jax.lax.scan(interval, regrouped(carry, jnp.unstack), intervals, unroll=unroll)
+    return regrouped(end, jnp.stack), saved
+
+
+def _steps_in_a_kernel(system: System, stepping: Stepping, carry: Carry) -> int:
+    """A GPU reads and writes every member's state once for each kernel, so it gains from taking
+    several simple steps in each. A CPU's chunk is in its cache, and gains nothing."""
+    is_simple = stepping.substeps and stepping.integrator is None and system.exhaustion is None
+    if not (is_simple and takes_rows(carry.state)):
+        return 1
+    return stepping.unroll or (_UNROLL // 2 if jax.tree.leaves(carry.integrals) else _UNROLL)
 
 
 def states_along(
@@ -161,11 +186,16 @@ def states_along(
 
 
 def cross(
-    system: System, stepping: Stepping, policy: Policy, carry: Carry, interval: Interval
+    system: System,
+    stepping: Stepping,
+    policy: Policy,
+    carry: Carry,
+    interval: Interval,
+    length: Array | None = None,
 ) -> Carry:
     """One interval: its steps, with their noise and extinctions, and then the pulse."""
     substeps = stepping.substeps or 1
-    span = (interval.end - interval.start) / substeps
+    span = (interval.end - interval.start if length is None else length) / substeps
 
     def decided(t: Array, carry: Carry) -> Carry:
         if policy.decide is None:
@@ -185,10 +215,12 @@ def cross(
 
     carry = decided(interval.start, carry) if policy.holds else carry
     inputs = jnp.arange(float(substeps)), interval.draws.noise
-    carry, controls = jax.lax.scan(substep, carry, inputs)
+    carry, controls = jax.lax.scan(
+        substep, carry, inputs, unroll=_steps_in_a_kernel(system, stepping, carry)
+    )
     carry = _pulsed(system, interval, carry)
     if carry.lowest is not None:
-        carry = carry._replace(lowest=jnp.minimum(carry.lowest, carry.state))
+        carry = carry._replace(lowest=row_by_row(jnp.minimum, carry.lowest, carry.state))
     return carry if controls is None else carry._replace(control=controls.mean(axis=0))
 
 
@@ -207,7 +239,9 @@ def step(
         carry = checked(system.field, t, span, carry)
         if not system.flags_zero:
             return carry
-        is_negative = in_any_state((carry.state < 0) & ~system.is_signed)
+        is_negative = in_any_state(
+            row_by_row(lambda x, signed: (x < 0) & ~signed, carry.state, system.is_signed)
+        )
         return carry._replace(has_fallen=carry.has_fallen | is_negative)
 
     if system.diffusion is None or normal is None:

@@ -27,11 +27,12 @@ from jaxfish.integration.implicit import (
 )
 from jaxfish.integration.integrators import Integrator, is_implicit, order_of, unwrapped
 from jaxfish.integration.rk4 import RK4, Time
+from jaxfish.kernels import backend
 from jaxfish.kernels.lanes import add_lane, drop_lane, per_lane
 from jaxfish.models.forcing import Knots, rounding_of
 
 Reached = TypeVar("Reached")
-_MAX_ADAPTIVE_STEPS = 4096
+_MAX_ADAPTIVE_STEPS, _MOST_ROWS = 4096, 16
 
 
 class _SpanTerm(diffrax.ODETerm):
@@ -77,19 +78,38 @@ def fixed_step(
     return per_lane(lambda *one: drop_lane(_step(solver, *add_lane(one))), *step)
 
 
+def takes_rows(state: Array) -> bool:
+    """Whether a step works on each state's row by itself. On a GPU, XLA then fuses its stages into
+    one kernel, which it does not do across the stacking of the rows."""
+    return backend.is_for_an_accelerator() and len(state) <= _MOST_ROWS and state.shape[-1] > 1
+
+
+def row_by_row(function: Callable[..., Array], state: Array, *others: ArrayLike) -> Array:
+    """An elementwise function of arrays like the state, taken a row at a time if a step is."""
+    if not takes_rows(state):
+        return function(state, *others)
+    whole = [jnp.broadcast_to(each, (len(state), jnp.shape(each)[-1])) for each in others]
+    return jnp.stack(list(map(function, *map(jnp.unstack, (state, *whole)))))
+
+
 def _step(
     solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: PyTree
 ) -> Stepped:
-    def rates(share: ArrayLike, y: tuple[Array, PyTree], control: PyTree) -> tuple[Array, PyTree]:
-        return field(time_within(t, span, share), y[0], control)
+    by_rows = takes_rows(state) and not is_implicit(solver)
+    apart, together = (jnp.unstack, jnp.stack) if by_rows else (lambda same: same,) * 2
 
-    start = state, jax.tree.map(jnp.zeros_like, jax.eval_shape(field, t, state, control)[1])
+    def rates(share: ArrayLike, y: PyTree, control: PyTree) -> PyTree:
+        change, integrands = field(time_within(t, span, share), together(y[0]), control)
+        return apart(change), integrands
+
+    start = apart(state), jax.tree.map(jnp.zeros_like, jax.eval_shape(field, t, state, control)[1])
     zero, one = np.arange(2, dtype=state.dtype)
     step = _SpanTerm(rates, span), zero, one, start, control
-    (state, integrals), error, _, _, result = solver.step(*step, solver.init(*step), False)
+    (end, integrals), error, _, _, result = solver.step(*step, solver.init(*step), False)
+    state = together(end)
     if is_implicit(solver):
         state = jnp.where(result == diffrax.RESULTS.successful, state, jnp.nan)
-    return Stepped(state, integrals, None if error is None else error[0])
+    return Stepped(state, integrals, None if error is None else together(error[0]))
 
 
 def across_knots(

@@ -23,7 +23,7 @@ from jaxfish.studies.design import Members, count, take
 from jaxfish.studies.tasks import SEED, Outputs, Task
 
 # An accelerator wants many more members at a time than a core's cache holds.
-_ACCELERATOR_FACTOR = 512
+_ACCELERATOR_FACTOR = 8192
 _FEWEST_CHUNKS = 4
 AllBins = dict[str, Bins]
 _EACH, _ALL = PartitionSpec("devices"), PartitionSpec()
