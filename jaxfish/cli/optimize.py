@@ -30,9 +30,11 @@ def command(
     from jaxfish.control.run import optimize
     from jaxfish.io.records import solution_record
     from jaxfish.io.tables import history_table, path_table
+    from jaxfish.kernels.whole import compiling_lightly
 
     policy = None if start is None else numbers("--start", start)
-    solution = optimize(scenario.problem, method, start=policy, **settings)
+    with compiling_lightly():
+        solution = optimize(scenario.problem, method, start=policy, **settings)
     record = solution_record(solution)
     if output.folder is not None:
         output.table("solution", *path_table(solution))

@@ -24,10 +24,14 @@ from jaxfish.control.verification import Optimum
 from jaxfish.core.text import number
 from jaxfish.kernels.flat import Flat
 from jaxfish.kernels.lanes import add_lane, drop_lane
-from jaxfish.kernels.whole import jit_whole
+from jaxfish.kernels.whole import PREFERS_LIGHT, jit_whole
+from jaxfish.kernels.xla_flags import light_options
 from jaxfish.models.problem import Problem
 
 _COMPILED: set[int] = set()
+# Up to this many intervals times the square of the states and controls, a solve takes far less time
+# than its compilation.
+_SMALL = 20_000
 
 
 @functools.partial(jit_whole, lightly=True)
@@ -77,8 +81,19 @@ class _Stepwise(NamedTuple):
         return search.conclude(*how, record, add_lane(start), state)
 
 
-_begin, _conclude = jit_whole(_Stepwise.begin), jit_whole(_Stepwise.conclude)
-_advance = jax.jit(_Stepwise.advance)
+class _Programs(NamedTuple):
+    begin: jax.stages.Wrapped
+    advance: jax.stages.Wrapped
+    conclude: jax.stages.Wrapped
+
+
+@functools.cache
+def _programs(lightly: bool) -> _Programs:
+    return _Programs(
+        jit_whole(_Stepwise.begin, lightly=lightly),
+        jax.jit(_Stepwise.advance, compiler_options=light_options() if lightly else None),
+        jit_whole(_Stepwise.conclude, lightly=lightly),
+    )
 
 
 def solve_stepwise(
@@ -90,13 +105,15 @@ def solve_stepwise(
     callback: Callable[[Iteration], object] | None = None,
 ) -> tuple[Optimum, np.ndarray]:
     """The best optimum, and the profit that each start led to."""
-    flat = Flat.of(problem)
+    flat, size = Flat.of(problem), problem.initial.size + problem.lower.size
+    is_small = problem.intervals * size**2 <= _SMALL and refinement.first.integrator is None
+    programs = _programs(PREFERS_LIGHT.get() and is_small)
 
     def best_of(
         settings: Settings, first: int, starts: list[Start], callback: Callable | None = None
     ) -> tuple[Optimum, np.ndarray]:
         shapes = tuple(array.shape for array in flat.arrays)
-        key = hash((flat, shapes, jax.tree.structure((settings, refinement))))
+        key = hash((programs, flat, shapes, jax.tree.structure((settings, refinement))))
         if is_new := key not in _COMPILED:
             _COMPILED.add(key)
             report("")
@@ -110,9 +127,10 @@ def solve_stepwise(
                 parts = _Stepwise(flat, survey, *numbers)
                 if is_new:
                     is_new = False
-                    _compile(parts, record, start)
-                state = _in_slices(parts, record, _begin(parts, record, start), report, callback)
-                record, goes_on, profit = _conclude(parts, record, start, state)
+                    _compile(programs, parts, record, start)
+                state = programs.begin(parts, record, start)
+                state = _in_slices(programs, parts, record, state, report, callback)
+                record, goes_on, profit = programs.conclude(parts, record, start, state)
             profits.append(_read(profit))
         return record.best, np.array(profits)
 
@@ -134,17 +152,18 @@ def _read(array: ArrayLike) -> Any:
     return np.asarray(array).item()
 
 
-def _compile(parts: _Stepwise, record: Record, start: Start) -> None:
+def _compile(programs: _Programs, parts: _Stepwise, record: Record, start: Start) -> None:
     """Compile the two short programs while another core does the long one."""
-    begin = _begin.trace(parts, record, start)
-    advance = _advance.lower(parts, record, begin.out_info, np.float64(1))
+    begin = programs.begin.trace(parts, record, start)
+    advance = programs.advance.lower(parts, record, begin.out_info, np.float64(1))
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
         pool.submit(advance.compile)
         begin.lower().compile()
-        _conclude.lower(parts, record, start, begin.out_info).compile()
+        programs.conclude.lower(parts, record, start, begin.out_info).compile()
 
 
 def _in_slices(
+    programs: _Programs,
     parts: _Stepwise,
     record: Record,
     state: State,
@@ -157,7 +176,7 @@ def _in_slices(
     length = max(1, 300_000 // (intervals * substeps * states**2))
     while True:
         began, last = time.perf_counter(), state
-        state = _advance(parts, record, last, np.float64(1 if callback else length))
+        state = programs.advance(parts, record, last, np.float64(1 if callback else length))
         if callback and _read(last.status) == RUNNING:
             found = map(_read, (last.iteration, last.point.profit, state.residual))
             control = np.asarray(last.point.control)[..., 0]

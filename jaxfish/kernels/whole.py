@@ -6,8 +6,10 @@ that is put inside a loop of one turn compiles in about half the time. If XLA st
 loop costs next to nothing.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -15,8 +17,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfish.kernels import backend
+from jaxfish.kernels.xla_flags import light_options
 
 Output = TypeVar("Output")
+PREFERS_LIGHT = contextvars.ContextVar("prefers_light", default=False)
 
 
 def jit_whole(function: Callable[..., Output], *, lightly: bool = False) -> jax.stages.Wrapped:
@@ -30,9 +34,18 @@ def jit_whole(function: Callable[..., Output], *, lightly: bool = False) -> jax.
     def in_a_loop(*arguments: PyTree) -> Output:
         return _in_one_turn(traced_once, traced_once.eval_shape(*arguments), arguments)
 
-    return jax.jit(
-        in_a_loop, compiler_options={"xla_backend_optimization_level": 0} if lightly else None
-    )
+    return jax.jit(in_a_loop, compiler_options=light_options() if lightly else None)
+
+
+@contextlib.contextmanager
+def compiling_lightly() -> Iterator[None]:
+    """For a command that solves once. A small problem then compiles in less than half the time,
+    and takes some milliseconds longer to solve."""
+    token = PREFERS_LIGHT.set(True)
+    try:
+        yield
+    finally:
+        PREFERS_LIGHT.reset(token)
 
 
 def computed_once(value: Array) -> Array:

@@ -56,3 +56,11 @@ def options_for_a_mesh() -> dict[str, str | bool]:
     cores. The parts of a split loop are not vectorised. XLA ignores a pass that it does not
     know."""
     return {_PASSES_OFF: "cpu-parallel-task-assigner"} if is_known(_PASSES_OFF) else {}
+
+
+def light_options() -> dict[str, str | bool | int]:
+    """For a program that runs so briefly that to optimise it would take longer."""
+    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+    if jaxlib.version.__version_info__ < (0, 11):  # Its older code generator is the quicker.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return {name: value for name, value in options.items() if is_known(name)}

@@ -36,7 +36,7 @@ _MOST_STEP_ERROR = 0.5
 _FEW_STARTS = 8  # With fewer, it says little that only one of them found the optimum.
 
 
-class Round(NamedTuple):
+class Exploration(NamedTuple):
     """How one set of starts is explored. They lie up to a factor of exp(`reach`) from a guess."""
 
     reach: float
@@ -44,13 +44,13 @@ class Round(NamedTuple):
     follows_extinction: bool = False
 
 
-def rounds(study: Study) -> Iterator[Round]:
+def rounds(study: Study) -> Iterator[Exploration]:
     """Each is tried only if the ones before it leave doubt."""
     process = process_of(study)
-    yield Round(2, process.integrator is None or is_implicit(process.integrator))
-    yield Round(5, False)
+    yield Exploration(2, process.integrator is None or is_implicit(process.integrator))
+    yield Exploration(5, False)
     if any(behaviour_at_zero(process.base.model).is_exhaustible):
-        yield Round(2, False, follows_extinction=True)
+        yield Exploration(2, False, follows_extinction=True)
 
 
 def process_of(study: Study) -> ObservedModel:
@@ -92,7 +92,7 @@ def _rank(estimate: Estimate) -> tuple[bool, float]:
 
 
 def explore(
-    study: Study, centres: np.ndarray, how: Round, options: FitOptions, remark: Remark
+    study: Study, centres: np.ndarray, how: Exploration, options: FitOptions, remark: Remark
 ) -> Explored:
     """Half of the starts fit the early rows first, and then twice as many at a time.
 
