@@ -138,7 +138,6 @@ def main() -> None:
     rows = []
     for name in given.only:
         text = JOBS[name]().compile().as_text()
-        open("/tmp/l/gpu.hlo", "w").write(text)  # noqa
         kernels, traffic, waits = cost_of(text)
         rows.append({"work": name, "kernels": kernels, "gigabytes": traffic / 1e9, "waits": waits})
     report({"counted for an A100": rows}, as_json=given.json)

@@ -11,7 +11,9 @@ import pytest
 from jax.sharding import Mesh
 
 import jaxfish
+from jaxfish.kernels import backend
 from jaxfish.kernels.flat import Flat
+from jaxfish.studies import devices
 from jaxfish.studies.devices import on_devices
 from jaxfish.studies.tasks import make_task
 
@@ -108,3 +110,34 @@ def test_a_callback_would_be_seen():
 
     # Without a GPU, some JAX versions refuse outright to lower a callback for CUDA.
     assert callbacks(lambda x: jax.lax.fori_loop(0, 3, step, x), 1.0, platform="cpu")
+
+
+@pytest.mark.slow
+def test_the_branches_for_a_gpu_give_the_same_answers(monkeypatch):
+    """Steps by rows, unrolled loops, one chunk for all members, and tallies without folds."""
+    fished = jaxfish.load_scenario("lake-albert-yield").problem.set(initial=5.5, intervals=45)
+    vary = {"r": jaxfish.Uniform(0.7, 1.3, relative=True)}
+
+    def gradient(problem):
+        return jax.grad(lambda r: jaxfish.simulate(problem.set(r=r), substeps=3).objective)(
+            problem.get("r")
+        )
+
+    def answers():
+        for cached in (devices._for_a_chunk, devices._chunk_shapes, devices._compile):
+            cached.cache_clear()
+        jax.clear_caches()
+        found = [
+            jaxfish.ensemble(ALBERT, vary, size=8000, substeps=1),
+            jaxfish.ensemble(fished, vary, size=100, substeps=11),
+            jaxfish.ensemble(ALBERT, vary, gradient, size=20),
+            jaxfish.ensemble(PROBLEM, vary, "optimize", size=4, outputs=["objective"]),
+        ]
+        assert all(each.ok.all() for each in found) and found[0].bands
+        return jax.tree.leaves([(each.outputs, each.bands) for each in found])
+
+    with monkeypatch.context() as patch:
+        patch.setattr(backend, "is_for_an_accelerator", lambda: True)
+        for_a_gpu = answers()
+    for theirs, ours in zip(for_a_gpu, answers(), strict=True):
+        np.testing.assert_allclose(theirs, ours, rtol=1e-7, atol=1e-10)

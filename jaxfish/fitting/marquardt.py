@@ -26,6 +26,7 @@ from jaxfish.kernels.mesh import traced_for_a_mesh
 _MOST_LANES, _MOST_DEVICES = 128, 8
 _MOST_DERIVATIVES = 2**23  # Of the residuals, on a device at one time.
 _MOST_WRITTEN_OUT = 6  # With more parameters, a matrix product is faster than a fused sum.
+_NEAR = 0.3  # A step of this many standard errors is short enough for a secant to hold.
 _ROUNDING = 1e-11
 
 
@@ -75,6 +76,20 @@ class _Search(NamedTuple):
     iterations: Array | int
 
 
+def _with_secant(new: _Point, old: _Point) -> _Point:
+    """The new point, with its curvature along the last step taken from the change in the gradient.
+
+    Gauss and Newton's matrix leaves out the residuals' own curvature, so its convergence is only
+    linear. Near the optimum, this update of Broyden, Fletcher, Goldfarb and Shanno mends that.
+    """
+    step, change = new.position - old.position, new.gradient - old.gradient
+    expected = jnp.sum(new.information * step, axis=1)
+    seen, assumed = jnp.sum(step * change, axis=0), jnp.sum(step * expected, axis=0)
+    is_near = (assumed < _NEAR**2) & (seen > assumed / 10) & (assumed > 1e-16)
+    update = change[:, None] * change / seen - expected[:, None] * expected / assumed
+    return new._replace(information=new.information + jnp.where(is_near, update, 0))
+
+
 def _descend(likelihood: ObservationError, starts: Array, data: FitData, budget: Budget) -> _Search:
     """`starts` has a last axis of members, and `data` a first one."""
     lower, upper = likelihood.space.lower[:, None], likelihood.space.upper[:, None]
@@ -102,16 +117,22 @@ def _descend(likelihood: ObservationError, starts: Array, data: FitData, budget:
 
     def newton_step(point: _Point, damping: Array) -> Array:
         is_held = jnp.where(point.gradient > 0, point.position <= lower, point.position >= upper)
-        curvature = diagonal(point.information)
-        added = jnp.broadcast_to(FLAT + damping * curvature.mean(axis=0), curvature.shape)
+        added = jnp.broadcast_to(FLAT + damping, point.gradient.shape)
         matrix = point.information + diagonal_matrix(added)
         return -solve_free(matrix, point.gradient[:, None], ~is_held, added)[:, 0]
 
     def iterate(search: _Search) -> _Search:
         new, terms = expanded(search.trial)
         is_better = (new.objective <= search.best.objective + _ROUNDING) & (new.objective < jnp.inf)
-        best = select(is_better, new, search.best)
-        damping = jnp.where(is_better, search.damping / 5, jnp.maximum(10 * search.damping, 1e-9))
+        best = select(is_better, _with_secant(new, search.best), search.best)
+        # After a failure, the damping is at least the curvature along that step, which halves it.
+        moved = search.trial - best.position
+        along = jnp.abs(jnp.sum(moved * best.gradient, axis=0)) / (
+            jnp.sum(moved**2, axis=0) + 1e-300
+        )
+        damping = jnp.where(is_better, search.damping / 5, jnp.maximum(4 * search.damping, along))
+        first = budget.damping * diagonal(best.information).mean(axis=0)
+        damping = jnp.where(search.iterations == 0, first, damping)
         whole, step = jax.vmap(newton_step, (None, 0))(best, jnp.stack([0 * damping, damping]))
         distance = jnp.sqrt(jnp.abs(jnp.sum(whole * best.gradient, axis=0)))
         is_done = is_better & (distance < budget.tolerance)
@@ -127,7 +148,7 @@ def _descend(likelihood: ObservationError, starts: Array, data: FitData, budget:
     zero = jnp.zeros(lanes)
     blank, terms = jax.tree.map(lambda x: jnp.zeros(x.shape), expanded.eval_shape(starts))
     untried = blank._replace(position=starts, objective=zero + jnp.inf)
-    first = _Search(untried, starts, terms, zero + budget.damping, zero > 0, 0)
+    first = _Search(untried, starts, terms, zero, zero > 0, 0)
     return jax.lax.while_loop(goes_on, iterate, first)
 
 
