@@ -20,7 +20,11 @@ class HouseStyle(griffe.Extension):
         obj.docstring.value = shared.sub(lambda found: found[0].replace(", ", ",\u00a0"), text)
 
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
-        """Equinox makes a constructor from a class's fields, which the source does not show."""
+        if cls.name == "Status":
+            rows = [f"| {each.value} | `{each.name}` | {each.message} |" for each in jaxfish.Status]
+            table = ["", "| Code | Name | Message |", "|---|---|---|", *rows]
+            cls.docstring.value = "\n".join([cls.docstring.value, *table])
+        # Equinox makes a constructor from a class's fields, which the source does not show.
         built = getattr(jaxfish, cls.name, None) or getattr(jaxfish.models, cls.name, None)
         if "__init__" in cls.members or not dataclasses.is_dataclass(built):
             return

@@ -24,7 +24,6 @@ PAGES = {
     "fitting": ("Fitting and advice", "fitting advice report io.catches io.series"),
     "files": ("Files", "io"),
 }
-OPTIONS = {"Status": "\n    options: {show_if_no_docstring: true}"}
 PRELUDE = "The examples assume `from jaxfish import *`, and then `configure()`."
 EXAMPLES = Path(__file__).parents[2] / "examples"
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
@@ -44,7 +43,7 @@ def page_of(name: str) -> str:
 
 
 def reference(title: str, module: ModuleType, names: list[str]) -> str:
-    entries = [f"::: {module.__name__}.{name}" + OPTIONS.get(name, "") for name in names]
+    entries = [f"::: {module.__name__}.{name}" for name in names]
     return "\n\n".join([f"# {title}", *[PRELUDE] * (module is jaxfish), *entries])
 
 
@@ -83,6 +82,8 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     """Point links into `examples/` at the site's copy, and names in the API at their entries."""
     markdown = re.sub(r"\]\(\.\./examples/?([^)]*)\)", to_example, markdown)
+    # Pygments takes a console block with no prompts for output, and greys it.
+    markdown = markdown.replace("```console\n", "```bash\n")
     if page.file.src_uri != "api.md":
         return markdown
     sections = re.split(r"(?m)^(?=## )", markdown)

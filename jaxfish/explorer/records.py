@@ -25,7 +25,8 @@ MOST_POINTS = 2000
 
 
 def variables(model: Model) -> dict[str, Any]:
-    """The states and controls. Those of one species share a `group`, and so a colour."""
+    """The states and controls. Those of one species share a `group`, and so a colour. The `noun`
+    is the rest of the name, such as "effort" or "tax"."""
     own, units = innermost(model), model.units
     species = sorted(own.stocks, key=len, reverse=True)
 
@@ -34,7 +35,8 @@ def variables(model: Model) -> dict[str, Any]:
         for name in names:
             local = name if name in species else name.partition(", zone ")[0]
             group = next((each for each in species if f"{local} ".startswith(f"{each} ")), local)
-            found.append({"name": name, "unit": units.get(name, ""), "group": group})
+            noun = local.removeprefix(group).strip() or local
+            found.append({"name": name, "unit": units.get(name, ""), "group": group, "noun": noun})
         return found
 
     stocks = set(model.stocks)

@@ -171,7 +171,7 @@ export class OptimumView {
     const add = (kind, title, unit, { name, group }, level, floor) => {
       const path = pathOf(optimum, kind, name);
       if (this.hiddenGroups.has(group) || (kind === "catch" && path.every((value) => value === null))) return;
-      const heading = byId("apart").checked && group ? `${title}: ${group}` : title;
+      const heading = byId("apart").checked && group && !title.endsWith(`: ${group}`) ? `${title}, ${group}` : title;
       const key = `${heading}|${unit}`;
       if (!panels.has(key)) {
         const x = { title: withUnit("time", optimum.time_unit) };
@@ -193,8 +193,11 @@ export class OptimumView {
 
     const settled = steady?.ok ? steady : {};
     const { states, controls, money_unit: money, time_unit: time } = optimum;
-    controls.forEach((each, i) => add("control", optimum.ok ? "Optimal policy" : "Last attempt", each.unit, each, settled.control?.[i]));
-    states.forEach((each, i) => add("state", each.is_stock ? "Stocks" : "Other states", each.unit, each, settled.state?.[i], optimum.floor?.[i]));
+    const named = (title, variables) => (new Set(variables.map(({ noun }) => noun)).size === 1 ? `${title}: ${variables[0].noun}` : title);
+    const policy = named(optimum.ok ? "Optimal policy" : "Last attempt", controls);
+    const others = named("Other states", states.filter((each) => !each.is_stock));
+    controls.forEach((each, i) => add("control", policy, each.unit, each, settled.control?.[i]));
+    states.forEach((each, i) => add("state", each.is_stock ? "Stocks" : others, each.unit, each, settled.state?.[i], optimum.floor?.[i]));
     // The steady state's price is a current value, which a present value meets only at no discount.
     const prices = isCurrentValue || optimum.discount === 0 ? settled.costate : undefined;
     const valuation = `${isCurrentValue ? "current" : "present"} value`;
