@@ -1,6 +1,7 @@
 """What the page can ask. Each question holds all that its answer depends on."""
 
 import io
+import math
 import re
 import tempfile
 import time
@@ -33,6 +34,10 @@ _SOLVERS = {
     "direct": "gradient ascent",
     TEXTBOOK: "the textbook sweep",
 }
+_NEEDS_A_HORIZON = (
+    "The methods can be replayed only with a finite horizon. With none, the grid changes as the "
+    "problem is solved, so their iterates have no times in common."
+)
 
 
 class Question(NamedTuple):
@@ -134,6 +139,8 @@ def steady(library: Library, question: Question, job: Job) -> Record:
 def race(library: Library, question: Question, job: Job) -> Record:
     opened, scenario, choice = _posed(library, question)
     problem, runs = scenario.problem, []
+    if math.isinf(problem.horizon):
+        return {"refusal": _NEEDS_A_HORIZON}
     for method in ("fbs", "direct", "newton", TEXTBOOK):
         job.begin(_SOLVERS[method])
         runs.append(run_method(problem, choice._replace(method=method), job))

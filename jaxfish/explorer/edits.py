@@ -13,6 +13,7 @@ from typing import NamedTuple
 import tomli_w
 
 from jaxfish.core.errors import InputError, unknown, whole_number
+from jaxfish.explorer.form import is_floor
 from jaxfish.io.scenario import Scenario, scenario_from_text, scenario_text
 from jaxfish.io.typed_toml import parse_toml
 from jaxfish.models.problem import Problem, position
@@ -91,7 +92,7 @@ def _applied(scenario: Scenario, edits: Edits) -> tuple[Scenario, Choice]:
 
 def _is_unset_floor(problem: Problem, name: str, text: str) -> bool:
     is_empty = not text.strip() and name != "problem.intervals"
-    return is_empty and position(problem, name)[0] in (("floor",), ("final_floor",))
+    return is_empty and is_floor(position(problem, name)[0])
 
 
 def _choice(options: Edits) -> Choice:

@@ -70,6 +70,10 @@ class Number(NamedTuple):
     place: tuple[int, ...]
 
 
+def is_floor(path: tuple[Any, ...]) -> bool:
+    return path in (("floor",), ("final_floor",))
+
+
 def numbers_of(problem: Problem, name: str, slot: Slot) -> list[Number]:
     """The elements of one slot. Each has the shortest name that means nothing else."""
     shape = np.shape(slot.value)
@@ -110,7 +114,7 @@ def as_text(value: float) -> str:
 def _shown_value(slot: Slot, index: tuple[int, ...]) -> str:
     """The text of a number box. It is empty for a floor that is not set."""
     value = np.asarray(slot.value)[index].item()
-    return "" if slot.range == "floor" and value == -math.inf else as_text(value)
+    return "" if is_floor(slot.path) and value == -math.inf else as_text(value)
 
 
 def number_groups(problem: Problem) -> list[dict[str, Any]]:
@@ -164,7 +168,7 @@ def _group(problem: Problem, name: str, slot: Slot) -> dict[str, Any]:
     fields: list[dict[str, Any]] = []
     for number, about in zip(numbers_of(problem, name, slot), abouts, strict=True):
         if (
-            slot.range == "floor"
+            is_floor(slot.path)
             and about not in model.stocks
             and np.isinf(values[number.place]).all()
         ):
@@ -176,13 +180,13 @@ def _group(problem: Problem, name: str, slot: Slot) -> dict[str, Any]:
         unit = model.units.get(about, "")
         labels = (about, unit and f"({unit})") if is_setting else (number.name, about)
         field |= dict(zip(("label", "about"), labels, strict=True))
-        field |= {"optional": True} if slot.range == "floor" else {}
+        field |= {"optional": True} if is_floor(slot.path) else {}
         if name == "initial" and problem._formulas and (text := problem._formulas[len(fields)]):
             field |= {"about": f"{field['about']} = {text}".strip(), "follows": True}
         fields.append(field | _range(problem, number))
     is_plain = not values.any() or np.all(values == 1)
     is_open = name == "initial" if is_setting else not is_plain and values.ndim < 2
-    is_open |= slot.range == "floor" and bool(np.isfinite(values).any())
+    is_open |= is_floor(slot.path) and bool(np.isfinite(values).any())
     title = _SETTINGS.get(name, name) if is_setting else f"{name}, {meaning}" if meaning else name
     return {"title": title, "open": is_open and len(fields) <= 6, "fields": fields}
 
@@ -231,7 +235,7 @@ def _range(problem: Problem, number: Number) -> dict[str, float]:
     slot, setting = number.slot, number.slot.path[0]
     values = np.asarray(slot.value, float)
     value = values[number.place].item()
-    if slot.range == "floor":
+    if is_floor(slot.path):
         value = max(value, np.asarray(problem.initial)[number.place].item(), 0)
     # A zero has no size of its own, so it borrows that of its neighbours.
     others = np.abs(np.append(values, np.asarray(problem.upper) if setting == "lower" else []))
@@ -245,7 +249,8 @@ def _range(problem: Problem, number: Number) -> dict[str, float]:
     may_be_negative = slot.range == "finite" and setting == "model"
     if value < 0 or (value == 0 and may_be_negative and (values < 0).any()):
         return {"low": -reach, "high": reach if value == 0 else 0, "step": step}
-    return {"low": step if slot.range == "positive" else 0, "high": reach, "step": step}
+    is_positive = slot.range == "positive" or setting == "horizon"
+    return {"low": step if is_positive else 0, "high": reach, "step": step}
 
 
 def _round_up(value: float) -> float:

@@ -190,7 +190,7 @@ export class Form {
     const name = `${field.label} ${field.about ?? ""}`.trim();
     const slider = make("input", { type: "range", "aria-label": `${name} slider` });
     const place = (text) => {
-      const value = /^\s*\+?(inf|∞)/i.test(text) ? Infinity : text.trim() === "" ? field.low : Number(text);
+      const value = text.trim() === "" ? field.low : Number(text.replace(/inf\w*|∞/i, "Infinity").replace("−", "-"));
       if (Number.isNaN(value)) return;
       // The slider grows to hold a typed number that lies beyond it.
       const beyond = Number.isFinite(value) ? Math.ceil(Math.abs(1.5 * value) / field.step) * field.step : 0;

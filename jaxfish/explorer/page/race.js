@@ -1,7 +1,7 @@
 // The methods side by side: a replay of each one's iterates, on one count of iterations.
 
 import { Charts, colour, line, swatch } from "./charts.js";
-import { byId, counted, make, number, showCommands, statusName, table, withUnit } from "./dom.js";
+import { byId, counted, make, number, say, showCommands, statusName, table, withUnit } from "./dom.js";
 import { methodName } from "./form.js";
 import { colours } from "./optimum.js";
 
@@ -23,12 +23,17 @@ export class RaceView {
   clear() {
     this.pause();
     this.answer = null;
-    byId("race").hidden = true;
+    byId("race").hidden = byId("race-refusal").hidden = true;
     this.charts.draw([]);
   }
 
   show(answer) {
+    if (answer.refusal) {
+      this.clear();
+      return say(byId("race-refusal"), answer.refusal);
+    }
     const isFirst = !this.answer;
+    say(byId("race-refusal"), "");
     this.pause();
     this.answer = answer;
     const { runs } = answer;
