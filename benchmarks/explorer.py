@@ -106,7 +106,8 @@ def main() -> None:
                 rows.append(measure(page, scenario, given.moves, folder))
         record = {"machine": machine() | {"chromium": browser.version}, "explorer": rows}
     report(record, as_json=given.json)
-    if any(row["minus the command's"] for row in rows):
+    # The command compiles with fewer optimisations, which can change the rounding.
+    if any(abs(row["minus the command's"]) > 1e-9 * abs(row["profit"]) for row in rows):
         sys.exit("The page and the command line disagree.")
 
 
