@@ -84,6 +84,7 @@ def test_benchmark_times_each_job_in_each_precision():
     for (job, precision), rate in rates.items():
         assert (rate["members"], rate["failed"]) == (4 if job == "optimum" else 300, 0)
         assert 1e-9 < rate["error"] < 1e-4 if precision == "float32" else rate["error"] == 0
+        assert rate["gap_to_cpu"] < (1e-4 if precision == "float32" else 1e-6)
 
 
 def test_a_users_model_enters_by_its_flag_alone(cli, refused):

@@ -11,7 +11,7 @@ import jaxfish
 PUBLIC = {name: getattr(jaxfish, name) for name in jaxfish.__all__}
 FUNCTIONS = [name for name, thing in PUBLIC.items() if inspect.isfunction(thing)]
 SLOW = {"advise", "continuation", "optimize_feedback", "optimize_robust", "save_rule", "load_rule"}
-UNFINISHED = {"fit", "reference_points", "steady_state"}
+UNFINISHED = {"reference_points", "steady_state"}
 HEAVY = {"advise", "fit"}
 EXAMPLES = {name: (thing.__doc__ or "").partition(">>>")[2] for name, thing in PUBLIC.items()}
 # An example that two docstrings share is run once.

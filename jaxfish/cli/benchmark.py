@@ -6,6 +6,7 @@ import jaxfish
 from jaxfish.cli.output import Output, output_options
 
 _SCENARIO, _PARAMETERS = "lake-albert-effort", ("r", "K", "h")
+_SAME = 1e-6
 
 
 @click.command("benchmark")
@@ -22,7 +23,8 @@ _SCENARIO, _PARAMETERS = "lake-albert-effort", ("r", "K", "h")
 def command(members: int, optima: int, output: Output) -> int:
     """Time ensembles, gradients and optima on this machine's CPU or GPU.
 
-    The model is lake-albert-effort, with r, K and effort drawn within 20%.
+    The model is lake-albert-effort, with r, K and effort drawn within 20%. A few
+    members are checked against the CPU, and the exit status is 1 if they differ.
 
     \b
     Example:
@@ -42,7 +44,8 @@ def command(members: int, optima: int, output: Output) -> int:
     output.table("rates", Rate._fields, rows)
     devices = jax.local_devices()
     record = {"device": devices[0].device_kind, "devices": len(devices), "jax": jax.__version__}
-    headers = ["job", "precision", "members", "a second", "compile (s)", "failed", "gap to float64"]
+    headers = ["job", "precision", "members", "a second", "compile (s)", "failed"]
+    headers += ["gap to float64", "gap to the CPU"]
     shown = [
         (*rate[:2], f"{rate.members:,}", f"{rate.members_a_second:,.0f}", *rate[4:])
         for rate in rows
@@ -51,5 +54,7 @@ def command(members: int, optima: int, output: Output) -> int:
     return output.finish(
         f"{title}\n\n{table(headers, shown, digits=2)}",
         record | {"rates": [rate._asdict() for rate in rows]},
-        ok=not any(rate.failed for rate in rows),
+        ok=not any(
+            r.failed or (r.precision == "float64" and not r.gap_to_cpu < _SAME) for r in rows
+        ),
     )

@@ -90,7 +90,9 @@ def fit(
         A `Fit`, which prints its estimates, intervals and warnings.
 
     Example:
-        `jaxfish.fit(jaxfish.read_catches("example"), "state-space").intervals()["msy"]`
+        >>> stock = fit(read_catches("example"))
+        >>> round(stock.msy, -3)
+        5000.0
     """
     options = FitOptions(
         time, depletion, driver, timing, estimate, relative, fixed, bounds, priors, starts, seed,
