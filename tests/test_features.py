@@ -55,6 +55,8 @@ ANSWERS = {
     "sensitivity": lambda study: ANSWERS["ensemble"](study.members),
     "compare": lambda found: found.methods[0].solution.objective,
     "reserves": lambda found: found.profit,
+    # Its profit is judged apart, so only the policy shows what the tuning took into account.
+    "optimize_robust": lambda found: np.round(found.control, 3),
     "derive": lambda found: [
         hash(str([found.hamiltonian, found.transversality, found.costate_jumps])) % 997
     ],
