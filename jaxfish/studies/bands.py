@@ -132,12 +132,12 @@ def with_lanes(sums: Tally, bins: Bins, paths: Array, is_ok: Array) -> Tally:
     values = jnp.where(is_ok, paths.reshape(len(points), -1), bins.centre)
     distance = values - bins.centre
     place = (distance / (bins.spread + jnp.abs(distance)) - bins.first) * (1 / bins.width) + 1
-    index = points + jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
+    index: Array = jnp.asarray(points) + jnp.clip(place, 0, _BINS - 1).astype(jnp.int32)
     # If its flattening were fused into the loop that computes it, that would not be vectorised.
     index = computed_once(jnp.where(is_ok, index, len(sums.counts) - 1))
     ones, axes = jnp.ones(index.size, jnp.int32), jax.lax.ScatterDimensionNumbers((), (0,), (0,))
 
-    def folded(operation: jnp.ufunc, so_far: Array, new: Array) -> Array:
+    def folded(operation: Any, so_far: Array, new: Array) -> Array:
         if so_far.shape[-1] == 1:
             return operation(so_far, operation.reduce(new, axis=-1, keepdims=True))
         return functools.reduce(operation, jnp.split(new, _FOLDS, axis=-1), so_far)

@@ -77,7 +77,7 @@ def on_devices(
     def on_device(problem: Flat[Problem], members: Outputs, size: Array, bins: AllBins) -> PyTree:
         used = -(-size // (devices * chunk))
 
-        def fill(index: Array, so_far: PyTree) -> PyTree:
+        def fill(index: Array | int, so_far: PyTree) -> PyTree:
             (outputs, sums), own = so_far, jax.tree.map(lambda leaf: leaf[0, index], members)
             found, first = (
                 run_chunk(problem, own),
