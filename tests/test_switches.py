@@ -91,3 +91,14 @@ def test_an_optimum_has_no_derivative_in_the_time_of_a_switch():
     assert jaxfish.optimize(problem).ok
     with pytest.raises(InputError, match="moves with tau"):
         jax.grad(lambda tau: jaxfish.optimize(problem.set(tau=tau)).objective)(4.0)
+
+
+@pytest.mark.slow
+def test_a_member_whose_steps_straddle_a_jump_is_accurate_or_says_that_it_is_not():
+    model = models.Equations(rates={"x": "if(t < tau, 2, -1)*x"}, parameters={"tau": 0.5})
+    problem = jaxfish.Problem(model, initial=1, horizon=4, intervals=1)
+    taus = np.random.default_rng(0).uniform(1, 3, 32)
+    found = jaxfish.ensemble(problem, {"tau": np.append(2, taus)}, outputs=["final_state"])
+    exact = np.exp(3 * np.append(2, taus) - 4)
+    assert found.ok[0]  # Its jump is on the edge of a step.
+    assert_allclose(found.outputs["final_state"][found.ok, 0], exact[found.ok], rtol=3e-4)

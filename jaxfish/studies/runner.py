@@ -220,16 +220,17 @@ class Runner:
 
 def _typical_error(coarse: Members, fine: Members) -> float:
     """What nearly all members stay within. A few sit on a tipping point, where no step will do."""
-    return float(np.quantile(_errors(coarse, fine), 0.95))
+    return float(np.quantile(_errors(coarse, fine, floor=1), 0.95))
 
 
-def _errors(coarse: Members, fine: Members) -> np.ndarray:
-    """Each member's largest gap between two runs, relative to the size of that output."""
+def _errors(coarse: Members, fine: Members, floor: float = 0.01) -> np.ndarray:
+    """Each member's largest gap between two runs, relative to its own output. An output near zero
+    is measured against `floor` times that output's mean size."""
     errors = np.where(np.isin(coarse["status"], STEP_FAILURES), 1.0, 0.0)
     is_ok = (coarse["status"] == 0) & (fine["status"] == 0)
     for name in coarse.keys() - {"status"} if is_ok.any() else ():
         rough, exact = (np.nan_to_num(each[name][is_ok], posinf=0) for each in (coarse, fine))
-        size = np.abs(exact) + np.mean(np.abs(exact), axis=0) + np.finfo(exact.dtype).tiny
+        size = np.abs(exact) + floor * np.mean(np.abs(exact), axis=0) + np.finfo(exact.dtype).tiny
         worst = (np.abs(rough - exact) / size).reshape(len(exact), -1).max(axis=1)
         errors[is_ok] = np.maximum(errors[is_ok], worst)
     return errors
