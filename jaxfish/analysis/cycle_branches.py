@@ -48,14 +48,14 @@ def cycles_from(
     heading = shooting.swing(guess) / np.linalg.norm(shooting.swing(guess))
     if not shooting.refine(guess) or (first := shooting.correct(guess, heading)) is None:
         return None
-    endings, cycles = [], [shooting.cycle(first)]
+    endings, cycles = list[str](), [shooting.cycle(first)]
 
     def has_ended(last: np.ndarray, point: np.ndarray) -> bool:
         """Describe each orbit as it is reached, since the steps may be finer for the next."""
         cycles.append(shooting.cycle(point))
         # Past a Hopf point the curve goes back over the same orbits, half a turn out of phase.
         swing, before = shooting.swing(point), shooting.swing(last)
-        is_shrinking = np.linalg.norm(swing) < min(_FIRST_RADIUS, np.linalg.norm(before))
+        is_shrinking = np.linalg.norm(swing) < np.minimum(_FIRST_RADIUS, np.linalg.norm(before))
         is_rare = cycles[-1].highest < _RARE * form.state
         # Near a saddle the period grows for ever, while the parameter and the range stay put.
         ranges = np.array([[each.lowest, each.highest] for each in cycles[-2:]]) / shooting.scale
@@ -79,8 +79,11 @@ def cycles_from(
     hopf = cycles[0]._replace(period=form.period, lowest=form.state, highest=form.state)
     rows = [hopf, *cycles[: len(points)]]
     ending = "lost" if 0 < shares[-1] < 1 else "range"
+    columns = {
+        name: np.array([getattr(row, name) for row in rows]) for name in CycleBranch._fields[1:-1]
+    }
     return CycleBranch(
-        span[0] + shares * (span[1] - span[0]),
-        *(np.array([getattr(row, name) for row in rows]) for name in CycleBranch._fields[1:-1]),
+        value=span[0] + shares * (span[1] - span[0]),
+        **columns,
         ending=endings[0] if endings else ending,
     )

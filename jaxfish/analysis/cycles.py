@@ -67,7 +67,7 @@ def find_cycles(problem: Problem, rests: np.ndarray, starts: np.ndarray | None =
     """The orbits of a model whose equilibria are `rests`: those to which `starts` lead, or else
     all that a search finds."""
     scale = usual_sizes(problem, rests)
-    system = FixedControl(as_continuous(problem).model, problem.control, scale)
+    system = FixedControl(as_continuous(problem).model, problem.control, jnp.asarray(scale))
     chosen = _starts(system, rests, np.asarray(problem.initial)) if starts is None else starts
     if is_pulsed(problem.model):
         return _cycles_of_map(system, np.resize(chosen, (_LANES, scale.size)))
@@ -208,7 +208,8 @@ class _Search:
         for index in (near[0], *np.flatnonzero(gaps < gaps[near[0]] / 30 - 1e-3)[:1]):
             began = np.interp(before[index] + share[index], np.arange(len(time)), time)
             order = np.argsort(time)
-            at = np.linspace(*sorted([began, time[last]]), SEGMENTS, endpoint=False)
+            first, final = sorted([began, time[last]])
+            at = np.linspace(first, final, SEGMENTS, endpoint=False)
             nodes = [np.interp(at, time[order], column) for column in path[order].T]
             yield _Guess(np.transpose(nodes), abs(time[last] - began))
 
@@ -318,13 +319,13 @@ def _cycles_of_map(system: FixedControl, starts: np.ndarray) -> Cycles:
     them, so those that repel the paths beside them are missed."""
     scale, history = np.asarray(system.scale), [starts]
     for _ in range(_PULSES_TO_SETTLE):
-        later = np.asarray(_iterated(system, history[-1]))
+        later = np.asarray(_iterated(system, jnp.asarray(history[-1])))
         history.append(np.where(system.signed, later, np.maximum(later, 0)))
     recent = np.array(history[-_MOST_PULSES - 1 :])
     recent = np.where(system.signed | (recent.max(axis=0) > _ABSENT * scale), recent, 0)
     with np.errstate(invalid="ignore"):
         gaps = np.max(np.abs(recent[-2::-1] - recent[-1]) / scale, axis=-1)
-    has_returned, cycles = gaps < max(1e-8, 100 * epsilon()), []
+    has_returned, cycles = gaps < max(1e-8, 100 * epsilon()), list[Cycle]()
     for lane in np.flatnonzero(has_returned.any(axis=0) & (gaps[0] > LEAST_AMPLITUDE)):
         # A path that alternates as it settles returns after twice its period first.
         count = 1 + np.argmax(gaps[:, lane] < LEAST_AMPLITUDE)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -64,7 +65,7 @@ def normal_form(
     values, vectors = np.linalg.eig(matrix)
     index = np.argmin(np.abs(values - complex(eigenvalue.real, abs(eigenvalue.imag))))
     q, p, frequency = vectors[:, index], np.linalg.pinv(vectors)[index], values[index].imag
-    at = system.with_traces(state, face)
+    at = system.with_traces(jnp.asarray(state), face)
 
     def form(order: int, *arguments: np.ndarray) -> np.ndarray:
         """The derivative of this order along complex directions, which is linear in each."""
