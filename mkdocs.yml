@@ -22,6 +22,7 @@ nav:
       - The problem that is solved: problem.md
   - Tutorials:
       - Optimal harvesting: control.md
+      - The long run: long-run.md
       - A sensitivity study: studies.md
       - Fitting a stock: fitting.md
       - Fitting any model: fitting-models.md

@@ -7,11 +7,13 @@ from .analysis.equilibria import Equilibria as Equilibria
 from .analysis.equilibria import equilibria as equilibria
 from .analysis.reference_points import ReferencePoints as ReferencePoints
 from .analysis.reference_points import reference_points as reference_points
-from .analysis.steady_state import SteadyState as SteadyState
-from .analysis.steady_state import steady_state as steady_state
 from .control.comparison import MethodComparison as MethodComparison
 from .control.run import optimize as optimize
 from .control.solution import Solution as Solution
+from .control.steady_state import SteadyState as SteadyState
+from .control.steady_state import steady_state as steady_state
+from .control.thresholds import Thresholds as Thresholds
+from .control.thresholds import thresholds as thresholds
 from .core.distributions import LogNormal as LogNormal
 from .core.distributions import Normal as Normal
 from .core.distributions import Triangular as Triangular

@@ -13,7 +13,7 @@ from pathlib import Path
 import jaxfish
 from jaxfish.cli.program import program
 
-LAYERS = "core kernels models integration control analysis symbolic studies policies fitting advice"
+LAYERS = "core kernels models integration analysis control symbolic studies policies fitting advice"
 LAYERS += " io plot report explorer reproduce cli"
 
 

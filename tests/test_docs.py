@@ -36,7 +36,7 @@ def blocks(page, language):
 def case(path):
     marks = [pytest.mark.heavy] * path.name.startswith(("fit", "advice"))
     marks += [pytest.mark.slow] * (
-        path.stem in ("advice", "feedback", "studies", "fit_nuts", "fitting-models")
+        path.stem in ("advice", "feedback", "studies", "fit_nuts", "fitting-models", "long-run")
     )
     return pytest.param(path, id=path.name, marks=marks)
 

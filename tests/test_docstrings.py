@@ -11,7 +11,7 @@ import jaxfish
 PUBLIC = {name: getattr(jaxfish, name) for name in jaxfish.__all__}
 FUNCTIONS = [name for name, thing in PUBLIC.items() if inspect.isfunction(thing)]
 SLOW = {"advise", "continuation", "optimize_feedback", "optimize_robust", "save_rule", "load_rule"}
-UNFINISHED = {"reference_points", "steady_state"}
+SLOW |= {"thresholds"}
 HEAVY = {"advise", "fit"}
 EXAMPLES = {name: (thing.__doc__ or "").partition(">>>")[2] for name, thing in PUBLIC.items()}
 # An example that two docstrings share is run once.
@@ -23,7 +23,7 @@ def case(name):
     return pytest.param(name, marks=marks)
 
 
-@pytest.mark.parametrize("name", sorted({*FUNCTIONS} - UNFINISHED))
+@pytest.mark.parametrize("name", sorted(FUNCTIONS))
 def test_the_docstring_has_each_argument_the_result_and_an_example(name):
     text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
     section = text.partition("\nArgs:\n")[2].partition("\n\n")[0]

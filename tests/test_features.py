@@ -16,7 +16,7 @@ from jaxfish.models.contract import Wrapper
 from jaxfish.models.features import FEATURES, HONOURED, LEFT_OUT, REFUSED, TREATMENTS
 
 # What every problem and every model has, and so no verb can leave out.
-BASIC = {"model", "initial", "horizon", "intervals", "discount", "lower", "upper", "_formulas"}
+BASIC = {"model", "initial", "intervals", "discount", "_formulas"}
 BASIC |= {
     "states",
     "dynamics",
@@ -35,6 +35,7 @@ VERBS = {
     "ensemble": lambda p: jaxfish.ensemble(p, VARY, size=8, substeps=4, **QUIET),
     "sensitivity": lambda p: jaxfish.sensitivity(p, VARY, size=4, substeps=4, **QUIET),
     "optimize": lambda p: jaxfish.optimize(p, **QUIET),
+    "thresholds": lambda p: jaxfish.thresholds(p, "x1", 5, 6, samples=2),
     "compare": lambda p: jaxfish.compare(p, "newton", explore=False, **QUIET),
     "reserves": lambda p: jaxfish.reserves(p, explore=False, **QUIET),
     "optimize_robust": lambda p: jaxfish.optimize_robust(p, VARY, size=16, risk=0.3, **QUIET),
@@ -63,6 +64,7 @@ ANSWERS = {
     "steady_state": lambda found: found.profit,
     "reference_points": lambda found: found.mey.profit,
     "equilibria": lambda found: np.nanmax(found.state),
+    "thresholds": lambda found: found.value,
     "basins": lambda found: found.attractors[0].state,
     "continuation": lambda found: max(branch.state.max() for branch in found.branches),
     "fit": lambda found: found.nll,
@@ -82,6 +84,8 @@ STRONG = {
     "a schedule": ("each interval", {"control": [[0.1, 0.1], [0.9, 0.9], [0.3, 0.3]]}),
     "no control": ("no control", {}),
     "no profit": ("no profit", {}),
+    "no end": ("infinite horizon", {}),
+    "no bound": ("no bound", {}),
 }
 
 
@@ -104,7 +108,9 @@ def problem_with(features):
         model = models.Forced(model, m={"times": [0, 1.3], "values": [0, 0]})
     forms = [STRONG[name][0] for name in features if "<=" in STRONG[name][0]]
     return jaxfish.Problem(
-        model, initial=[5, 7], horizon=3, intervals=3, discount=0.1, floor=0.1, final_floor=0.1,
+        model, initial=[5, 7], horizon=np.inf if "no end" in features else 3, intervals=3,
+        upper=np.inf if "no bound" in features else 1, discount=0.1, floor=0.1,
+        final_floor=0.1 if "final floors" in features else None,
         control=np.full((3, 2) if "a schedule" in features else 2 * has_control, 0.5),
         constraints=forms, limits={"most": 5, "quota": 9},
     )  # fmt: skip
@@ -131,7 +137,7 @@ def test_every_verb_has_a_row():
 
 
 def test_every_setting_member_and_wrapper_has_a_column():
-    settings = {field.name for field in dataclasses.fields(jaxfish.Problem)}
+    settings = {field.name for field in dataclasses.fields(jaxfish.Problem)} - {"_is_endless"}
     members = {name for name in vars(jaxfish.Model) if not name.startswith("_")}
     kinds = (getattr(models, name) for name in models.__all__)
     wrappers = {

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jaxfish.reproduce.entries import Cause, compare
@@ -29,11 +30,15 @@ def test_the_unconverged_sweep_gives_the_printed_table(cli):
     assert "earns -32091.62" in notes
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_the_flipped_sign_gives_the_printed_table(cli):
     entries, notes = entries_of(cli, "mpele")
     assert column(entries, "verdict") == ["agrees"] * 6 + ["sign in (37b)"] * 9
     assert_allclose([entries[-1]["reenacted"], entries[-1]["ours"]], [90.057223, 100.527573], 1e-5)
     assert "20 non-negative equilibria, 1 of them stable" in notes
+    # A finite horizon of 2 earns 1095.10, and leaves little at this discount rate.
+    assert "worth 1095.1" in notes and "settles: 18.42129, 18.68349, 18.57843, 52.64319" in notes
 
 
 def test_the_two_meanings_of_msy_and_what_remains_unexplained(cli):
@@ -47,12 +52,15 @@ def test_the_two_meanings_of_msy_and_what_remains_unexplained(cli):
     assert_allclose(reenacted, exact, rtol=1e-7)
 
 
+@pytest.mark.slow
+@pytest.mark.heavy
 def test_figures_are_drawn_with_out(cli, tmp_path):
     run = cli("reproduce", "raymond", "--out", tmp_path)
     assert run.status == 0
     assert "at most 0.525" in " ".join(run.out.split())
     drawn = sorted(path.name for path in tmp_path.glob("*.png"))
-    assert drawn == [f"raymond-figure-{index}.png" for index in range(1, 7)]
+    assert drawn == [f"raymond-figure-{index}.png" for index in (*range(1, 7), "basins", "cycle")]
+    assert "100.0% reach the equilibrium at 157.11, 52.552, 210.04" in " ".join(run.out.split())
 
 
 def test_an_unknown_paper_is_refused(refused):

@@ -19,7 +19,7 @@ from jaxfish.cli.program import program
 PAGES = {
     "problems": ("Problems and scenarios", "models core kernels io.scenario"),
     "solving": ("Simulating and optimising", "integration control symbolic report.compare"),
-    "analysis": ("The long run", "analysis studies.basins"),
+    "analysis": ("The long run", "analysis control.steady_state control.thresholds studies.basins"),
     "uncertainty": ("Uncertainty", "studies policies core.distributions"),
     "fitting": ("Fitting and advice", "fitting advice report io.catches io.series"),
     "files": ("Files", "io"),

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfish.advice.options import CatchOption
 from jaxfish.advice.strategies import NO_FISHING, STATUS_QUO, Strategy, choose
 from jaxfish.advice.terms import Terms
-from jaxfish.analysis.steady_state import SteadyState
+from jaxfish.control.steady_state import SteadyState
 from jaxfish.core.status import Result
 from jaxfish.fitting.bootstrap import Bootstrap
 from jaxfish.fitting.checklist import Checklist

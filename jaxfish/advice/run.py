@@ -13,7 +13,7 @@ from jaxfish.advice.result import Advice
 from jaxfish.advice.strategies import NO_FISHING, Strategy, compare
 from jaxfish.advice.terms import Terms
 from jaxfish.advice.trial import CEILING, make_trial
-from jaxfish.analysis.steady_state import SteadyState, steady_state
+from jaxfish.control.steady_state import SteadyState, steady_state
 from jaxfish.core.status import Status
 from jaxfish.fitting.data import CatchData
 from jaxfish.fitting.result import Fit

@@ -8,7 +8,7 @@ from jaxfish.analysis.arclength import Curve
 from jaxfish.analysis.hopf import NormalForm
 from jaxfish.analysis.shooting import Ends, Shooting, along_branch
 
-_FIRST_RADIUS, _LONGEST_STEP, _MOST_POINTS = 0.005, 0.04, 400
+_FIRST_RADIUS, _LONGEST_STEP, _MOST_POINTS = 0.005, 0.08, 400
 _RARE, _TOLERANCE = 1e-6, 1e-5
 ENDINGS = {
     "range": "reach the end of the range",

@@ -285,7 +285,7 @@ def _equilibria(problem: Problem, continuous: Problem, slots: int) -> Equilibria
     fixed = frozen(system)
     roots, typical = find_roots(fixed, slots, problem.initial == 0), fixed.typical_rate()
     is_usable = is_valid(problem) & ~varies_in_time(
-        system.model.dynamics, problem.horizon, system.scale, system.control
+        system.model.dynamics, problem, system.scale, system.control
     )
     is_found = roots.is_found & is_usable
 

@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from jaxfish.analysis.system import FixedControl, negligible, trace_share
 from jaxfish.kernels.lanes import frozen
-from jaxfish.models.contract import Model, known_catch
+from jaxfish.models.contract import Model, catch_advice, known_catch
 from jaxfish.models.fishery import Fishery, OpenAccess
-from jaxfish.models.problem import Problem, state_scale
+from jaxfish.models.problem import Problem, state_scale, time_span
 from jaxfish.models.tracing import differentiable
 from jaxfish.models.zones import stock_weights
 
@@ -27,7 +27,7 @@ def managed(problem: Problem) -> Problem:
     return Problem(
         problem.model.fishery,
         initial=problem.initial[:count],
-        horizon=problem.horizon,
+        horizon=time_span(problem),
         intervals=problem.intervals,
         discount=problem.discount,
         upper=state_scale(problem.initial[count:]),
@@ -44,6 +44,18 @@ def catch_and_profit(system: FixedControl, state: Array) -> tuple[Array, Array]:
     profit = model.profit(jnp.zeros(()), jnp.where(face.any(), with_traces, state), system.control)
     catch = jnp.where(face & (jnp.abs(catch) > noise), catch, 0)
     return jnp.where(known_catch(model), catch, jnp.nan), profit
+
+
+def catch_notes(model: Model, is_known: Array | np.ndarray) -> list[str]:
+    """What to say of the stocks whose catch is not known."""
+    names = np.array(model.states)[~is_known & np.isin(model.states, model.stocks)]
+    if not names.size:
+        return []
+    return [f"The catch of {listed(names)} is not known; if it has one, {catch_advice(names[0])}."]
+
+
+def listed(names: np.ndarray) -> str:
+    return ", ".join([*names[:4], *["..."] * (names.size > 4)])
 
 
 def is_fishery(model: Model) -> Array:

@@ -12,7 +12,8 @@ from jaxtyping import Array
 
 from jaxfish.analysis.fleet import landing_tax, managed
 from jaxfish.analysis.period_map import PeriodMap, as_continuous
-from jaxfish.analysis.system import FixedControl, negligible, trace_share
+from jaxfish.analysis.system import FixedControl, negligible, trace_share, varies_in_time
+from jaxfish.core.status import Status, first_status
 from jaxfish.integration.depletion import (
     depletion,
     draining_parameters,
@@ -24,8 +25,9 @@ from jaxfish.models.augmented import Augmented, row_kinds
 from jaxfish.models.constraints import Row, rows_of
 from jaxfish.models.contract import Model, is_pulsed
 from jaxfish.models.expressions import evaluate
+from jaxfish.models.features import refusal
 from jaxfish.models.fishery import OpenAccess
-from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.problem import Problem, is_valid, signed_mask, state_scale
 from jaxfish.models.scales import ControlScale, control_scale
 from jaxfish.models.tracing import differentiable
 
@@ -55,7 +57,7 @@ class PathConstraints(eqx.Module):
     rows: tuple[Row, ...] = eqx.field(static=True)
 
     def slack(self, state: Array, control: Array, t: float | Array = 0.0) -> Array:
-        if isinstance(fleet := self.model.model, OpenAccess):
+        if isinstance(fleet := self.model.model, OpenAccess) and state.size < len(fleet.states):
             # The search is over efforts, but the constraints are written in the fleet's terms.
             tax = landing_tax(fleet.fishery, state, control)
             state, control = jnp.concatenate([state, control]), tax
@@ -183,13 +185,16 @@ class LongRunProblem(eqx.Module):
         return value + multipliers @ self.constraints.slack(state, own)
 
 
-def long_run_problem(problem: Problem, *, is_reference: bool = False) -> LongRunProblem:
+def long_run_problem(
+    problem: Problem, *, is_reference: bool = False, keeps_fleet: bool = False
+) -> LongRunProblem:
     """The problem of the largest discounted profit.
 
-    An open-access fleet is replaced by a manager who sets its efforts, with no upper limit. For a
-    reference point there is no discounting, no floor and no constraint.
+    An open-access fleet is replaced by a manager who sets its efforts, with no upper limit, unless
+    `keeps_fleet`. For a reference point there is no discounting, no floor and no constraint.
     """
-    fishery, is_fleet = managed(problem), isinstance(problem.model, OpenAccess)
+    is_fleet = isinstance(problem.model, OpenAccess) and not keeps_fleet
+    fishery = managed(problem) if is_fleet else problem
     count, lower = fishery.initial.size, fishery.lower
     sizes: ControlScale = _natural_sizes(fishery)
     continuous = as_continuous(fishery, sizes.at(1 / 4), is_discounted=not is_reference)
@@ -241,3 +246,22 @@ def _with_multipliers(problem: LongRunProblem, constraints: PathConstraints) -> 
         origin=jnp.append(problem.origin, np.zeros(is_equality.size)),
         reach=jnp.append(problem.reach, jnp.where(jnp.isfinite(worth) & (worth > 0), worth, 1)),
     )
+
+
+def require_running_profit(verb: str, problem: Problem) -> None:
+    """A terminal value alone gives the long run nothing to maximise."""
+    if not problem.model._has("profit"):
+        raise refusal(verb, "no profit", "a model with no profit per unit time")
+
+
+@eqx.filter_jit
+def input_status(problem: Problem, long_run: LongRunProblem) -> Array:
+    """INVALID_INPUT if the problem is invalid, or if anything that is used changes with time."""
+    model, count = long_run.model, len(long_run.model.controls)
+    control = (long_run.origin + long_run.reach / 4)[:count]
+    functions = [model.dynamics, model.profit]
+    if (constraints := long_run.constraints) is not None:
+        functions.append(lambda t, state, control: constraints.slack(state, control, t))
+    at = problem, long_run.scale, control
+    has_seasons = jnp.stack([varies_in_time(function, *at) for function in functions]).any()
+    return first_status((has_seasons | ~is_valid(problem), Status.INVALID_INPUT))

@@ -16,14 +16,15 @@ from jaxfish.analysis import active_set
 from jaxfish.analysis.active_set import ActiveSet, ActiveSetState, point_of
 from jaxfish.analysis.long_run import LongRunProblem
 from jaxfish.analysis.roots import balancing, blind_factors
-from jaxfish.analysis.system import trace_share
+from jaxfish.analysis.system import negligible, trace_share
 from jaxfish.core.precision import epsilon
 from jaxfish.core.roots import implicit_root
 from jaxfish.core.status import is_traced
 from jaxfish.kernels.lanes import frozen
 
 STARTS = 256
-_STARTS_IN_A_ROUND = 32
+MOST_SEARCHED = 100  # The most states for which random starts are tried.
+_STARTS_IN_A_ROUND, _MOST_OPTIMA = 32, 8
 
 
 class LongRunOptimum(NamedTuple):
@@ -225,22 +226,22 @@ def long_run_optimum(
         may_retry: Whether to go on to the full search if the cheaper one finds nothing.
     """
     fixed = frozen(problem)
-    best = _search(fixed, starts if first is None else first)
+    best = search(fixed, starts if first is None else first).best
     if first is not None and may_retry:
         if is_traced(best):
             # A batched loop runs only if some member needs it, where a batched cond always would.
             best = jax.lax.while_loop(
                 lambda each: ~each.is_found & ~each.is_final,
-                lambda _: _search(fixed, starts)._replace(is_final=jnp.array(True)),
+                lambda _: search(fixed, starts).best._replace(is_final=jnp.array(True)),
                 best,
             )
         elif not best.is_found:
-            best = _search(fixed, starts)
-    return _with_derivatives(problem, best)
+            best = search(fixed, starts).best
+    return with_derivatives(problem, best)
 
 
-class _Best(NamedTuple):
-    """The winner of a search, or a start if there is none. `is_final` ends the searching."""
+class Stationary(NamedTuple):
+    """A local optimum, or a start if none was found. `is_final` ends the searching."""
 
     unknowns: Array
     active: ActiveSet
@@ -249,30 +250,55 @@ class _Best(NamedTuple):
     is_final: Array
 
 
+class Optima(NamedTuple):
+    """The best local optimum; and it and its rivals along a first axis, in order of reward."""
+
+    best: Stationary
+    ranked: Stationary
+
+
 @eqx.filter_jit
-def _search(problem: LongRunProblem, starts: Guess | int) -> _Best:
+def search(problem: LongRunProblem, starts: Guess | int) -> Optima:
+    """From a guess, or from a number of random starts. It has no derivatives."""
     found = (
         _multistart(problem, starts) if isinstance(starts, int) else _from_guess(problem, *starts)
     )
-    states, rewards = found.solution.unknowns[:, : problem.scale.size], found.reward
-    # A fixed catch earns the same from a large stock as from a small one, but only the large lasts.
-    is_best = rewards >= rewards.max() - epsilon() ** 0.6 * jnp.abs(rewards.max())
-    best = jnp.argmax(jnp.where(is_best, jnp.sum(states / problem.scale, axis=1), -jnp.inf))
-    start, solution, reward = jax.tree.map(lambda leaf: leaf[best], found)
-    is_found = jnp.isfinite(reward)
-    reach = epsilon() ** 0.3 * (jnp.abs(states[best]) + problem.signed * problem.scale)
-    is_other = jnp.any(jnp.abs(states - states[best]) > reach, axis=1)
-    return _Best(
-        unknowns=jnp.where(is_found, solution.unknowns, start),
-        active=solution.active._replace(face=solution.active.face | ~is_found),
-        is_found=is_found,
-        has_rival=jnp.any(is_other & jnp.isfinite(rewards) & ~is_best),
-        is_final=jnp.array(False),
-    )
+    states = found.solution.unknowns[:, : problem.scale.size]
+
+    def take_best(rewards: Array, _: None) -> tuple[Array, Stationary]:
+        # A fixed catch earns the same from a large stock as from a small one, but only the large
+        # one lasts.
+        is_best = rewards >= rewards.max() - epsilon() ** 0.6 * jnp.abs(rewards.max())
+        best = jnp.argmax(jnp.where(is_best, jnp.sum(states / problem.scale, axis=1), -jnp.inf))
+        start, solution, _ = jax.tree.map(lambda leaf: leaf[best], found)
+        is_found = jnp.isfinite(rewards[best])
+        reach = epsilon() ** 0.3 * (jnp.abs(states[best]) + problem.signed * problem.scale)
+        reach += 2 * negligible() * problem.scale
+        is_other = jnp.any(jnp.abs(states - states[best]) > reach, axis=1)
+        return jnp.where(is_other, rewards, -jnp.inf), Stationary(
+            unknowns=jnp.where(is_found, solution.unknowns, start),
+            active=solution.active._replace(face=solution.active.face | ~is_found),
+            is_found=is_found,
+            has_rival=jnp.any(is_other & jnp.isfinite(rewards) & ~is_best),
+            is_final=jnp.array(False),
+        )
+
+    _, ranked = jax.lax.scan(take_best, found.reward, length=_MOST_OPTIMA)
+    return Optima(jax.tree.map(lambda leaf: leaf[0], ranked), ranked)
 
 
 @eqx.filter_jit
-def _with_derivatives(problem: LongRunProblem, best: _Best) -> LongRunOptimum:
+def no_optima(problem: LongRunProblem) -> Stationary:
+    """What stands for `Optima.ranked` where no search is made."""
+    control, no = problem.origin + problem.reach / 16, jnp.array(False)
+    is_present = jnp.ones(problem.scale.size, bool)
+    active = ActiveSet(is_present, ~is_present, jnp.zeros(control.size, int))
+    one = Stationary(jnp.concatenate([problem.scale, problem.scale, control]), active, no, no, no)
+    return jax.tree.map(lambda leaf: jnp.stack([leaf] * _MOST_OPTIMA), one)
+
+
+@eqx.filter_jit
+def with_derivatives(problem: LongRunProblem, best: Stationary) -> LongRunOptimum:
     active, is_found = best.active, best.is_found
     unknowns = implicit_root(
         lambda z: active_set.residual(problem, z, active), best.unknowns, is_found

@@ -9,18 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, managed
-from jaxfish.analysis.long_run import LongRunProblem, long_run_problem
-from jaxfish.analysis.period_map import has_map, is_too_coarse
-from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
-from jaxfish.analysis.roots import MAX_STATES, find_roots, is_only_followed, most_searched
-from jaxfish.analysis.steady_state import (
-    MOST_SEARCHED,
-    catch_notes,
+from jaxfish.analysis.fleet import FreeEntry, catch_and_profit, catch_notes, listed, managed
+from jaxfish.analysis.long_run import (
+    LongRunProblem,
     input_status,
-    listed,
+    long_run_problem,
     require_running_profit,
 )
+from jaxfish.analysis.period_map import has_map, is_too_coarse
+from jaxfish.analysis.pontryagin import MOST_SEARCHED, STARTS, LongRunOptimum, long_run_optimum
+from jaxfish.analysis.roots import MAX_STATES, find_roots, is_only_followed, most_searched
 from jaxfish.analysis.system import FixedControl, negligible, refuse_seasons
 from jaxfish.core.errors import InputError
 from jaxfish.core.status import Status, first_status
@@ -167,6 +165,17 @@ def reference_points(problem: Problem) -> ReferencePoints:
     bound. Floors, constraints and the discount rate play no part. With pulses, states are those
     just after one, and catch and profit are means over the period. It works under `jit`, `vmap`
     and `grad`.
+
+    Args:
+        problem: What to analyse. Its `initial` state only hints at the size of each stock.
+
+    Returns:
+        A `ReferencePoints`, whose `named()` gives the points that exist.
+
+    Example:
+        >>> points = reference_points(load_scenario("clark").problem)
+        >>> round(float(points.joint_msy.state[0]), 2), round(float(points.mey.state[0]), 2)
+        (40.25, 49.0)
     """
     admit("reference_points", problem)
     if len(problem.model.states) > MOST_SEARCHED:

@@ -117,8 +117,8 @@ def _least_squares(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    own, damping = sparse.csc_array(matrix), epsilon() ** 0.55 * sparse.eye_array(len(matrix))
-    saddle = sparse.block_array([[damping, own], [own.T, -damping]], format="csc")
+    damping = epsilon() ** 0.55 * np.eye(len(matrix))
+    saddle = sparse.csc_array(np.block([[damping, matrix], [matrix.T, -damping]]))
     return spsolve(saddle, np.append(target, 0 * target))[len(matrix) :]
 
 

@@ -12,7 +12,7 @@ from jaxfish.core.status import Status, is_traced
 from jaxfish.models.contract import Model
 from jaxfish.models.features import refusal
 from jaxfish.models.harvesting import Equation
-from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.problem import Problem, is_endless, signed_mask, state_scale, time_span
 from jaxfish.models.tracing import differentiable
 
 # Multiples of the golden ratio, modulo 1. No season's period divides all the gaps between them.
@@ -93,10 +93,12 @@ def negligible() -> float:
     return epsilon() ** 0.75
 
 
-def varies_in_time(function: Equation, horizon: Array, scale: Array, control: Array) -> Array:
+def varies_in_time(function: Equation, problem: Problem, scale: Array, control: Array) -> Array:
     """Whether `function(t, state, control)` changes before the horizon, at a state of this size."""
     state = scale * np.resize(0.5 + UNEVEN, scale.shape)
-    values = jax.vmap(lambda t: function(t, state, control))(horizon * UNEVEN)
+    reaches = [1e-2, 1, 1e2, 1e4] if is_endless(problem) else [1]
+    times = time_span(problem) * np.outer(reaches, UNEVEN).ravel()
+    values = jax.vmap(lambda t: function(t, state, control))(times)
     return jnp.any(jnp.abs(values - values[0]) > negligible() * jnp.abs(values[0]))
 
 

@@ -19,7 +19,7 @@ Command = Callable[..., Any]
 METHODS = ("fbs", "direct", "newton")
 _OVERRIDES = {
     "initial": ("VALUES", "The starting state."),
-    "horizon": ("T", "The final time."),
+    "horizon": ("T", "The final time, or inf for none."),
     "intervals": ("N", "The number of control intervals."),
     "discount": ("RATE", "The continuous discount rate, per unit time."),
     "floor": ("VALUES", "The least that each stock may be."),

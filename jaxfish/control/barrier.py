@@ -46,7 +46,8 @@ class Barrier(NamedTuple):
 
     def value(self, grid: Grid, control: Array) -> Array:
         below, above = _room(grid, control)
-        return self.weight * total(grid.share * jnp.log(below * above))
+        logs = (jnp.log(jnp.where(room == jnp.inf, 1, room)) for room in (below, above))
+        return self.weight * total(grid.share * sum(logs))
 
     def derivatives(self, grid: Grid, control: Array) -> tuple[Array, Array]:
         """The slope and the concavity in each control."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfish.control.graded import Graded
 from jaxfish.core.status import is_traced
 from jaxfish.integration.depletion import Depletion
 from jaxfish.kernels.kernel import kernel
@@ -100,7 +101,8 @@ class Constraints:
             for form in ("total", "final")
         )
         parts = _floor_rows(problem, emptied)
-        if isinstance(model := problem.model, Augmented):
+        model = problem.model.model if isinstance(problem.model, Graded) else problem.model
+        if isinstance(model, Augmented):
             shapes = (), (len(model.states),), (len(model.controls),), ()
             self._sides = kernel(Augmented.sides, model, *shapes, lanes=lane_count(problem))
             own = self._own_rows(problem, model, controls)

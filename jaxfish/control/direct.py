@@ -26,14 +26,14 @@ class _Secants(NamedTuple):
 
     Attributes:
         control_changes, gradient_changes: The secant pairs, the latest first.
-        control, gradient: Their values at the last iterate.
+        point, gradient: Those of the last iterate.
         preconditioner: The diagonal Hessian that the pairs correct.
         has_failed: The last line search failed, so the pairs are dropped.
     """
 
     control_changes: Array
     gradient_changes: Array
-    control: Array
+    point: Point
     gradient: Array
     preconditioner: Array
     has_failed: Array
@@ -51,7 +51,7 @@ class QuasiNewton(Solver[_Secants]):
     def init(self, grid: Grid, point: Point, stable_count: Array) -> _Secants:
         pairs = jnp.zeros((_HISTORY_LENGTH, *point.control.shape))
         never = jnp.zeros(grid.lanes, bool)
-        return _Secants(pairs, pairs, point.control, pairs[0], 1 + pairs[0], never)
+        return _Secants(pairs, pairs, point, pairs[0], 1 + pairs[0], never)
 
     def step(self, grid: Grid, iterate: Iterate, state: _Secants) -> SolverStep[_Secants]:
         control, gradient = iterate.point.control, iterate.adjoint.gradient
@@ -61,7 +61,7 @@ class QuasiNewton(Solver[_Secants]):
             pairs = jnp.concatenate([jnp.where(iterate.is_new_merit, 0, latest)[None], older[:-1]])
             return jnp.where(state.has_failed, 0, pairs)
 
-        s = remembered(control - state.control, state.control_changes)
+        s = remembered(grid.step_between(state.point, iterate.point), state.control_changes)
         y = remembered(state.gradient - gradient, state.gradient_changes)
         # A control that a short plain step would carry past its bound takes that step alone.
         plain = gradient / metric
@@ -70,11 +70,11 @@ class QuasiNewton(Solver[_Secants]):
 
         def attempt(length: Array) -> tuple[Point, Array]:
             moved = grid.clip(control + length * direction)
-            return grid.forward(moved), 1e-4 * jnp.abs(iterate.first_order_gain(moved))
+            return grid.moved(iterate.point, moved), 1e-4 * jnp.abs(iterate.first_order_gain(moved))
 
         point, length, tries = backtrack(grid, iterate, attempt, halvings=40)
         status = first_status(((length == 0) & state.has_failed, Status.STALLED))
-        state = _Secants(s, y, control, gradient, metric, length == 0)
+        state = _Secants(s, y, iterate.point, gradient, metric, length == 0)
         return SolverStep(point, state, status, cost + tries * grid.forward_cost)
 
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxfish.control.constraints import FEASIBILITY_TOLERANCE, Constraints
+from jaxfish.control.graded import Graded
 from jaxfish.control.grid import Adjoint, Grid, Point, merit
 from jaxfish.control.history import History
 from jaxfish.control.lagrangian import AugmentedLagrangian
@@ -261,6 +262,7 @@ def _decide(
     status = first_status(
         (~jnp.isfinite(errors.residual + merit(state.point, state.lagrangian)), Status.NON_FINITE),
         (is_optimal, Status.CONVERGED),
+        (grid.has_run_away(state.point.control, state.adjoint.gradient), Status.UNBOUNDED),
         (is_last, Status.NOT_CONVERGED),
         (True, RUNNING),
     )
@@ -336,6 +338,7 @@ def _enforce_constraints(grid: Grid, state: State, is_due: Array) -> State:
     """Go back to the start, with multipliers that share out the profit seen so far."""
     assert grid.constraints is not None and state.lagrangian is not None
     multiplier = _money_seen(state) * grid.constraints.shares(grid.share)
+    multiplier *= model.barrier if isinstance(model := grid.problem.model, Graded) else 1
     lagrangian = state.lagrangian._replace(
         multiplier=multiplier / state.lagrangian.width, guard=_money_seen(state) / len(multiplier)
     )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxfish.control.algebra import apply, transpose
 from jaxfish.control.constraints import Constraints, row_count
+from jaxfish.control.graded import Graded
 from jaxfish.control.lagrangian import AugmentedLagrangian
 from jaxfish.core.precision import epsilon
 from jaxfish.integration.depletion import Depletion, depletion
@@ -26,6 +27,8 @@ from jaxfish.models.scales import ControlScale, control_scale
 
 # From the values of the constraints at one time, their prices.
 Price = Callable[[Array], Array]
+# A control with no bound has run away once it is this many times its natural size.
+_RUNAWAY = 1e12
 
 
 @jax.tree_util.register_dataclass
@@ -162,7 +165,15 @@ class Grid:
             self.upper = jnp.where(is_void, self.lower, self.upper)
         # Solvers divide each interval's gradient by its discount factor, so that late intervals
         # converge as fast as early ones. So the factor is kept above zero.
-        self.weight = jnp.maximum(jnp.exp(-problem.discount * self.times[:-1]), epsilon())[:, None]
+        weight = jnp.exp(-problem.discount * self.times[:-1])
+        self.feedback = None
+        if isinstance(model := problem.model, Graded):
+            weight = model.weight(self.times[:-1])
+            weight /= jnp.max(weight, axis=0)
+            # A control that is held for a long interval must pull more gently, or it overshoots.
+            turns = model.pull * model.speed(self.times[1:]) * self.span
+            self.feedback = model.gain / jnp.maximum(1, turns)[:, None, None]
+        self.weight = jnp.maximum(weight, epsilon())[:, None]
         self.share = self.weight / jnp.sum(self.weight, axis=0)
         # Work is counted in evaluations of the model at one point, and a derivative of one counts
         # as one more. The backward sweep retakes each step, and then evaluates and reverses it.
@@ -216,7 +227,9 @@ class Grid:
             state, control = (path.sum(axis=0, where=is_there) for path in (before, point.control))
             return spectral_radius(self.field, index * self.span, state, control)
 
-        return jnp.clip(jnp.ceil(jax.vmap(at)(indices) * self.span / STABLE), 1, 1e9)
+        counts = jnp.clip(jnp.ceil(jax.vmap(at)(indices) * self.span / STABLE), 1, 1e9)
+        # The first interval of a graded grid is far the shortest, so it says nothing of the rest.
+        return counts.at[0].max(counts[1]) if isinstance(self.problem.model, Graded) else counts
 
     def jump(self, t: Array, start: Array, end: Array, control: Array) -> Array:
         """What the end of the interval from `t` does to the state: a pulse, and the record that a
@@ -327,11 +340,37 @@ class Grid:
 
         return self.forward(policy, refinement)
 
+    def moved(self, point: Point, control: Array) -> Point:
+        """The point that a first-order solver reaches, if it steps from `point` to `control`.
+
+        With no end the path may rest for long at a state that is unstable, where the least change
+        in an early control would wreck it. So the free controls also respond to the state, and the
+        solver in effect chooses what is added to that response (Hauser's projection operator).
+        """
+        if self.feedback is None:
+            return self.forward(control)
+        gains = jnp.where(self.is_free(point.control)[:, :, None], self.feedback, 0)
+        return self.follow(point, control - point.control, gains, jnp.ones(()))
+
+    def step_between(self, old: Point, new: Point) -> Array:
+        """The step by which `moved` leads from one point to another."""
+        if self.feedback is None:
+            return new.control - old.control
+        response = jax.vmap(apply)(self.feedback, (new.state - old.state)[:-1])
+        is_free = self.is_free(old.control) & self.is_free(new.control)
+        return new.control - old.control - jnp.where(is_free, response, 0)
+
     def violation(self, point: Point) -> Array:
         """The largest shortfall of any constraint, relative to that constraint's scale."""
         if self.constraints is None or point.slack is None:
             return jnp.zeros(self.lanes)
         return jnp.max(jnp.maximum(-point.slack, 0) / self.constraints.scale, axis=(0, 1))
+
+    def has_run_away(self, control: Array, gradient: Array) -> Array:
+        """Whether some control is vast, and still gains by growing where it has no bound."""
+        is_open = jnp.where(control > 0, self.upper == jnp.inf, self.lower == -jnp.inf)
+        is_vast = jnp.abs(control - self.scale.origin) > _RUNAWAY * self.scale.size
+        return jnp.any(is_open & is_vast & (gradient * control > 0), axis=(0, 1))
 
     def is_free(self, control: Array) -> Array:
         return (control > self.lower) & (control < self.upper)
@@ -349,6 +388,7 @@ class Grid:
         as it is, since their slopes are zero there, but keeps an unstable path from magnifying
         rounding errors.
         """
+        gains = self.feedback if gains is None else gains
         control, is_free = self.interior(point.control), self.is_free(point.control)
         prices = prices_at(point, lagrangian)
 

@@ -69,15 +69,15 @@ def price_table(problem: Problem, rows: Rows, objective: float) -> str:
     return table(["constraint", "shadow price", "in present value, at the margin"], lines, 6)
 
 
-def unmet_at_start(problem: Problem, control: Array, rows: Rows) -> list[str]:
-    """A constraint on the state alone is not imposed at time 0, where no policy can change it."""
+def unmet_at_start(problem: Problem, span: Array, control: Array, rows: Rows) -> list[str]:
+    """A constraint on the state alone is not imposed at time 0, where no policy can change it.
+    `span` is the length of the first interval."""
     posed = augmented(problem)
     if not isinstance(model := posed.model, Augmented):
         return []
     is_on_state = np.array([kind == "state" for kind, _ in row_kinds(model)])
     if not is_on_state.any():
         return []
-    span = problem.horizon / problem.intervals
     greater, lesser = np.asarray(model.sides(0 * span, posed.initial, control[0], span))
     is_unmet = is_on_state & (lesser - greater > FEASIBILITY_TOLERANCE * np.asarray(rows.scale)[0])
     return [

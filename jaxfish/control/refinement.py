@@ -5,18 +5,21 @@ compiled search, so that each member of a batch gets the steps that it would get
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxfish.control.driver import Settings
+from jaxfish.control.graded import intervals_of
 from jaxfish.control.grid import Grid, Steps
 from jaxfish.control.verification import INTEGRATION_TOLERANCE, Optimum
-from jaxfish.core.status import Status
-from jaxfish.integration.integrators import Integrator, is_difference_scheme, order_of
+from jaxfish.core.status import Status, is_traced
+from jaxfish.integration.integrators import Integrator, is_difference_scheme, is_implicit, order_of
 from jaxfish.integration.steps import MOST_EXPLICIT_SUBSTEPS, STEP_FAILURES
-from jaxfish.models.problem import Problem
+from jaxfish.models.problem import Problem, is_endless
 
 SUBSTEPS = 4
 _MOST_SUBSTEPS, _MOST_STEPS_IN_ALL = 512, 2_000_000
@@ -39,21 +42,36 @@ class Refinement:
         first: Those to begin with.
         most: The limit on their count. It equals the first count if the user chose that.
         is_exact: The steps themselves are the model, as with Euler's scheme, so they have no error.
+        least: A higher count to begin with, where the caller knows that it is needed.
     """
 
     first: Steps
     most: int
     is_exact: bool = dataclasses.field(metadata={"static": True})
+    least: int | Array = 0
 
     @classmethod
     def of(
         cls, problem: Problem, integrator: Integrator | None, substeps: int | None
     ) -> "Refinement":
         count = substeps or SUBSTEPS
-        most = substeps or min(_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // problem.intervals)
-        room = max(count, 16 if lanes_for(problem) > 1 else 128)
+        most = substeps or min(_MOST_SUBSTEPS, _MOST_STEPS_IN_ALL // intervals_of(problem))
+        # The last intervals of a graded grid are long.
+        room = max(count, 128 if lanes_for(problem) == 1 else 64 if is_endless(problem) else 16)
         first = Steps(count, room, integrator, may_overflow=most > room)
         return cls(first, most, is_difference_scheme(integrator, substeps))
+
+    def from_at_least(self, count: Array) -> "Refinement":
+        """For a caller that knows how many explicit steps are needed."""
+        return (
+            self if is_implicit(self.first.integrator) else dataclasses.replace(self, least=count)
+        )
+
+    @property
+    def first_count(self) -> Array | np.ndarray:
+        xp: Any = jnp if is_traced(self.least) else np
+        most = min(self.most, MOST_EXPLICIT_SUBSTEPS)
+        return xp.maximum(self.first.count, xp.fmin(self.least, most)).astype(np.int32)
 
     def steps(self, count: int | Array) -> Steps:
         return dataclasses.replace(self.first, count=count)
@@ -71,7 +89,7 @@ class Refinement:
         # A solver that stopped at the user's own limit on iterations may only have needed more.
         is_sensitive = is_stuck & (settings.max_iterations == solver.max_iterations)
         error = found.integration_error * jnp.where(is_sensitive, solver.step_sensitivity, 1)
-        may_help = is_stuck & (error > 1e-3) & (count < _MOST_SUBSTEPS_WHEN_STUCK)
+        may_help = is_stuck & ~(error <= 1e-3) & (count < _MOST_SUBSTEPS_WHEN_STUCK)
         may_help |= found.has_status(*STEP_FAILURES) & (count < MOST_EXPLICIT_SUBSTEPS)
         may_help |= found.has_status(Status.INACCURATE)
         order = order_of(grid.steps.integrator)

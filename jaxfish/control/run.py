@@ -13,12 +13,13 @@ from jaxtyping import Array
 from jaxfish.control.constraints import augmented
 from jaxfish.control.direct import OptaxAscent, QuasiNewton
 from jaxfish.control.driver import Settings
+from jaxfish.control.graded import intervals_of
 from jaxfish.control.newton import Newton
 from jaxfish.control.prices import Rows
 from jaxfish.control.refinement import Refinement
 from jaxfish.control.solution import Solution
 from jaxfish.control.solver import Solver
-from jaxfish.control.starts import default_start, random_starts, structured_starts
+from jaxfish.control.starts import Start, default_start, random_starts, structured_starts
 from jaxfish.control.stepwise import Iteration, solve_stepwise
 from jaxfish.control.sweep import Sweep, TextbookSweep
 from jaxfish.control.traced import solve_traced
@@ -32,7 +33,7 @@ from jaxfish.integration.steps import MAX_SUBSTEPS
 from jaxfish.integration.switches import may_switch, meets_moving_switch, refusing_moving_switches
 from jaxfish.models.features import admit
 from jaxfish.models.parameters import Numbers
-from jaxfish.models.problem import Problem, as_policy
+from jaxfish.models.problem import Problem, as_policy, is_endless
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -71,6 +72,9 @@ def optimize(
     costates, multipliers and prices have the derivatives of the optimum itself, or NaN if the
     solve failed.
 
+    With `horizon=inf` the objective is the whole present value, and the path runs on a graded grid
+    until it has settled at the solution's `steady_state`.
+
     Args:
         problem: What to solve.
         method: "newton", "fbs" (Pontryagin's sweep) or "direct" (gradient ascent).
@@ -90,7 +94,8 @@ def optimize(
             Default: RK4.
         explore: Also start closed, at full effort, and by rebuilding first, in case there are
             several local optima. Default: yes, unless `start`, `relaxation` or `optimizer` is
-            given, or states and controls pass 200.
+            given, or states and controls pass 200. With no end, it aims at each optimal steady
+            state in turn instead.
         progress: Show the iteration and residual on standard error, once a solve has proved long.
         keep_start: Begin from `start` however bad it is, and never from another in its place.
         relative_change: With `relaxation`, also stop once no control, state or costate changes by
@@ -110,7 +115,7 @@ def optimize(
     admit("optimize", problem)
     posed = augmented(problem)
     states, controls = posed.initial.size, problem.lower.size
-    require_room(states, controls, problem.intervals)
+    require_room(states, controls, intervals_of(problem))
     solver = choose_solver(method, relaxation, relative_change, optimizer).suited_to(
         states, controls
     )
@@ -119,29 +124,56 @@ def optimize(
     if substeps is not None:
         substeps = whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
     starts, seed = whole_number("starts", starts, 1, 1024), whole_number("seed", seed, 0, 2**32)
+    if keep_start and (start is None or is_endless(problem)):
+        raise InputError(
+            "there is no start to keep: give one"
+            if start is None
+            else "with an infinite horizon the grid keeps changing, so no start can be kept"
+        )
     policy = None if start is None else starting_policy(start, problem, keep_start)
-    if keep_start and policy is None:
-        raise InputError("there is no start to keep: give one")
     if explore is None:
-        explore = solver.explores and start is None and not is_large(posed)
+        # With no end, to explore is to aim at every steady state, which any solver can do.
+        explore = start is None and (
+            is_endless(problem) or (solver.explores and not is_large(posed))
+        )
 
-    shape = (problem.intervals, controls)
+    shape = (intervals_of(problem), controls)
     first = default_start(shape, policy)
-    tried = [first.alone() if keep_start else first, *(structured_starts(shape) if explore else [])]
+    tried = [first.alone() if keep_start else first]
+    tried += structured_starts(shape) if explore and not is_endless(problem) else []
     tried += random_starts(shape, starts - 1, seed) if starts > 1 else []
     refinement = Refinement.of(posed, integrator, substeps)
-    profits: Array | np.ndarray
-    if is_traced((problem, policy, solver, _any_array())):
-        if callback is not None:
-            raise InputError("a callback cannot be called under jit, vmap or grad")
-        optimum, profits = solve_traced(posed, tried, settings, refinement)
-    else:
-        description = f"Compiling and solving by {solver.name}"
-        with elapsed_time(description, progress, lazily=True) as report:
-            optimum, profits = solve_stepwise(posed, tried, settings, refinement, report, callback)
+    has_tracers = is_traced((problem, policy, solver, _any_array()))
+    if has_tracers and callback is not None:
+        raise InputError("a callback cannot be called under jit, vmap or grad")
+    description, long_run = f"Compiling and solving by {solver.name}", dict[str, Any]()
+    with elapsed_time(description, progress, lazily=True) as report:
+
+        def solve(
+            finite: Problem, tried: list[Start], steps: Refinement
+        ) -> tuple[Optimum, Array | np.ndarray]:
+            if has_tracers:
+                return solve_traced(finite, tried, settings, steps)
+            return solve_stepwise(finite, tried, settings, steps, report, callback)
+
+        if is_endless(problem):
+            from jaxfish.control.endless import solve_endless
+
+            if not has_tracers:
+                report("")
+            optimum, time, profits, *rest = solve_endless(
+                problem, solve, tried, refinement, explore=explore, is_traced=has_tracers
+            )
+            long_run = dict(
+                zip(("steady_state", "objective_error", "_has_doubt"), rest, strict=True)
+            )
+        else:
+            optimum, profits = solve(posed, tried, refinement)
+            time = problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals)
     solution = Solution(
-        time=problem.horizon * (np.arange(problem.intervals + 1.0) / problem.intervals),
+        time=time,
         **_for_user(optimum, problem),
+        **long_run,
         start_objectives=profits,
         problem=problem,
         method=solver.name,
@@ -155,7 +187,7 @@ def optimize(
 
 def _checked_for_switches(solution: Solution) -> Solution:
     """The costate takes no account of a jump in the equations whose time moves with the state."""
-    path = solution.problem, solution.state, solution.control
+    path = solution._finite, solution.state, solution.control
     status = first_status(
         (solution.status != 0, solution.status), (meets_moving_switch(*path)[0], Status.STALLED)
     )
@@ -170,7 +202,7 @@ def _for_user(optimum: Optimum, problem: Problem) -> dict[str, Any]:
         cut, rows = _cut(optimum.state, optimum.costate, rows, count)
         fields |= cut
     else:
-        rows = Rows(*np.zeros((3, problem.intervals + 1, 0)))
+        rows = Rows(*np.zeros((3, len(optimum.state), 0)))
     if not is_traced(optimum.substeps):
         fields["substeps"] = int(optimum.substeps)
     fields["_is_unstable"] = fields.pop("is_unstable")
@@ -242,6 +274,15 @@ def starting_policy(
     start: Solution | Numbers | Mapping[str, Numbers], problem: Problem, is_kept: bool
 ) -> Array:
     """The policy that a user's start stands for, on this problem's grid."""
+    if is_endless(problem):
+        # The grid is not yet known, so only a constant can be placed on it.
+        given = start.control[len(start.control) // 2] if isinstance(start, Solution) else start
+        if (policy := as_policy("start", given, problem)).ndim > 1:
+            raise InputError("with an infinite horizon, start must be one value for each control")
+        return policy
+    if isinstance(start, Solution) and is_endless(start.problem):
+        middles = problem.horizon * (np.arange(problem.intervals) + 0.5) / problem.intervals
+        return jnp.asarray(start.control)[jnp.searchsorted(start.time[1:-1], middles)]
     given = resampled(start.control, problem.intervals) if isinstance(start, Solution) else start
     policy, bounds = as_policy("start", given, problem), (problem.lower, problem.upper)
     if is_kept and not is_traced((policy, bounds)) and np.any(np.clip(policy, *bounds) != policy):

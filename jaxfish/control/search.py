@@ -153,7 +153,7 @@ def advance(grid: Grid, settings: Settings, best: Optimum, state: State, most: A
         is_running = state.status == RUNNING
         is_lagging = (state.iteration >= budget) & ~(state.point.profit > best.objective)
         is_far = ~(state.residual <= _NEARLY_OPTIMAL)
-        has_failed = (state.status > 0) & is_far
+        has_failed = (state.status > 0) & (state.status != int(Status.UNBOUNDED)) & is_far
         status = first_status(
             (~_is_solved(best) | (state.status < RUNNING), state.status),
             (_has_joined(grid, state.point, best), _JOINED),
@@ -242,7 +242,8 @@ def _is_better(found: Optimum, best: Optimum) -> Array:
         error = optimum.integration_error
         is_rough = optimum.has_status(Status.INACCURATE) & (error < _ROUGH)
         low = optimum.objective - (error + SAME_OPTIMUM) * jnp.abs(optimum.objective)
-        return jnp.where(_is_solved(optimum), optimum.objective, jnp.where(is_rough, low, -jnp.inf))
+        is_sure = _is_solved(optimum) | optimum.has_status(Status.UNBOUNDED)
+        return jnp.where(is_sure, optimum.objective, jnp.where(is_rough, low, -jnp.inf))
 
     # A tie goes to the earlier start, so that rounding errors do not choose.
     return least_profit(found) - _TIE * jnp.abs(found.objective) > least_profit(best)

@@ -2,10 +2,12 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfish.control.arcs import Arc, find_arcs
+from jaxfish.control.fates import accuracy_notes, rival_notes, settled_line, unsettled_notes
 from jaxfish.control.history import History
 from jaxfish.control.prices import (
     Rows,
@@ -30,6 +32,7 @@ from jaxfish.integration.trajectory import (
     step_notes,
 )
 from jaxfish.models.features import notes_on
+from jaxfish.models.problem import Problem, is_endless, with_settings
 from jaxfish.models.result import TraceableResult
 from jaxfish.models.zones import zones_of
 
@@ -80,6 +83,9 @@ class Solution(TraceableResult):
         method: The solver's name.
         relaxation: The textbook sweep's weight, or else None.
         substeps: The solver's fixed steps in each interval.
+        steady_state: With no final time, the state in which the path settles. Otherwise None.
+        objective_error: With no final time, an estimate of how far `objective` is from the present
+            value of the best policy that varies continuously for ever. Otherwise None.
     """
 
     time: Float[Array, " times"]
@@ -107,6 +113,18 @@ class Solution(TraceableResult):
     _integrator: Integrator | None = eqx.field(static=True)
     _is_exact: bool = eqx.field(static=True)
     _keeps_start: bool = eqx.field(static=True)
+    steady_state: Float[Array, " states"] | None = None
+    objective_error: Float[Array, ""] | None = None
+    _has_doubt: Array | None = None
+
+    @property
+    def _finite(self) -> Problem:
+        """The problem; or with no end, one with as many equal intervals over the path's time."""
+        if not is_endless(problem := self.problem):
+            return problem
+        horizon = jax.lax.stop_gradient(self.time[-1])
+        control = jnp.atleast_2d(problem.control)[0]
+        return with_settings(problem, horizon=horizon, intervals=len(self.control), control=control)
 
     @property
     def arcs(self) -> list[Arc]:
@@ -149,17 +167,24 @@ class Solution(TraceableResult):
             return conflicts(self.problem, *found)
         if int(self.status) == Status.NOT_FOUND:
             return [self._spared_stock()]
+        if int(self.status) == Status.UNSETTLED:
+            return unsettled_notes(
+                self.problem.model, np.asarray(self.time), np.asarray(self.state)
+            )
         fixed = int(self.substeps) if self._is_exact else None
-        notes = step_notes(self.problem, self._integrator, fixed, self.status, self.state)
+        notes = step_notes(self._finite, self._integrator, fixed, self.status, self.state)
         if not self.ok:
-            notes += switch_notes(self.problem, self.state, self.control)
+            notes += switch_notes(self._finite, self.state, self.control, self.time)
             is_held = np.any(self.multiplier > 0) or np.any(self.price > 0)
             return notes or [_HARD_FOR_FIRST_ORDER] * bool(is_held and self.method != "newton")
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
-        notes += unmet_at_start(self.problem, self.control, self._rows)
-        notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable) + notes_on("optimize", self.problem)
+        notes += unmet_at_start(self.problem, self.time[1], self.control, self._rows)
+        notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable)
+        if is_endless(self.problem):
+            return notes + notes_on("optimize", self.problem, ["terminal value"])
+        notes += notes_on("optimize", self.problem)
         time = np.asarray(self.time)
         # Past the time at which the discount factor falls to 100 times the residual, an error of 1%
         # in the policy no longer shows in the residual.
@@ -176,6 +201,11 @@ class Solution(TraceableResult):
         for profit in profits[~np.isnan(profits)]:
             if others[-1] - profit > SAME_OPTIMUM * max(abs(others[0]), abs(profit)):
                 others.append(profit)
+        if self.objective_error is not None:
+            # Two runs to one steady state, on different grids, differ by about the error.
+            rivals = [x for x in others[1:] if others[0] - x > 2 * self.objective_error]
+            accuracy = accuracy_notes(self.objective, self.objective_error)
+            return rival_notes(rivals, bool(self._has_doubt)) + accuracy
         if len(others) == 1:
             return []
         return [
@@ -231,6 +261,7 @@ class Solution(TraceableResult):
             f"{self.method}: {self.message}",
             profit_line(model, self.objective) + ("" if self.ok else " (not an optimum)"),
             f"Residual {number(self.residual, 2)} after {int(self.iterations)} iterations",
+            *settled_line(self.time, self.steady_state, self.objective_error) * bool(self.ok),
             "",
             state_table(model, self.state),
         ]

@@ -182,7 +182,9 @@ def diagonal_preconditioner(grid: Grid, iterate: Iterate, old: Array) -> tuple[A
 
     def probe(group: Array) -> Array:
         is_moved = (groups == group)[:, None]
-        moved = grid.backward(grid.forward(control + is_moved * inward), iterate.lagrangian)
+        moved = grid.backward(
+            grid.moved(iterate.point, control + is_moved * inward), iterate.lagrangian
+        )
         return jnp.where(is_moved, jnp.abs((moved.gradient - gradient) / inward), 0)
 
     def measure() -> Array:

@@ -16,7 +16,9 @@ from jaxtyping import Array, ArrayLike
 
 from jaxfish.control import search
 from jaxfish.control.driver import RUNNING, Settings, State
+from jaxfish.control.graded import Graded
 from jaxfish.control.grid import Grid, Survey
+from jaxfish.control.newton import Newton
 from jaxfish.control.refinement import Refinement
 from jaxfish.control.search import Record, Round
 from jaxfish.control.starts import Start, default_start
@@ -107,6 +109,8 @@ def solve_stepwise(
     """The best optimum, and the profit that each start led to."""
     flat, size = Flat.of(problem), problem.initial.size + problem.lower.size
     is_small = problem.intervals * size**2 <= _SMALL and refinement.first.integrator is None
+    # With no end there are many solves, which take long unless each has few iterations.
+    is_small &= not isinstance(problem.model, Graded) or isinstance(settings.solver, Newton)
     programs = _programs(PREFERS_LIGHT.get() and is_small)
 
     def best_of(
@@ -140,7 +144,7 @@ def solve_stepwise(
         start = default_start(best.control.shape[:2])
         return best_of(second, best.substeps.item(), [start])[0].status
 
-    best, profits = best_of(settings, int(refinement.first.count), starts, callback)
+    best, profits = best_of(settings, int(refinement.first_count), starts, callback)
     return _without_lane(search.with_second_opinion(problem, settings, best, verdict)), profits
 
 

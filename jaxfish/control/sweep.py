@@ -34,7 +34,7 @@ class _Momentum(NamedTuple):
         proximity, preconditioner: Their product is the weight of the proximal term.
     """
 
-    previous: Array
+    previous: Point
     age: Array
     proximity: Array
     preconditioner: Array
@@ -52,7 +52,7 @@ class Sweep(Solver[_Momentum]):
 
     def init(self, grid: Grid, point: Point, stable_count: Array) -> _Momentum:
         ones = jnp.ones(grid.lanes)
-        return _Momentum(point.control, 0 * ones, ones, jnp.ones_like(point.control))
+        return _Momentum(point, 0 * ones, ones, jnp.ones_like(point.control))
 
     def step(self, grid: Grid, iterate: Iterate, state: _Momentum) -> SolverStep[_Momentum]:
         metric, cost = diagonal_preconditioner(grid, iterate, state.preconditioner)
@@ -65,21 +65,22 @@ class Sweep(Solver[_Momentum]):
             control = jnp.where(length > 0, control, iterate.point.control)
             # The maximum of a concave quadratic gains at least half of what its slope predicts.
             required = iterate.first_order_gain(control) / 2
-            return grid.forward(control), jnp.maximum(required, 0)
+            return grid.moved(iterate.point, control), jnp.maximum(required, 0)
 
         best, length, tries = backtrack(grid, iterate, attempt, halvings=60)
-        is_telling = iterate.first_order_gain(best.control) > 10 * iterate.rounding
+        step = grid.step_between(iterate.point, best)
+        is_telling = total(iterate.adjoint.gradient * step) > 10 * iterate.rounding
         proximity = state.proximity / jnp.where(length > 0, length, 1)
         proximity = jnp.where(is_telling & (length == 1), 0.95 * proximity, proximity)
 
-        drift = best.control - state.previous
-        is_downhill = total(metric * (best.control - iterate.point.control) * drift) < 0
+        drift = grid.step_between(state.previous, best)
+        is_downhill = total(metric * step * drift) < 0
         age = jnp.where(is_downhill | iterate.is_new_merit, 0, state.age + 1)
-        ahead = grid.forward(grid.clip(best.control + age / (age + 3) * drift))
+        ahead = grid.moved(best, grid.clip(best.control + age / (age + 3) * drift))
         gain = merit(best, iterate.lagrangian) - iterate.merit
         loss = merit(best, iterate.lagrangian) - trial_merit(grid, iterate, ahead)
         is_safe = loss <= 10 * gain + 10 * iterate.rounding
-        state = _Momentum(best.control, jnp.where(is_safe, age, 0), proximity, metric)
+        state = _Momentum(best, jnp.where(is_safe, age, 0), proximity, metric)
         cost += (tries + 1) * grid.forward_cost + hamiltonian.concavity_cost * len(drift)
         failure = first_status((length == 0, Status.STALLED))
         return SolverStep(select(is_safe, ahead, best), state, failure, cost)

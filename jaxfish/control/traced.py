@@ -16,7 +16,7 @@ from jaxfish.control.starts import Start, default_start
 from jaxfish.control.verification import Optimum
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.failures import isolating_failure
-from jaxfish.kernels.lanes import add_lane, drop_lane, lane_count, over_lanes, widen
+from jaxfish.kernels.lanes import add_lane, drop_lane, frozen, lane_count, over_lanes, widen
 from jaxfish.models.problem import Problem, is_valid
 
 
@@ -26,10 +26,12 @@ def solve_traced(
 ) -> tuple[Optimum, Array]:
     """The best optimum, and the profit that each start led to."""
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *starts)
-    return _optimum(problem, Survey.of(problem), stacked, settings, refinement)
+    optimum, profits = _optimum(
+        *frozen((problem, Survey.of(problem), stacked, settings)), refinement
+    )
+    return with_derivatives(problem, optimum, refinement), profits
 
 
-@eqx.filter_custom_jvp
 def _optimum(
     problem: Problem, survey: Survey, starts: Start, settings: Settings, refinement: Refinement
 ) -> tuple[Optimum, Array]:
@@ -68,23 +70,28 @@ def _solve_in_lanes(
         start = add_lane(default_start(blank.best.control.shape[:2]))
         return follow(second, blank, start)[0].best.status
 
-    record = Record.blank(problem, survey, refinement.first.count, is_wanted)
+    record = Record.blank(problem, survey, refinement.first_count, is_wanted)
     record, profits = jax.lax.scan(lambda *at: follow(settings, *at), record, starts)
     return search.with_second_opinion(problem, settings, record.best, verdict), profits
 
 
-@_optimum.def_jvp
-def _differentiate_optimum(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+@eqx.filter_custom_jvp
+def with_derivatives(problem: Problem, optimum: Optimum, refinement: Refinement) -> Optimum:
     """The search is not differentiated. The optimum moves so as to keep its conditions true."""
-    problem, survey, _, _, refinement = primals
-    optimum, _ = found = _optimum(*primals)
+    return optimum
+
+
+@with_derivatives.def_jvp
+def _differentiate_optimum(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    problem, _, refinement = primals
+    optimum = found = with_derivatives(*primals)
     zeros = jax.tree.map(
         lambda leaf: np.zeros(leaf.shape, leaf.dtype if eqx.is_inexact_array(leaf) else jax.float0),
         found,
     )
     if not jax.tree.leaves(tangents[0]):
         return found, zeros
-    (survey, at), first = add_lane((survey, optimum)), refinement.first
+    (survey, at), first = add_lane((Survey.of(problem), optimum)), refinement.first
     count = jnp.where(optimum.status == 0, optimum.substeps, first.count)
     grid = Grid(add_lane(problem), survey, refinement.steps(count))
     # The conditions are taken with the steps of the path that is reported, in whole blocks.
@@ -104,4 +111,4 @@ def _differentiate_optimum(primals: tuple, tangents: tuple) -> tuple[PyTree, PyT
         return drop_lane(response(change, grid, at))
 
     changes = isolating_failure(push, tangents[0], optimum.status != 0)
-    return found, (zeros[0]._replace(**changes), zeros[1])
+    return found, zeros._replace(**changes)

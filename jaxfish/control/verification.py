@@ -20,7 +20,7 @@ from jaxfish.models.problem import Problem, signed_mask, state_scale
 # Halving the step may change the profit by this share. The profit that is reported is the finer
 # one, whose error with RK4 is 15 times less.
 INTEGRATION_TOLERANCE = 5e-6
-_STATE_TOLERANCE = 1e-3
+_STATE_TOLERANCE, _TRUE_GROWTH = 1e-3, 1e-3
 # With the solver's own tolerance, constraints hold to 1e-6 on the reported path.
 _VIOLATION_TOLERANCE = 7e-7
 # A path is unstable if feedback makes the error this many times smaller.
@@ -82,6 +82,7 @@ class Optimum(NamedTuple):
 def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     """The finer path and profit are reported, unless the steps themselves are the model."""
     point, gains = state.point, None if is_exact else solver.gains(state.solver_state)
+    gains = grid.feedback if gains is None and not is_exact else gains
     fine, is_unstable = _finer_path(grid, point, gains, state.status == int(Status.CONVERGED))
     error = _integration_error(grid, point, fine)
     reported = point if is_exact else fine
@@ -93,6 +94,8 @@ def verify(grid: Grid, solver: Solver, state: State, is_exact: bool) -> Optimum:
     is_spared = _is_spared_at_a_cost(grid, point, state.adjoint.costate, price)
     status = first_status(
         (is_lost & (state.status == int(Status.NON_FINITE)), Status.INFEASIBLE),
+        # Steps that are too long for a vast control can show a profit that is not there.
+        ((state.status == int(Status.UNBOUNDED)) & ~(error < _TRUE_GROWTH), Status.INACCURATE),
         (state.status != int(Status.CONVERGED), state.status),
         (~(is_exact | (error <= max(INTEGRATION_TOLERANCE, 200 * epsilon()))), Status.INACCURATE),
         (jnp.any(reported.state < least - rounding, axis=(0, 1)), Status.NEGATIVE_STOCK),

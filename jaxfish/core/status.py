@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     NOT_FOUND = 9
     UNKNOWN_CATCH = 10
     SMALL_CHANGE = 11
+    UNBOUNDED = 12
+    UNSETTLED = 13
 
     @property
     def label(self) -> str:
@@ -68,6 +70,15 @@ _MESSAGES = {
     Status.SMALL_CHANGE: (
         "Stopped by the relative-change rule, which does not show that the policy is optimal. "
         "Judge it by the residual, or drop the rule."
+    ),
+    Status.UNBOUNDED: (
+        "The profit is unbounded, or never reaches its highest: it keeps rising as a control or a "
+        "state grows without limit, so there is no optimum. Add a bound or a cost, or with no "
+        "final time, raise the discount."
+    ),
+    Status.UNSETTLED: (
+        "The best path does not settle at a steady state, as it must if there is no final time. "
+        "Give a long finite horizon."
     ),
 }
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxfish import plot
-from jaxfish.analysis.steady_state import steady_state
 from jaxfish.control.run import optimize
 from jaxfish.control.solution import Solution
+from jaxfish.control.steady_state import steady_state
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.explorer import records
 from jaxfish.explorer.commands import invocation

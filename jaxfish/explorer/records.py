@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxfish.analysis.steady_state import SteadyState
 from jaxfish.control.solution import Solution
+from jaxfish.control.steady_state import SteadyState
 from jaxfish.core.status import Status
 from jaxfish.explorer.form import innermost
 from jaxfish.integration.trajectory import catch_along

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool
 
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import Model, is_pulsed
-from jaxfish.models.problem import Problem, state_scale
+from jaxfish.models.problem import Problem, state_scale, time_span
 from jaxfish.models.signs import behaviour_at_zero
 from jaxfish.models.tracing import differentiable
 
@@ -48,7 +48,7 @@ def depletion(problem: Problem) -> Depletion | None:
     problem = frozen(problem)
     model, middle = differentiable(problem.model), _typical_control(problem)
     empty, alive = _slopes(problem, model.dynamics, middle)
-    rates = _at_each_state(problem, lambda rate: rate(model.dynamics, jnp.asarray(problem.lower)))
+    rates = _at_each_state(problem, lambda rate: rate(model.dynamics, _least_control(problem)))
     return Depletion(
         may_cross=jnp.asarray(may_cross),
         drained_by=jnp.any(empty < 0, axis=0) & may_cross[:, None],
@@ -88,9 +88,15 @@ def with_parameters_scaled(model: Model, factors: Array) -> Model:
     return jax.tree.unflatten(structure, leaves)
 
 
+def _least_control(problem: Problem) -> Array:
+    """The lower bound, or a negative value in place of an infinite one."""
+    return jnp.where(problem.lower == -np.inf, jnp.minimum(problem.upper, 0) - 1, problem.lower)
+
+
 def _typical_control(problem: Problem) -> Array:
     """Only the signs of slopes are read at this control, so its size hardly matters."""
-    return problem.lower + jnp.minimum(problem.upper - problem.lower, 1) / 2
+    lower = _least_control(problem)
+    return lower + jnp.minimum(problem.upper - lower, 1) / 2
 
 
 def _is_stock(problem: Problem) -> np.ndarray:
@@ -111,4 +117,4 @@ def _at_each_state(problem: Problem, probe: Callable[[Callable[..., Array]], Arr
 
     everywhere = jax.vmap(jax.vmap(jax.vmap(at, (None, None, 0)), (None, 0, None)), (0, None, None))
     each_state = jnp.eye(problem.initial.size, dtype=bool)
-    return everywhere(jnp.array([True, False]), problem.horizon * _TIMES, each_state)
+    return everywhere(jnp.array([True, False]), time_span(problem) * _TIMES, each_state)

@@ -127,7 +127,7 @@ def stable_substeps(problem: Problem, path: ArrayLike | None = None) -> int:
     own = np.atleast_2d(problem.control)
     states, controls = (
         np.stack([problem.initial, state] * 2),
-        np.stack([own[0], own[-1], *[problem.lower] * 2]),
+        np.stack([own[0], own[-1], *[np.nan_to_num(problem.lower, neginf=0)] * 2]),
     )
     rate = float(_rates(problem, np.array([0, t] * 2), states, controls)[0])
     return substeps_for_rate(rate, STABLE, 10**9)

@@ -122,25 +122,34 @@ def _jump_times(
 
 
 def meets_moving_switch(
-    problem: Problem, state: Array, control: Array, varied: frozenset[str] = frozenset()
+    problem: Problem,
+    state: Array,
+    control: Array,
+    varied: frozenset[str] = frozenset(),
+    time: Array | None = None,
 ) -> tuple[Array | np.ndarray, list[str]]:
     """Whether the path meets a switch that moves with the state or with a `varied` parameter, and
-    if that can be read, a sentence that names it."""
+    if that can be read, a sentence that names it. `time` is the grid, if that is not equal."""
     if not (movers := _movers(problem.model, varied)):
         return np.array(False), []
     times = _jump_times(*frozen((problem, state, control)), tuple(movers))
     if is_traced(times) or not np.isfinite(times).any():
         return jnp.isfinite(times).any(), []
+    when = float(times.min())
+    if time is not None:
+        when = np.interp(when, np.linspace(0, problem.horizon, len(time)), time)
     return np.array(True), [
-        f"the equations jump at time {number(times.min(), 4)}, at a switch that moves with "
+        f"the equations jump at time {number(when, 4)}, at a switch that moves with "
         f"{list(movers.values())[times.argmin()]}, and a derivative would miss that; smooth "
         "it, with tanh for instance"
     ]
 
 
-def switch_notes(problem: Problem, state: Array, control: Array) -> list[str]:
+def switch_notes(
+    problem: Problem, state: Array, control: Array, time: Array | None = None
+) -> list[str]:
     """For a policy that was sought by its gradient, which such a switch makes wrong."""
-    causes = meets_moving_switch(problem, state, control)[1]
+    causes = meets_moving_switch(problem, state, control, time=time)[1]
     return [f"The policy cannot be called optimal: {cause}." for cause in causes]
 
 

@@ -111,7 +111,7 @@ def caught_stocks(model: Model, catch: ArrayLike) -> dict[str, np.ndarray]:
 def bound_warnings(problem: Problem) -> list[str]:
     """A sentence for each control that the problem's policy takes outside its bounds."""
     control, low, high = map(np.atleast_2d, (problem.control, problem.lower, problem.upper))
-    excess = np.maximum(low - control, control - high) - 1e-9 * (high - low)
+    excess = np.maximum(low - control, control - high) - 1e-9 * np.nan_to_num(high - low, posinf=0)
     return [
         f"{problem.model.controls[i]} reaches {number(control[excess[:, i].argmax(), i])}, outside "
         f"its bounds of {number(low[0, i])} to {number(high[0, i])}."

@@ -43,7 +43,8 @@ WRITES = {
     "derive": "derivation.tex",
     "equilibria": "equilibria.csv cycles.csv branches.csv bifurcations.csv cycle_branches.csv "
     "basins.csv phase_portrait.png bifurcation.png basins.png",
-    "steady-state": "states.csv controls.csv reference_points.csv yield_curves.png",
+    "steady-state": "states.csv controls.csv reference_points.csv policy.csv "
+    "yield_curves.png thresholds.png",
     "sensitivity": "result.nc summary.csv members.csv sensitivity.csv policy.csv "
     "map.png fan.png tornado.png indices.png",
     "reserves": "zones.csv closures.csv reserves.png",

@@ -35,6 +35,8 @@ _OF_PATHS = {
     "control": ("interval", "control_name"),
     "extinction_time": ("state_name",),
     "catch": ("time", "state_name"),
+    "steady_state": ("state_name",),
+    "objective_error": (),
     **dict.fromkeys(("objective", "residual", "iterations", "integration_error", "status"), ()),
     **dict.fromkeys(("evaluations", "relaxation", "relative_change", "start_replaced"), ()),
 }

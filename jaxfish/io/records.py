@@ -22,6 +22,8 @@ def solution_record(solution: Solution) -> dict[str, Any]:
     ]
     record = {name: getattr(solution, name) for name in _FIELDS}
     more = {"evaluations": round(float(solution.evaluations)), "constraints": constraints}
+    if solution.steady_state is not None:
+        more |= {name: getattr(solution, name) for name in ("steady_state", "objective_error")}
     return {"status": status_of(solution)} | record | more
 
 

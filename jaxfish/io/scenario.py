@@ -51,7 +51,7 @@ _OF_FEEDBACK = ("rules", "risk", "collapse", "observation_error", "hold", "stati
 _SETTINGS = tuple(
     field.name
     for field in dataclasses.fields(Problem)
-    if field.name not in ("model", "limits", "_formulas")
+    if field.name not in ("model", "limits") and not field.name.startswith("_")
 )
 
 

@@ -35,7 +35,8 @@ def non_negative(**options: Any) -> Any:
 class Slot(NamedTuple):
     """One parameter of a model: where it is in the model's tree, its value, and its range.
 
-    The range is "positive", "non-negative", "finite", or "floor", which allows minus infinity.
+    The range is "positive", "non-negative", "finite", "floor", which allows minus infinity,
+    "ceiling", which allows infinity, or "duration", which is positive and may be infinite.
     """
 
     path: tuple[Any, ...]
@@ -52,6 +53,8 @@ class Slot(NamedTuple):
         xp: Any = jnp if is_traced(self.value) else np
         if self.range == "floor":
             return self.value < np.inf
+        if self.range in ("ceiling", "duration"):
+            return self.value > (0 if self.range == "duration" else -np.inf)
         finite = xp.isfinite(self.value)
         if self.range == "positive":
             return finite & (self.value > 0)
@@ -171,4 +174,5 @@ def check_ranges(known: Mapping[str, Slot]) -> None:
         if not is_traced(slot.value) and not np.all(slot.in_range()):
             bad = np.asarray(slot.value)[~np.asarray(slot.in_range())].flat[0]
             wanted = slot.range if np.isfinite(bad) else "a finite number"
+            wanted = "positive" if slot.range == "duration" else wanted
             raise InputError(f"{name} must be {wanted}, not {bad:g}")

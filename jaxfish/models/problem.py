@@ -41,7 +41,8 @@ ByName = Numbers | Mapping[str, Numbers]
 Start = ByName | str | Sequence[Numbers | str] | Mapping[str, Numbers | str]
 MAX_INTERVALS = 100_000
 _FLOORS = ("floor", "final_floor")
-_RANGES = {"horizon": "positive", "discount": "non-negative", **dict.fromkeys(_FLOORS, "floor")}
+_RANGES = {"horizon": "duration", "discount": "non-negative", "upper": "ceiling"}
+_RANGES |= dict.fromkeys(("lower", *_FLOORS), "floor")
 _DEFAULTS = {"lower": 0.0, "upper": 1.0, "control": 0.0, **dict.fromkeys(_FLOORS, -np.inf)}
 _SETTINGS = ("initial", "horizon", "discount", "lower", "upper", "control", *_FLOORS)
 _RESERVED = (*_SETTINGS, "intervals")
@@ -59,12 +60,13 @@ class Problem(eqx.Module):
         model: The biology and the profit.
         initial: The state at time zero. A value may be an expression in the parameters, such as
             "0.8*K", which then follows them through `set`.
-        horizon: The final time T.
+        horizon: The final time T, or `inf` for none.
         intervals: The number of equal intervals, on each of which the control is constant.
+            With no final time they are graded, and there are at least 256.
         discount: The continuous discount rate $\delta$, per unit time.
-        lower, upper: Bounds on each control.
+        lower, upper: Bounds on each control. They may be `-inf` and `inf`.
         control: The policy to simulate and analyse: one value for each control, or a row for
-            each interval. Default: `lower`.
+            each interval. Default: `lower`, or the value nearest to 0 if that is `-inf`.
         floor: The least that each stock may be at every grid time, when optimising.
         final_floor: The same, at the horizon alone.
         constraints: Further limits on the optimum: texts such as "total(catch1) <= 2", each a
@@ -85,6 +87,7 @@ class Problem(eqx.Module):
     constraints: tuple[str | Constraint, ...] = eqx.field(static=True)
     limits: dict[str, Array]
     _formulas: Formulas = eqx.field(static=True)
+    _is_endless: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -112,17 +115,22 @@ class Problem(eqx.Module):
         numbers = with_shape("initial", numbers, (len(model.states),))
         self.initial = with_formulas(numbers, self._formulas, self.model)
         self.horizon = with_shape("horizon", horizon, ())
-        if not is_traced(self.horizon) and self.horizon > 0:
+        # Whether there is an end decides what is computed, so it must be known under `jit` too.
+        self._is_endless = not is_traced(self.horizon) and bool(self.horizon == np.inf)
+        if not is_traced(self.horizon) and 0 < self.horizon < np.inf:
             self.model = with_knots_counted(self.model, self.horizon, self.intervals)
         self.discount = with_shape("discount", discount, ())
         self.lower, self.upper = (
             with_shape(name, _for_each(name, bound, model, model.controls), (count,))
             for name, bound in (("lower", lower), ("upper", upper))
         )
-        self.control = as_policy("control", self.lower if control is None else control, self)
+        xp: Any = jnp if is_traced((self.lower, self.upper)) else np
+        least = xp.where(self.lower == -np.inf, xp.minimum(self.upper, 0), self.lower)
+        self.control = as_policy("control", least if control is None else control, self)
         if (zones := zones_of(model)) is not None and zones.closed:
             self.lower, self.upper, self.control = (
-                each * is_open(zones) for each in (self.lower, self.upper, self.control)
+                (jnp if is_traced(each) else np).where(is_open(zones), each, 0)
+                for each in (self.lower, self.upper, self.control)
             )
         self.floor = _as_floor("floor", floor, model)
         self.final_floor = _as_floor("final_floor", final_floor, model)
@@ -163,6 +171,8 @@ class Problem(eqx.Module):
         """
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         formulas, names = list(fields.pop("_formulas")), self._names()
+        if fields.pop("_is_endless"):
+            fields["horizon"] = np.inf
         for key in {f"{_OWN}constraints", "constraints"} & values.keys() - names.keys():
             fields["constraints"] = as_constraints(values.pop(key))
             named = names_used(fields["constraints"]) & values.keys()
@@ -279,6 +289,10 @@ class Problem(eqx.Module):
                 (self.initial >= 0) | signed_mask(self.model),
                 "initial must be non-negative, unless the state is signed",
             ),
+            (
+                (self.horizon == np.inf) == self._is_endless,
+                "change the horizon to or from inf by problem.set, outside jit and vmap",
+            ),
             (self.lower <= self.upper, "lower must not exceed upper: the bounds are reversed"),
             (
                 (self.control >= 0) | (self.lower < 0),
@@ -290,7 +304,7 @@ class Problem(eqx.Module):
 
     def _knot_rules(self) -> list[tuple[Any, str]]:
         """A horizon that is changed without `set` may crowd more knots into an interval."""
-        if (knots := knots_of(self.model)) is None:
+        if (knots := knots_of(self.model)) is None or self._is_endless:
             return []
         fits = most_knots_inside(knots.times, self.horizon, self.intervals) <= knots.most
         return [(fits, "change the horizon of a problem with a series by problem.set")]
@@ -303,6 +317,8 @@ class Problem(eqx.Module):
         is_known = not is_traced((period, horizon))
         if is_known and not is_positive:
             return [(False, f"the model's period must be positive, not {period}")]
+        if self._is_endless:
+            return [(is_positive, "the model's period must be positive")]
         fits = is_positive & (is_on_period(period, horizon / self.intervals) | (period > horizon))
         advice = _fitting_grid(float(horizon / period), self.intervals) if is_known else ""
         return [(fits, f"the pulses must fall on the edges of the intervals: {advice}")]
@@ -325,6 +341,24 @@ def is_valid(problem: Problem) -> Array:
     checks = [slot.in_range() for slot in problem._slots().values()]
     checks += [holds for holds, _ in problem._rules()]
     return functools.reduce(jnp.logical_and, map(jnp.all, checks))
+
+
+def is_endless(problem: Problem) -> bool:
+    """Whether its horizon is infinite. Unlike the horizon itself, this can be read under `jit`."""
+    return problem._is_endless
+
+
+def time_span(problem: Problem) -> Array:
+    """The horizon; or with no end, a long finite time, for probing the equations."""
+    if not is_endless(problem):
+        return problem.horizon
+    discount = problem.discount
+    span = 10 / (discount + 0.1 * (discount == 0))
+    if is_pulsed(problem.model):
+        # A whole number of periods for each interval, so that it can serve as a horizon.
+        whole = problem.model.period * problem.intervals
+        return whole * (span // whole + 1)
+    return span
 
 
 def require_problem(problem: object) -> None:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import is_pulsed, pulse_of
-from jaxfish.models.problem import Problem, state_scale
+from jaxfish.models.problem import Problem, state_scale, time_span
 from jaxfish.models.tracing import differentiable
 
 # Sizes are sought between these two. Their squares are finite even in single precision.
@@ -57,7 +57,8 @@ def control_scale(problem: Problem) -> ControlScale:
 
     Each control is raised from its origin until it changes some state's rate by as much as that
     state turns over by itself, or until the profit of the moment has passed its peak. The reach is
-    a few times that distance. A control that does neither is given the room within its bounds.
+    a few times that distance. A control that does neither is given the room within its bounds,
+    or 1 if it has none.
     """
     problem = frozen(problem)
     origin = jnp.clip(0, problem.lower, problem.upper)
@@ -81,7 +82,7 @@ def control_scale(problem: Problem) -> ControlScale:
         found = jax.vmap(extents)(indices)
     else:
         found = jax.lax.map(extents, indices, batch_size=_MOST_CONTROLS_AT_ONCE)
-    above, below = jnp.minimum(found.T, room)
+    above, below = jnp.nan_to_num(jnp.minimum(found.T, room), posinf=1)
     is_upward = above >= below
     return ControlScale(
         origin, jnp.where(is_upward, above, -below), jnp.where(is_upward, -below, above)
@@ -96,7 +97,7 @@ def _distances(problem: Problem, origin: Array, room: Array, index: Array, trial
     states, for a control that acts only through those.
     """
     model, is_late = differentiable(problem.model), trial >= _TIMES.size
-    t = problem.horizon * jnp.asarray(_TIMES)[trial % _TIMES.size]
+    t = time_span(problem) * jnp.asarray(_TIMES)[trial % _TIMES.size]
     state = jnp.where(is_late & (problem.initial == 0), state_scale(problem.initial), 0)
     state += problem.initial
     # No control is put exactly on its origin, where a logarithm or a root has no slope.
@@ -129,7 +130,7 @@ def _distances(problem: Problem, origin: Array, room: Array, index: Array, trial
     side = jnp.where(is_defined[0] & (room[0, index] > 0), 0, 1)
     idle = rates[side]
     turnover = jnp.max(jnp.where(jnp.isfinite(idle), jnp.abs(idle), 0), axis=0)
-    turnover = jnp.maximum(turnover, jnp.abs(state) * (1 / problem.horizon + problem.discount))
+    turnover = jnp.maximum(turnover, jnp.abs(state) * (1 / time_span(problem) + problem.discount))
 
     def effect(rates: Array) -> Array:
         is_measured = (state != 0) & jnp.isfinite(idle[0])

@@ -3,6 +3,7 @@ from .advice import trade_offs as trade_offs
 from .analysis import basins as basins
 from .analysis import bifurcation as bifurcation
 from .analysis import phase_portrait as phase_portrait
+from .analysis import thresholds as thresholds
 from .analysis import trajectories as trajectories
 from .analysis import yield_curves as yield_curves
 from .comparison import comparison as comparison

@@ -15,6 +15,7 @@ from jaxfish.analysis.equilibria import Equilibria, equilibria
 from jaxfish.analysis.fleet import managed
 from jaxfish.analysis.period_map import as_continuous
 from jaxfish.analysis.reference_points import ReferencePoints
+from jaxfish.control.thresholds import Thresholds
 from jaxfish.core.errors import InputError, unknown
 from jaxfish.core.status import status_of
 from jaxfish.core.text import number
@@ -132,6 +133,34 @@ def basins(result: Basins) -> Figure:
         axis.set(yticks=[], ylim=(0.4 - len(drawn), 0.6))
         axis.spines["left"].set_visible(False)
     figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    return figure
+
+
+def thresholds(result: Thresholds) -> Figure:
+    """The present value and the best control against the start, in a colour for each destination.
+
+    The value has a kink at a threshold, and the policy a jump.
+    """
+    model = result.problem.model
+    index, count = model.states.index(result.name), min(len(model.controls), 5)
+    figure, axes = panels(1 + count, size=(4.4, 3.4))
+    curves = np.column_stack([result.value, result.control]).T
+    for order, rows in enumerate(result._stretches):
+        rest, starts = result.destination[rows[0], index], result.starts[rows]
+        label = literal(f"settles at {result.name} = {number(rest, 4)}")
+        for axis, curve in zip(axes, curves, strict=False):
+            axis.plot(starts, curve[rows], color=colour(order), label=label)
+            if len(model.states) == 1 and starts[0] <= rest <= starts[-1]:
+                height = np.interp(rest, starts, curve[rows])
+                axis.plot(rest, height, "o", color="black", ms=5, label="steady state")
+    money = model.units.get("money")
+    labels = [literal("present value" + f" ({money})" * bool(money))]
+    labels += [f"best {axis_label(model, name)}" for name in model.controls]
+    for axis, label in zip(axes, labels, strict=False):
+        for point in result.points:
+            axis.axvline(point, color=GREY, linestyle=":", label="threshold")
+        axis.set(xlabel=axis_label(model, result.name), ylabel=label)
+    _legend(figure, axes)
     return figure
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfish import plot
-from jaxfish.analysis.steady_state import steady_state
 from jaxfish.control.run import optimize
+from jaxfish.control.steady_state import steady_state
 from jaxfish.core.text import number
 from jaxfish.integration.fields import Field
 from jaxfish.integration.roll_out import System, states_along

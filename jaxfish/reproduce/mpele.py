@@ -5,7 +5,10 @@ import numpy as np
 from jaxfish import plot
 from jaxfish.analysis.equilibria import equilibria
 from jaxfish.analysis.fleet import managed
-from jaxfish.analysis.steady_state import steady_state
+from jaxfish.control.run import optimize
+from jaxfish.control.solution import Solution
+from jaxfish.control.steady_state import steady_state
+from jaxfish.core.text import number
 from jaxfish.integration.run import simulate
 from jaxfish.io.scenario import load_scenario
 from jaxfish.models.problem import Problem
@@ -15,6 +18,7 @@ from jaxfish.reproduce.entries import (
     FailedSolveError,
     Figures,
     compare,
+    listed,
     trusted,
 )
 
@@ -53,6 +57,29 @@ def optimum_by_hand(problem: Problem, sign: float) -> np.ndarray:
     return with_effort_and_tax(found.x).ravel()
 
 
+def tax_path() -> Solution:
+    """The paper poses its problem with no final time, but solves only for the steady state."""
+    problem = load_scenario("lake-victoria-tax").problem.set(horizon=np.inf)
+    return trusted(optimize(problem, progress=False))
+
+
+def _tax_path_note(best: Solution) -> str:
+    problem, state = best.problem, np.asarray(best.state)
+    is_away = np.any(np.abs(state / np.asarray(best.steady_state) - 1) > 0.05, axis=1)
+    untaxed = [
+        next(arc.end * (arc.kind == "lowest tax") for arc in best.arcs if arc.control == name)
+        for name in problem.model.controls
+    ]
+    return (
+        "The paper gives no path to that optimum. With no final time, from the equilibrium of "
+        f"Table 2 and with taxes of at most {listed(problem.upper)}, the best path is worth "
+        f"{number(best.objective, 6)}. It lifts the three taxes for the first {listed(untaxed, 2)} "
+        "years, so that the fleets grow and fish the stocks down. From year "
+        f"{number(best.time[np.flatnonzero(is_away)[-1] + 1], 2)} every stock and effort is within "
+        f"5% of where it settles: {listed(np.asarray(best.steady_state))}."
+    )
+
+
 def tables() -> Comparison:
     problem = load_scenario("lake-victoria-tax").problem
     found, best = trusted(equilibria(problem)), trusted(steady_state(problem))
@@ -70,6 +97,7 @@ def tables() -> Comparison:
         f"There are {int(found.count)} non-negative equilibria, {int(found.stable.sum())} of them "
         "stable. The paper lists 18, some with effort on an absent stock, where effort would "
         f"decay. {proof} that coexistence is globally stable, with no side condition.",
+        _tax_path_note(tax_path()),
     ]
     return Comparison(entries, notes)
 
@@ -79,6 +107,7 @@ def figures() -> Figures:
     best = trusted(steady_state(problem))
     yield "1", plot.trajectory(simulate(problem))
     yield "3-5-7", plot.trajectory(simulate(problem, best.control))
+    yield "tax-path", plot.solution(tax_path())
     by_effort = managed(problem).set(control=best.state[3:])
     for index in (1, 2, 3):
         tax, effort = f"tau{index}", f"E{index}"

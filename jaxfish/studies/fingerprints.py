@@ -14,7 +14,7 @@ from jaxtyping import Array
 from jaxfish.core.precision import epsilon
 from jaxfish.integration.paths import RuleFunction
 from jaxfish.models.contract import is_pulsed, pulse_of, shock_count, terminal_value_at
-from jaxfish.models.problem import Problem, named_values, signed_mask, state_scale
+from jaxfish.models.problem import Problem, named_values, signed_mask, state_scale, time_span
 from jaxfish.studies.checkpoint import Fingerprint, digest
 from jaxfish.studies.design import Members, count, take
 from jaxfish.studies.runner import Runner, pilot
@@ -83,8 +83,13 @@ def _equation_sums(
 
     def values(own: Members, time: Array, state: Array, share: Array, shock: Array) -> Array:
         member = problem.set(**own)
-        model, t, state = member.model, time * member.horizon, state * state_scale(member.initial)
-        point = t, state, member.lower + share * (member.upper - member.lower)
+        model, t, state = (
+            member.model,
+            time * time_span(member),
+            state * state_scale(member.initial),
+        )
+        lower = jnp.where(jnp.isinf(member.lower), jnp.minimum(member.upper, 0) - 1, member.lower)
+        point = t, state, lower + share * jnp.nan_to_num(member.upper - lower, posinf=2)
         parts = [model.dynamics(*point), model.profit(*point), terminal_value_at(model, t, state)]
         parts += [model.noise(*point)] if model._has("noise") else []
         parts += [pulse_of(model, *point, shock), model.period] if is_pulsed(model) else []

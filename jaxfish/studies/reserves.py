@@ -101,7 +101,7 @@ def reserves(problem: Problem, **options: Any) -> Reserves:
 
     def solved(closures: np.ndarray) -> Ensemble:
         is_open = np.repeat(~closures, len(zones.model.controls), axis=1)
-        bounds = {name: is_open * np.asarray(problem.get(name)) for name in ("lower", "upper")}
+        bounds = {name: np.where(is_open, problem.get(name), 0.0) for name in ("lower", "upper")}
         outputs = ("objective", "mean_state", "upper_bound_price")
         return ensemble(problem, bounds, "optimize", outputs=outputs, **options)
 

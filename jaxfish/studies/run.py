@@ -13,7 +13,7 @@ from jaxfish.core.errors import InputError, whole_number
 from jaxfish.core.status import is_traced
 from jaxfish.core.text import progress_bar
 from jaxfish.models.features import admit
-from jaxfish.models.problem import Problem, position, require_problem
+from jaxfish.models.problem import Problem, is_endless, position, require_problem
 from jaxfish.studies.bands import Bins, Tallies, Tally, exact_band
 from jaxfish.studies.checkpoint import Arrays, Checkpoint, require_storable_names
 from jaxfish.studies.design import DEFAULT_SIZE, MAX_MEMBERS, Factors, Vary, count, take
@@ -98,7 +98,9 @@ def ensemble(
             else whole_number("size", size or DEFAULT_SIZE, 1, MAX_MEMBERS)
         )
         members = members | {SEED: member_seeds(seed, size)}
-    if any(position(problem, name)[0] == ("horizon",) for name in parameters):
+    if is_endless(problem) or any(
+        position(problem, name)[0] == ("horizon",) for name in parameters
+    ):
         chosen = chosen.without_paths(outputs)
     store = None if checkpoint is None else Checkpoint(checkpoint)
     if store is not None:

@@ -107,10 +107,12 @@ class Task(abc.ABC):
         return self.outputs is None or not set(names).isdisjoint(self.outputs)
 
     def without_paths(self, asked: Sequence[str] | None) -> Self:
-        """For members with different horizons, whose paths have no times in common."""
+        """For members with different horizons or none, whose paths have no times in common."""
         paths = {"state", "control"} if "final_state" in self.offers else set()
         if wanted := paths.intersection(asked or ()):
-            raise InputError(f"{min(wanted)} has no bands when the horizon varies: leave it out")
+            raise InputError(
+                f"{min(wanted)} has no bands when the horizon varies or is inf: leave it out"
+            )
         kept = tuple(name for name in self.outputs or self.offers if name not in paths)
         return dataclasses.replace(self, outputs=kept) if paths else self
 
@@ -203,7 +205,7 @@ class Optimization(Task):
         if "price" in (self.outputs or ()) and not problem.constraints:
             raise InputError("the output price needs a problem with constraints")
         best = optimize(problem, substeps=self.substeps, **dict(self.options))
-        return {
+        found = {
             "objective": best.objective,
             "final_state": best.state[-1],
             "mean_control": jnp.mean(best.control, axis=0),
@@ -217,6 +219,17 @@ class Optimization(Task):
             "status": best.status,
             "lowest_state": jnp.min(best.state, axis=0),
             "state": _thinned(problem, "state", best.state),
+        }
+        if best.steady_state is None:
+            return found
+        # With no end, a mean weighs each time by its discount factor.
+        weights = -jnp.diff(jnp.exp(-problem.discount * best.time[:-1]), append=0)
+        middles = (best.state[:-1] + best.state[1:]) / 2
+        return found | {
+            "final_state": best.steady_state,
+            "lowest_state": jnp.minimum(found["lowest_state"], best.steady_state),
+            "mean_control": weights @ best.control,
+            "mean_state": weights @ middles,
         }
 
 
@@ -247,7 +260,7 @@ class Steady(Task):
     chunk, batch, tolerance = 16, 256, 1e-8
 
     def compute(self, problem: Problem, key: PRNGKeyArray | None) -> Outputs:
-        from jaxfish.analysis.steady_state import steady_state
+        from jaxfish.control.steady_state import steady_state
 
         found = steady_state(problem, **dict(self.options))
         return {name: getattr(found, name) for name in (*self.offers, "status")}

@@ -14,7 +14,7 @@ from jaxfish.core.precision import epsilon
 from jaxfish.models import syntax
 from jaxfish.models.contract import Model, is_pulsed, pulse_of, terminal_value_at
 from jaxfish.models.expressions import evaluate
-from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.problem import Problem, signed_mask, state_scale, time_span
 from jaxfish.models.scales import control_scale
 from jaxfish.symbolic.printing import as_text
 from jaxfish.symbolic.system import OptimalitySystem
@@ -62,7 +62,7 @@ class CheckPoints:
         random, self.problem, self.system = np.random.default_rng(0), problem, system
         self.sizes = jax.device_get(eqx.filter_jit(control_scale)(problem))
         shape = (POINTS, problem.initial.size)
-        self.t = problem.horizon * random.random(POINTS)
+        self.t = np.asarray(time_span(problem)) * random.random(POINTS)
         self.state = np.asarray(state_scale(problem.initial)) * random.uniform(0.2, 1.5, shape)
         self.state *= np.where(signed_mask(problem.model) & (random.random(shape) < 0.4), -1, 1)
         shares = random.uniform(0.05, 0.95, (POINTS, problem.lower.size))
@@ -108,13 +108,17 @@ class CheckPoints:
         each of many trial values, both near it and across the control's range.
         """
         low, high = self.problem.lower[index], self.problem.upper[index]
+        # The Hamiltonian has no value at an infinite bound, so a vast one stands in for it.
+        vast = 1e9 * float(self.sizes.size[index])
+        low, high = np.nan_to_num([low, high], posinf=vast, neginf=-vast)
         reach = np.outer([-1, 1], np.geomspace(1e-5, 1e2, _TRIALS // 2 - 1)).ravel()
         far = np.append(self.sizes.origin[index] + reach * self.sizes.reach[index], [low, high])
         is_own = np.arange(self.control.shape[1]) == index
         for root in self.system.roots[index]:
-            if root.has(sympy.I, sympy.LambertW, sympy.zoo, sympy.oo, sympy.nan, sympy.erfinv):
+            if root.has(sympy.I, sympy.LambertW, sympy.zoo, sympy.nan, sympy.erfinv):
                 continue
-            near = np.clip(self._printed([root]), low, high) * [1, 0.99, 1.01]
+            finite = root.xreplace({sympy.oo: sympy.Float(vast), -sympy.oo: sympy.Float(-vast)})
+            near = np.clip(self._printed([finite]), low, high) * [1, 0.99, 1.01]
             trials = np.clip(np.hstack([near, np.tile(far, (POINTS, 1))]), low, high)
             rows = np.where(is_own, trials[..., None], self.control[:, None])
             profit, rates = map(np.asarray, _flows(self.problem.model, self.t, self.state, rows))

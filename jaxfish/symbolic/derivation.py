@@ -11,7 +11,7 @@ from jaxfish.core.status import is_traced
 from jaxfish.models.features import admit, notes_on
 from jaxfish.models.forcing import Forced
 from jaxfish.models.parameters import with_values
-from jaxfish.models.problem import Problem
+from jaxfish.models.problem import Problem, is_endless
 from jaxfish.symbolic import layout
 from jaxfish.symbolic.checking import POINTS, CheckPoints
 from jaxfish.symbolic.printing import as_text
@@ -106,12 +106,13 @@ def derive(problem: Problem) -> Derivation:
         for g, is_so in zip(system.control_gradient, system.is_linear, strict=True)
     ]
     values = system.model.parameters | {system.discount: float(problem.discount)}
-    if any(each.has(system.horizon) for each in system.transversality):
+    transversality = [] if is_endless(problem) else system.transversality
+    if any(each.has(system.horizon) for each in transversality):
         values[system.horizon] = float(problem.horizon)
     return Derivation(
         hamiltonian=as_text(system.hamiltonian),
         costate_rates=named(model.states, system.costate_rates),
-        transversality=named(model.states, system.transversality),
+        transversality=named(model.states, transversality),
         control_gradient=named(model.controls, system.control_gradient),
         optimal_controls=named(model.controls, solved),
         switching_functions=named(model.controls, linear),
@@ -152,4 +153,4 @@ def _omissions(problem: Problem) -> list[str]:
             "shadow price times its slack to the Hamiltonian, or at the horizon to the "
             "terminal value."
         )
-    return notes + notes_on("derive", problem)
+    return notes + notes_on("derive", problem, ["terminal value"] * is_endless(problem))

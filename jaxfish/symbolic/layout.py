@@ -9,7 +9,7 @@ import sympy
 from sympy import Expr
 
 from jaxfish.models.equations import Equations
-from jaxfish.models.problem import Problem
+from jaxfish.models.problem import Problem, is_endless
 from jaxfish.symbolic.printing import as_latex, as_text, escaped, latex_name
 from jaxfish.symbolic.system import OptimalitySystem, tidy
 
@@ -59,9 +59,10 @@ def sections(
 
     pairs = zip(model.states + model.controls, own.states + own.controls, strict=True)
     legend = [(symbol, name.replace("{}", "")) for symbol, name in pairs if str(symbol) != name]
+    span = "for ever" if is_endless(problem) else "up to the horizon"
     opening: list[Part] = [
         (
-            "Maximise the profit, discounted at the rate {}, up to the horizon, subject to",
+            f"Maximise the profit, discounted at the rate {{}}, {span}, subject to",
             system.discount,
         )
     ]
@@ -80,7 +81,10 @@ def sections(
         ("At the horizon, the transversality conditions are",),
         *each("final", system.costates, system.transversality),
     ]
-    if not any(system.transversality) and len(model.states) > 1:
+    if is_endless(problem):
+        limit = "With no horizon, transversality is that each discounted costate times its state"
+        costates[len(model.states) :] = [(f"{limit} tends to zero.",)]
+    elif not any(system.transversality) and len(model.states) > 1:
         costates[len(model.states) :] = [
             ("By transversality, every costate is zero at the horizon.",)
         ]

@@ -51,6 +51,12 @@ class _Shared:
 
 
 class _Text(_Shared, StrPrinter):
+    def _print_Infinity(self, expr: Expr) -> str:
+        return "inf"
+
+    def _print_NegativeInfinity(self, expr: Expr) -> str:
+        return "-inf"
+
     def _print_OrderedSum(self, expr: Expr) -> str:
         return _joined([self._print(term) for term in expr.args])
 

@@ -7,13 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.analysis.fleet import catch_and_profit, is_fishery, landing_tax, managed
-from jaxfish.analysis.long_run import LongRunProblem, long_run_problem, path_rows
+from jaxfish.analysis.fleet import (
+    catch_and_profit,
+    catch_notes,
+    is_fishery,
+    landing_tax,
+    listed,
+    managed,
+)
+from jaxfish.analysis.long_run import (
+    LongRunProblem,
+    input_status,
+    long_run_problem,
+    path_rows,
+    require_running_profit,
+)
 from jaxfish.analysis.period_map import PeriodMap, exponents, is_too_coarse
-from jaxfish.analysis.pontryagin import STARTS, LongRunOptimum, long_run_optimum
+from jaxfish.analysis.pontryagin import MOST_SEARCHED, STARTS, LongRunOptimum, long_run_optimum
 from jaxfish.analysis.roots import most_searched
 from jaxfish.analysis.stability import jacobian_on
-from jaxfish.analysis.system import FixedControl, refuse_seasons, varies_in_time
+from jaxfish.analysis.system import FixedControl, refuse_seasons
 from jaxfish.control.arcs import bound_name
 from jaxfish.control.run import optimize
 from jaxfish.core.errors import whole_number
@@ -22,17 +35,14 @@ from jaxfish.core.text import number, table
 from jaxfish.kernels.lanes import frozen
 from jaxfish.models.contract import (
     OTHER_BOUNDS,
-    Model,
-    catch_advice,
     is_pulsed,
     labelled,
 )
-from jaxfish.models.features import admit, notes_on, refusal
+from jaxfish.models.features import admit, notes_on
 from jaxfish.models.fishery import OpenAccess
-from jaxfish.models.problem import Problem, is_valid, state_scale, with_settings
+from jaxfish.models.problem import Problem, state_scale, time_span, with_settings
 from jaxfish.models.result import TraceableResult
 
-MOST_SEARCHED = 100  # states, by starts at random
 _OF_MAP = (
     "States are just after a pulse, the control is constant, and catch and profit are means over "
     "the period. Fishing in cycles may earn more: optimize shows that."
@@ -117,7 +127,7 @@ class SteadyState(TraceableResult):
         if self.has_rival and problem.discount > 0:
             notes.append(
                 "Another steady state of lower profit is also locally optimal; which to head for "
-                "can depend on the start, so check with optimize."
+                "can depend on the start: thresholds, or --basins, finds where that changes."
             )
         return notes
 
@@ -179,6 +189,14 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     Args:
         problem: What to solve. Its `initial` state only hints at the size of each stock.
         starts: How many starts to search from. Of the local optima the most profitable is kept.
+
+    Returns:
+        A `SteadyState`. Its numbers are NaN unless it is `ok`.
+
+    Example:
+        >>> best = steady_state(load_scenario("clark").problem.set(discount=0.05))
+        >>> round(float(best.state[0]), 2)
+        47.22
     """
     admit("steady_state", problem)
     starts = whole_number("starts", starts, 1, 100_000)
@@ -194,46 +212,16 @@ def steady_state(problem: Problem, *, starts: int = STARTS) -> SteadyState:
     return _describe(problem, long_run, found, checked)
 
 
-def require_running_profit(verb: str, problem: Problem) -> None:
-    """A terminal value alone gives the long run nothing to maximise."""
-    if not problem.model._has("profit"):
-        raise refusal(verb, "no profit", "a model with no profit per unit time")
-
-
-def catch_notes(model: Model, is_known: Array | np.ndarray) -> list[str]:
-    """What to say of the stocks whose catch is not known."""
-    names = np.array(model.states)[~is_known & np.isin(model.states, model.stocks)]
-    if not names.size:
-        return []
-    return [f"The catch of {listed(names)} is not known; if it has one, {catch_advice(names[0])}."]
-
-
-def listed(names: np.ndarray) -> str:
-    return ", ".join([*names[:4], *["..."] * (names.size > 4)])
-
-
 def _turnpike(problem: Problem) -> tuple[Array, Array, Array]:
     """The middle of the optimal path, which lies near the steady state if the horizon is long.
     Random starts seldom find that of a large model."""
     fishery, held = managed(problem), {row.constraint for row in path_rows(problem)}
     constraints = [each for index, each in enumerate(fishery.constraints) if index in held]
-    path = optimize(frozen(with_settings(fishery, constraints=constraints)), explore=False)
+    finite = with_settings(fishery, constraints=constraints, horizon=time_span(problem))
+    path = optimize(frozen(finite), explore=False)
     middle = len(path.control) // 2
     costate = path.costate[middle] * jnp.exp(problem.discount * path.time[middle])
     return frozen((path.state[middle], path.control[middle], costate))
-
-
-@eqx.filter_jit
-def input_status(problem: Problem, long_run: LongRunProblem) -> Array:
-    """INVALID_INPUT if the problem is invalid, or if anything that is used changes with time."""
-    model, count = long_run.model, len(long_run.model.controls)
-    control = (long_run.origin + long_run.reach / 4)[:count]
-    functions = [model.dynamics, model.profit]
-    if (constraints := long_run.constraints) is not None:
-        functions.append(lambda t, state, control: constraints.slack(state, control, t))
-    at = problem.horizon, long_run.scale, control
-    has_seasons = jnp.stack([varies_in_time(function, *at) for function in functions]).any()
-    return first_status((has_seasons | ~is_valid(problem), Status.INVALID_INPUT))
 
 
 @eqx.filter_jit
