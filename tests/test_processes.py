@@ -12,7 +12,7 @@ import xarray
 
 import jaxfish
 
-STUDY = "sensitivity lake-albert-effort --method ensemble --size 20001 --substeps 1 --memory 8"
+STUDY = "sensitivity lake-albert-effort --method ensemble --size 20001 --substeps 1 --memory 2"
 
 
 def start(folder, *flags, **variables):
