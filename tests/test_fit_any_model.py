@@ -16,6 +16,7 @@ from scipy.linalg import expm
 import jaxfish
 from jaxfish import InputError, models
 from jaxfish.fitting.any_model.laplace import Chain, integrate
+from jaxfish.fitting.any_model.table import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 FITS = Path(__file__).parents[1] / "examples/fits"
@@ -84,6 +85,9 @@ def test_plain_names_need_no_flag_and_a_closed_year_is_left_out(warming):
         ({}, {"inputs": {"F": "effort"}}, "control or parameter for an input: 'F'"),
         ({}, {"inputs": {"discount": "effort"}}, "not discount"),
         ({}, {"estimate": ["r", "heat"]}, "a column drives heat"),
+        ({}, {"estimate": ["r", "E"]}, "a column drives E, so it cannot be estimated"),
+        ({}, {"fixed": {"heat": 1}}, "a column drives heat, so it cannot be fixed"),
+        ({(5, "year"): 1989}, {}, "a time of its own, but row 5 has 1989"),
         ({}, {"observe": {"survey": "k*X"}}, "'X' is not a name of the model; did you mean 'x'"),
         ({}, {"observe": {"survey": "total(E)"}}, "make it an --input"),
         ({}, {"observe": {"survey": "total(total(x))"}}, "one plain expression"),
@@ -102,6 +106,47 @@ def test_bad_input_names_its_cause(cells, options, complaint):
         table.loc[where] = value
     with pytest.raises(InputError, match=complaint):
         jaxfish.fit(table, problem, **WARMING | options)
+
+
+def test_a_series_in_calendar_years_is_refused():
+    table, problem = case("warming")
+    model = models.Forced(problem.model, a={"times": [1985, 2000], "values": [0.9, 0.5]})
+    with pytest.raises(InputError, match="subtract 1985 from its times"):
+        jaxfish.fit(
+            table, jaxfish.Problem(model, initial=1, horizon=30), **WARMING | {"estimate": "r"}
+        )
+
+
+def test_missing_rows_are_pointed_out_and_a_masked_cell_is_a_gap():
+    table, problem = case("warming")
+
+    def read(data):
+        return read_table(data, problem, WARMING["inputs"], WARMING["observe"])
+
+    assert not read(table).warnings
+    assert "missing after 1989, 2004." in read(table.drop([5, 6, 20])).warnings[0]
+    masked = dict(table) | {"survey": np.ma.masked_equal(table.survey.fillna(999).values, 999)}
+    np.testing.assert_array_equal(read(masked).series["survey"], table.survey)
+
+
+@pytest.mark.slow
+def test_a_start_follows_a_driven_parameter_and_a_vague_estimate_does_not_centre_its_prior():
+    """The stock grows a little faster than exponentially, so K runs off toward infinity."""
+    times = np.arange(12.0)
+    stock = 5 * np.exp(0.1 * times + 0.002 * times**2)
+    model = models.Equations(rates={"x": "r*x*(1 - x/K)"}, parameters={"r": 0.2, "K": 100, "a": 1})
+    fit = jaxfish.fit(
+        {"t": times, "a": 10 + times, "x": stock}, jaxfish.Problem(model, initial="a/2", horizon=1),
+        estimate=["r", "K"], starts=2,
+    )  # fmt: skip
+    assert fit.paths["x"][0] == 5 and fit.parameters["K"] > 1e6
+    # The posterior on a grid, from the closed form, with sigma integrated out.
+    r, capacity = np.meshgrid(np.linspace(0.1, 0.2, 400), np.geomspace(10, 1e6, 400))
+    paths = 1 / (1 / capacity + (1 / 5 - 1 / capacity) * np.exp(-r * times[:, None, None]))
+    density = np.sum(np.log(paths / stock[:, None, None]) ** 2, axis=0) ** -6
+    mass = np.cumsum((density / r * stats.norm.pdf(np.log(capacity / 100), 0, 2)).sum(axis=1))
+    median = np.interp(0.5, mass / mass[-1], capacity[:, 0])
+    assert np.median(fit.sample(300).values["K"]) == pytest.approx(median, rel=0.25)
 
 
 @pytest.mark.slow

@@ -113,7 +113,8 @@ class Posterior(Bootstrap):
         if self.default_priors:
             lines.append(
                 f"These had no prior, and were given a wide one: {', '.join(self.default_priors)}. "
-                f"For a positive one it is lognormal, with a deviation of {DEFAULT_DEVIATION:g}."
+                f"For a positive one it is lognormal, with a deviation of {DEFAULT_DEVIATION:g}, "
+                "centred on the estimate or, if that is vague, on the first guess."
             )
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 

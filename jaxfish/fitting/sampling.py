@@ -141,9 +141,11 @@ def _target(estimate: Estimate) -> tuple[Target, np.ndarray, np.ndarray]:
     """Also the centre and the covariance of the normal approximation to it."""
     study, space, position = estimate.study, estimate.study.likelihood.space, estimate.best.position
     is_sharp = (np.diag(estimate.covariance) < 1) & ~space.on_bound(position)
-    centre = np.where(is_sharp, position, study.starts[0])
+    # A vague estimate may have run off to a bound, which is no place for the centre of a prior.
+    guess = study.starts[0] if study.guess is None else study.guess
+    centre = np.where(is_sharp | np.isnan(guess), position, guess)
     deviation = DEFAULT_DEVIATION * np.where(space.is_log, 1, 2 * np.maximum(1, np.abs(centre)))
-    precision = ~np.isin(space.names, list(study.priors)) / deviation
+    precision = ~(np.isin(space.names, list(study.priors)) | np.isnan(guess)) / deviation
     slopes = estimate.best.evaluation.slopes.states
     bounds = study.likelihood.plausible_bounds(position)
     priors = centre, precision, study.tilt

@@ -102,7 +102,8 @@ def stock_study(data: CatchData, model: str, options: FitOptions) -> Study:
         settings={name: name for name in uncertain} | {"initial": STATE_AT_START + "biomass"},
         padding=room - count,
         remedy=_FREE_DEPLETION if fixed.get("depletion") == 1 else REMEDY,
-        starts=observed.with_suitable_q(study, _starts(study, process, options)),
+        starts=(starts := observed.with_suitable_q(study, _starts(study, process, options))),
+        guess=np.median(starts, axis=0),
         warnings=(*study.warnings, *notes),
     )
 

@@ -40,6 +40,8 @@ class Study:
             given a quantity's value, or a path's value in the row `start_row`.
         problem: The one that is fitted, or None for a stock.
         starts: Positions to search from, a row each.
+        guess: The position from before the search, if `starts` may no longer hold it. It is NaN for
+            a scale, whose size nobody has guessed.
         tries_one_first: Use the other starts only if the first fails, or a diagnostic needs them.
         unlisted: Parameters that tables leave out, as they do a network's weights.
         warnings, notes: What the model had to assume or leave out, and what else to know.
@@ -65,6 +67,7 @@ class Study:
     starts: np.ndarray
     settings: dict[str, str]
     problem: Problem | None = None
+    guess: Any = None
     tries_one_first: bool = False
     start_row: int = -1
     unlisted: tuple[str, ...] = ()

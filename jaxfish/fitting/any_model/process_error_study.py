@@ -162,6 +162,11 @@ def _study(start: SetUp, values: dict[str, Any], steps: int, last: Estimate | No
         own = values | ({} if is_fitted else {name: guess[name] for name in process.names})
         own |= {name: more_noise * guess[name] for name in noisy}
         starts.append(own | {name: less_error * values[name] for name in observed.sigma})
+    # Where the data leave a sigma vague, its default prior is centred on the second start's.
+    centre = dict(zip(space.names, space.position(starts[1]), strict=True))
+    centre |= dict.fromkeys(observed.q, np.nan) | dict(
+        zip(plain.likelihood.space.names, plain.guess, strict=True)
+    )
     if likelihood.freedom(plain.data.seen) < 2:
         raise too_few(plain.data.seen.sum(), len(space.names))
     return dataclasses.replace(
@@ -175,6 +180,7 @@ def _study(start: SetUp, values: dict[str, Any], steps: int, last: Estimate | No
         ),
         columns={name: at for at, name in enumerate(space.names)},
         targets=space.names,
+        guess=np.array([centre[name] for name in space.names]),
         key_names=tuple(name for name in plain.key_names if name not in observed.sigma),
         starts=np.array(
             [space.position(each) for each in (starts if last is None else [last.values])]

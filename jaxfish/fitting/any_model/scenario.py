@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxfish.fitting.any_model.measured import totals_in
 from jaxfish.fitting.any_model.process import ObservedModel
 from jaxfish.fitting.any_model.table import DataTable
 from jaxfish.fitting.options import FitOptions
@@ -21,6 +20,7 @@ _FIRST = (
     'zero. To start it from that at the last, {:g}, give --start last (in Python, start="last").'
 )
 _LAST = "The fitted scenario starts from the estimated state at time {:g}, which is its time zero."
+_ON_A_PULSE = " A scenario starts just after a pulse, and no later row falls on one."
 _HELD = "In it, {} keep{} the value of that row."
 _ABOVE = "The data take {} to {:g}, above the scenario's upper bound of {:g}, which is kept."
 
@@ -31,13 +31,9 @@ def with_fitted_scenario(
     """The study, with the problem that its estimates are put into, and notes on that."""
     problem, model, times = process.base, process.base.model, table.times - table.times[0]
     # A fit of the states alone is for the model's own sake more often than for a policy.
-    is_of_a_fishery = table.inputs or options.observe or options.process_error
-    is_of_a_fishery = is_of_a_fishery or any(totals_in(each.tree) for each in process.observations)
-    row = (
-        len(times) - 1
-        if (options.start or ("last" if is_of_a_fishery else "first")) == "last"
-        else 0
-    )
+    is_of_a_fishery = any([table.inputs, options.observe, options.process_error, *table.has_total])
+    is_last = options.start == "last" if options.start else is_of_a_fishery
+    row = (len(times) - 1) * is_last
     if row and is_pulsed(model):  # A problem begins just after a pulse.
         row = int(np.flatnonzero(is_on_period(times, float(model.period)) | (times == 0))[-1])
     settings, notes = {name: name for name in process.names}, []
@@ -53,7 +49,8 @@ def with_fitted_scenario(
             lambda each: each.model, problem, starting_at(model, float(times[row]))
         )
         changes["problem.initial"] = problem.initial  # This drops any expressions in it.
-    notes.append(_LAST.format(table.times[row]) if row else _FIRST.format(*table.times[[0, -1]]))
+    note = _LAST.format(table.times[row]) if is_last else _FIRST.format(*table.times[[0, -1]])
+    notes.append(note + _ON_A_PULSE * (is_last and row < len(times) - 1))
     for name, _, target, values in table.inputs:
         value = values[row] if np.isfinite(values[row]) else values[row - 1]
         if not isinstance(target, int):

@@ -20,7 +20,6 @@ from jaxfish.fitting.any_model.measured import (
     reads_the_state,
     scale_factors,
     scale_names,
-    totals_in,
 )
 from jaxfish.fitting.any_model.process import ModelObservationError, ObservedModel, Timeline
 from jaxfish.fitting.any_model.scenario import with_fitted_scenario
@@ -37,7 +36,7 @@ from jaxfish.models.contract import is_noisy, is_pulsed
 from jaxfish.models.expressions import hint_for
 from jaxfish.models.features import NOISE_LEFT_OUT, notes_on
 from jaxfish.models.forcing import knots_of
-from jaxfish.models.problem import Problem, signed_mask, state_scale
+from jaxfish.models.problem import Problem, signed_mask, state_scale, time_span
 
 _MOST_INTERVALS = 200_000
 # Many sets of a network's weights give one function, so the data alone cannot settle them.
@@ -47,6 +46,10 @@ _IDLE = (
     "fishing: where there was some, drive it by a column with --input, set it, or estimate it."
 )
 _NO_NOISE = "The model's noise is left out here; --process-error takes it into account."
+_SIGNED = (
+    "{} is signed, so its errors are normal. Its sigma and its share of the NLL are in units of "
+    "the column's standard deviation, {:.4g}."
+)
 _WEIGHTS = (
     "Each of the network's {} weights has a normal prior, of mean 0 and deviation 2 unless you "
     "gave another. They are not listed, since only the function that they make has a meaning."
@@ -88,10 +91,12 @@ def set_up(
     # A fixed parameter of the model goes into the problem. Any other stays for the study.
     own = (*observed.q, *observed.sigma, *scales)
     fixed = {name: value for name, value in given.fixed.items() if name not in own}
-    problem = problem.set(**fixed) if fixed else problem
-    driven = {each.name: each.target for each in table.inputs if not isinstance(each.target, int)}
     asked = [name for name in options.estimate if name not in own]
-    names = unknowns.estimated(problem, asked, fixed, driven)
+    names = unknowns.estimated(problem, asked, fixed, table.inputs)
+    inputs = _inputs(table, problem)
+    driven = [each for each in table.inputs if not isinstance(each.target, int)]
+    # A start such as "K/2" takes a driven parameter's value in the first row.
+    problem = problem.set(**fixed, **{each.name: each.values[0] for each in driven})
     bounds, priors = (unknowns.by_element(problem, names, each, own) for each in given[1:])
 
     process = ObservedModel(
@@ -100,8 +105,8 @@ def set_up(
         observations=tuple(table.meanings.values()),
         scales=tuple(scales),
         factors=tuple(dict.fromkeys(factors.values())),
-        driven=tuple(driven.values()),
-        inputs=_inputs(table, problem),
+        driven=tuple(each.target for each in driven),  # type: ignore[misc]
+        inputs=inputs,
         timeline=_timeline(table, problem, names),
         spread=spread,
         least=np.array([1e-9 * np.nanmax(np.abs(y), initial=0) for y in table.series.values()]),
@@ -136,27 +141,28 @@ def set_up(
         ranges[name] = Range(low / unknowns.REACH, high * unknowns.REACH)
     ranges |= dict.fromkeys(scales, Range(unknowns.REACH**-2, unknowns.REACH**2))
     guess |= {name: float(priors[name].ppf(0.5)) if name in priors else 1.0 for name in scales}
-    title = f"{type(model).__name__} model of {', '.join(table.series)}"
-    title += f", starting at time {table.times[0]:g}"
+    title = f"Model of {', '.join(table.series)}, starting at time {table.times[0]:g}"
     study = observed.study(
         title, process, ranges, given, table.times, spread, kind=ModelObservationError
     )
     space = study.likelihood.space
     guess = dict.fromkeys(space.names, ROUGH_START) | guess
     notes += [f"Estimated as scales, since the model lacks them: {', '.join(every)}."] * bool(every)
+    notes += [_SIGNED.format(*each) for each in zip(table.series, spread, strict=True) if each[1]]
     notes += [_WEIGHTS.format(len(weights))] * bool(weights)
     notes += [text for text in notes_on("fit", problem) if text != NOISE_LEFT_OUT]
     notes += [_NO_NOISE] * (is_noisy(model) and not options.process_error)
     study = dataclasses.replace(
         study,
         starts=np.array([space.position(guess | matched), space.position(guess)]),
+        guess=np.where(np.isin(space.names, [*every, *observed.q]), np.nan, space.position(guess)),
         key_names=tuple(
             n
             for n in dict.fromkeys([*space.names, *observed.q])
             if n in study.columns and n not in weights
         ),
         unlisted=tuple(weights),
-        warnings=(*study.warnings, *_idle_controls(process, names)),
+        warnings=(*study.warnings, *table.warnings, *_idle_controls(process, names)),
         notes=(*table.notes, *notes),
     )
     study = with_fitted_scenario(study, table, process, options)
@@ -198,8 +204,7 @@ def _inputs(table: DataTable, problem: Problem) -> np.ndarray:
 
 def _timeline(table: DataTable, problem: Problem, estimated: Collection[Address]) -> Timeline:
     rows, model = table.edges - table.times[0], problem.model
-    has_total = [bool(totals_in(meaning.tree)) for meaning in table.meanings.values()]
-    if not any(has and y[-1] >= 0 for has, y in zip(has_total, table.series.values(), strict=True)):
+    if not np.any(np.isfinite([y[-1] for y in table.series.values()]) & table.has_total):
         rows[-1] = rows[-2]  # Nothing is summed over the last row.
     changes, marks = np.zeros(0), [rows]
     if problem.control.ndim == 2:
@@ -217,6 +222,13 @@ def _timeline(table: DataTable, problem: Problem, estimated: Collection[Address]
         span = float(problem.horizon) / problem.intervals
         marks.append(span * np.arange(min(rows[-1] / span, _MOST_INTERVALS / 2)))
     if (knots := knots_of(model)) is not None:
+        # A knot that neither the fit nor its scenario reaches, and that looks like a date, is one.
+        first, reach = table.times[0], rows[-1] + time_span(problem)
+        if first > rows[-1] and (dates := knots.times[knots.times > max(reach, first / 2)]).size:
+            raise InputError(
+                f"a series has the time {dates[0]:g}, but t counts from the first row, {first:g}; "
+                f"subtract {first:g} from its times, or give it as a column with --input"
+            )
         marks.append(knots.times)
     times = np.unique(np.concatenate([changes, *marks]).clip(0, rows[-1]))
     longest = max(float(np.median(np.diff(table.times))), rows[-1] / len(rows) / 4)
@@ -257,11 +269,7 @@ def _checked(
         )
     for row, (name, values) in enumerate(table.series.items()):
         is_seen, time = ~np.isnan(values), table.times
-        if (
-            lacking
-            and is_seen[-1]
-            and (np.isnan(probe[row, -1]) or totals_in(table.meanings[name].tree))
-        ):
+        if lacking and is_seen[-1] and (np.isnan(probe[row, -1]) or table.has_total[row]):
             raise InputError(
                 f"the input {lacking[0]} has no value at time {time[-1]:g}, which {name} needs; "
                 f"fill it in, or leave that row's {name} blank"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxfish.core.errors import InputError, unknown
-from jaxfish.fitting.any_model.measured import Address, check_observation, known_names
+from jaxfish.fitting.any_model.measured import Address, check_observation, known_names, totals_in
 from jaxfish.models.contract import Model
 from jaxfish.models.names import as_name, names_at
 from jaxfish.models.problem import Problem, position, state_scale
@@ -21,6 +21,11 @@ _FLAGS = (
     "; to use it, say what it measures with --observe, or what it drives with --input (in Python, "
     "observe= and inputs=)"
 )
+_GAP = (
+    "Rows seem to be missing after {}. A row lasts until the next, so its inputs hold, and its "
+    "totals are summed, over the whole gap. If that is not meant, add the rows, with their inputs "
+    "and with blank observations."
+)
 
 
 class Input(NamedTuple):
@@ -30,6 +35,12 @@ class Input(NamedTuple):
     column: str
     target: int | Address
     values: np.ndarray
+
+    def drives(self, address: Address) -> bool:
+        path, index = address
+        if isinstance(self.target, int):
+            return path == ("control",) and index[-1] == self.target
+        return path == self.target[0] and self.target[1] in ((), index)
 
 
 class DataTable(NamedTuple):
@@ -52,6 +63,20 @@ class DataTable(NamedTuple):
         """The start of each row, and the end of the last, which lasts as long as the one before."""
         return np.append(self.times, 2 * self.times[-1] - self.times[-2])
 
+    @property
+    def warnings(self) -> list[str]:
+        """A year that is left out of a yearly table makes the row before it last two years."""
+        steps = np.diff(self.times) / np.median(np.diff(self.times))
+        before = [f"{time:g}" for time in self.times[:-1][steps > 1.5]]
+        is_regular = np.allclose(steps, steps.round(), atol=0.1)
+        matters = self.inputs or any(self.has_total)
+        return [_GAP.format(", ".join(before))] * bool(before and is_regular and matters)
+
+    @property
+    def has_total(self) -> list[bool]:
+        """For each series, whether it is summed over its row."""
+        return [bool(totals_in(meaning.tree)) for meaning in self.meanings.values()]
+
     def state_of(self, name: str, model: Model) -> int | None:
         """The state that a series measures as it stands, if it does."""
         tree = self.meanings[name].tree
@@ -69,7 +94,8 @@ def read_table(
     """
     if not hasattr(data, "keys"):
         raise InputError(
-            f"a Problem needs a data frame or a mapping of columns, not {type(data).__name__}"
+            f"a Problem needs a data frame or a mapping of columns, not {type(data).__name__}; "
+            "jaxfish.read_series(path) reads a file"
         )
     model, keys = problem.model, {str(key).strip(): key for key in data}
     named = {_column(column, keys) for column in (*inputs.values(), *observe)}
@@ -123,10 +149,11 @@ def _times(
         times = _numbers(name, np.asarray(index))
     else:
         raise InputError("the data need a column of times, named time or year")
-    if not np.isfinite(times).all() or len(np.unique(times)) < len(times):
-        raise InputError("every row needs a time of its own")
     if not 3 <= len(times) <= MAX_TIMES:
         raise InputError(f"a fit takes from 3 to {MAX_TIMES:,} times, not {len(times):,}")
+    if (is_bad := ~np.isfinite(times) | ((times == times[:, None]).sum(axis=0) > 1)).any():
+        row = is_bad.argmax()
+        raise InputError(f"every row needs a time of its own, but row {row + 1} has {times[row]:g}")
     return np.sort(times), np.argsort(times)
 
 
@@ -145,12 +172,12 @@ def _column(name: object, keys: Mapping[str, Any]) -> str:
 
 def _numbers(name: Hashable, column: ArrayLike) -> np.ndarray:
     try:
-        values = np.asarray(column)
+        values = np.asanyarray(column)  # A masked array must keep its mask.
         if values.ndim == 1 and values.dtype.kind in "iufO":
-            return values.astype(float)
+            return np.ma.filled(values.astype(float), np.nan)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"the column {name} must hold numbers")
+    raise InputError(f"the column {name} must hold numbers, with NaN for any that is missing")
 
 
 def _plain_name(column: str, model: Model) -> str | None:

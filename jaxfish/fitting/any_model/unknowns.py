@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxfish.core.distributions import LogNormal, Uniform
 from jaxfish.core.errors import InputError
 from jaxfish.fitting.any_model.measured import Address
+from jaxfish.fitting.any_model.table import Input
 from jaxfish.fitting.space import Range, Restrictions
 from jaxfish.kernels.inspection import used_arguments
 from jaxfish.models.contract import Model
@@ -46,7 +47,7 @@ def _dotted(path: Sequence[object]) -> str:
 
 
 def estimated(
-    problem: Problem, estimate: Sequence[str], fixed: Collection[str], driven: Mapping[str, Address]
+    problem: Problem, estimate: Sequence[str], fixed: Collection[str], inputs: Sequence[Input]
 ) -> dict[Address, str]:
     if not estimate:
         choices = ", ".join([*problem.parameters, "initial"])
@@ -57,10 +58,11 @@ def estimated(
         own = addresses(problem, name)
         if any(path[0] not in ("model", "initial", "control") for path, _ in own):
             raise InputError(f"{name} does not affect the states, so it cannot be estimated")
-        for each, (path, index) in driven.items():
-            if any(path == at[0] and index in ((), at[1]) for at in own):
-                raise InputError(f"a column drives {each}, so it cannot be estimated too")
         names |= {at: element for at, element in own.items() if at not in held}
+    for each in inputs:
+        for role, taken in (("estimated", names), ("fixed", held)):
+            if any(map(each.drives, taken)):
+                raise InputError(f"a column drives {each.name}, so it cannot be {role} too")
     if len(names) > MAX_PARAMETERS:
         raise InputError(f"{len(names)} parameters are more than the limit of {MAX_PARAMETERS}")
     return names
