@@ -67,6 +67,14 @@ def test_curved_and_discrete_effects_are_found():
     )
 
 
+@pytest.mark.parametrize(("rows", "threshold"), [(600, -1.0), (600, -2.0), (4096, -2.5)])
+def test_a_threshold_in_one_column_explains_a_fall_below_the_floor(rows, threshold, monkeypatch):
+    monkeypatch.setattr("jaxfish.studies.given_data._RESAMPLES", 2)
+    columns = np.random.default_rng(0).normal(size=(rows, 2))
+    found = given_data_measures(columns, 1.0 * (columns[:, 0] < threshold), 0)
+    assert_allclose(found["first"], [1, 0], atol=0.03)
+
+
 def test_a_column_that_another_fixes_has_no_prcc():
     a, b = PAIR.rvs(200, 0).T
     study = rank({"a": a, "b": b, "c": np.exp(a)})

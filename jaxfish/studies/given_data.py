@@ -4,7 +4,7 @@ The usual estimator for given data averages within bins. Once a factor explains 
 variance, its bias is larger than its standard error, so its intervals miss.
 """
 
-import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ _NORMAL_QUANTILE = 1.959964  # For 95% intervals.
 _RESAMPLES, _MOST_RESAMPLED_ROWS = 200, 10_000
 # It keeps a matrix of correlations invertible where one column fixes another.
 _RIDGE = 1e-10
+# A bin is cut only if that lowers the deviance by this much, and leaves this many rows each side.
+_LEAST_GAIN, _LEAST_PART = 25, 4
+_NEGLIGIBLE = 1e-4  # A bin's sum of squared errors, in units of the output's variance.
 
 
 def given_data_measures(
@@ -44,22 +47,16 @@ def _different_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _first_order(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Var E[y | x] / Var y, and the ends of its interval.
 
-    E[y | x] is fitted by a quadratic in each of about n^(1/3) bins of equal counts. A fit follows
-    some of the noise too, and dividing each squared residual by one less its leverage undoes that.
+    E[y | x] is fitted by a quadratic in each of about n^(1/3) bins of equal counts.
     """
     order, count = np.argsort(x, kind="stable"), len(x)
     x, y, weights = x[order], (y[order] - np.average(y, weights=weights)) / y.std(), weights[order]
     edges = np.linspace(0, count, round(count ** (1 / 3)), endpoint=False).astype(int)
     # Equal values of x must share a bin.
-    edges = np.unique([*np.searchsorted(x, x[edges]), count])
-    unexplained, freedom = np.empty(count), 0
-    for part in itertools.starmap(slice, itertools.pairwise(edges)):
-        root, place = np.sqrt(weights[part]), (x[part] - x[part].mean()) / (np.ptp(x[part]) or 1)
-        basis, sizes, _ = np.linalg.svd(root[:, None] * np.vander(place, 3), full_matrices=False)
-        basis = basis[:, sizes > 1e-8 * sizes[0]]
-        residual = root * y[part] - basis @ (basis.T @ (root * y[part]))
-        unexplained[part] = residual**2 / np.maximum(1 - np.sum(basis**2, axis=1), 1e-8)
-        freedom += basis.shape[1]
+    edges = np.unique(np.searchsorted(x, x[edges]))[1:]
+    fits = [fit for rows in np.split(np.c_[x, y, weights], edges) for fit in _fits_of_bin(rows)]
+    unexplained = np.concatenate([fit.unexplained for fit in fits])
+    freedom = sum(fit.freedom for fit in fits)
     spread = weights * y**2 / (1 - weights / count)
     share = unexplained.mean() / spread.mean()
     # The delta method, on the logarithm of the share that is unexplained. The last term is the
@@ -67,6 +64,47 @@ def _first_order(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarra
     influence = unexplained / (unexplained.mean() or 1) - spread / spread.mean()
     error = np.sqrt(influence.var() / count + 2 * freedom / count**2 * (share < 1))
     return np.clip(1 - share * np.exp(_NORMAL_QUANTILE * error * np.array([0, 1, -1])), 0, 1)
+
+
+class _Quadratic(NamedTuple):
+    """A least-squares fit.
+
+    Attributes:
+        unexplained: Each row's weighted squared residual.
+        press: The sum of the squared errors in predicting each row from the others.
+        freedom: The number of terms.
+    """
+
+    unexplained: np.ndarray
+    press: float
+    freedom: int
+
+
+def _quadratic(rows: np.ndarray) -> _Quadratic:
+    """A fit follows some of the noise too, and dividing each squared residual by one less its
+    leverage undoes that. The rows hold x, y and a weight."""
+    x, y, root = rows[:, 0], rows[:, 1], np.sqrt(rows[:, 2])
+    powers = np.vander((x - x.mean()) / (np.ptp(x) or 1), 3)
+    basis, sizes, _ = np.linalg.svd(root[:, None] * powers, full_matrices=False)
+    basis = basis[:, sizes > 1e-8 * sizes[0]]
+    residual = root * y - basis @ (basis.T @ (root * y))
+    free = np.maximum(1 - np.sum(basis**2, axis=1), 1e-8)
+    return _Quadratic(residual**2 / free, np.sum((residual / free) ** 2), basis.shape[1])
+
+
+def _fits_of_bin(rows: np.ndarray) -> list[_Quadratic]:
+    """No quadratic can follow a threshold, such as the one past which a stock falls below its
+    floor. So a bin is cut at its greatest step, if its two parts then predict far better."""
+    whole, count = _quadratic(rows), len(rows)
+    cuts = np.flatnonzero(np.diff(rows[:, 0])) + 1
+    cuts = cuts[np.minimum(cuts, count - cuts) >= _LEAST_PART]
+    if not cuts.size or whole.press < _NEGLIGIBLE:
+        return [whole]
+    explained = np.cumsum(rows[:, 1] - rows[:, 1].mean())[cuts - 1] ** 2 / (cuts * (count - cuts))
+    parts = np.split(rows, [cuts[np.argmax(explained)]])
+    if sum(_quadratic(part).press for part in parts) > np.exp(-_LEAST_GAIN / count) * whole.press:
+        return [whole]
+    return [fit for part in parts for fit in _fits_of_bin(part)]
 
 
 def _partial_rank_correlations(rows: np.ndarray, weights: np.ndarray, seed: int) -> np.ndarray:
