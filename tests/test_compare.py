@@ -1,6 +1,7 @@
 """`compare`, and what makes its trials fair."""
 
 import csv
+import dataclasses
 import json
 import re
 import shutil
@@ -14,6 +15,7 @@ from numpy.testing import assert_allclose
 import jaxfish
 from jaxfish import Status, models
 from jaxfish.control.extrapolation import extrapolate
+from jaxfish.report.chapter import _introduction
 from jaxfish.studies.tasks import Optimization
 
 CLARK = jaxfish.load_scenario("clark").problem
@@ -58,7 +60,9 @@ def test_shares_false_stops_and_differences(found):
     table = found.to_frame().set_index("label")
     assert found.ok and found.reference.label == "newton"
     assert table.loc[["fbs (textbook 0.5)", "newton"], "share"].tolist() == [0, 1]
-    assert "fbs (textbook 0.001) stopped falsely" in found.message
+    short = 100 * (1 - table.loc["fbs (textbook 0.001)", "profit"] / table.loc["newton", "profit"])
+    assert f"fbs (textbook 0.001) stopped falsely: its profit is {short:.3g}% off" in found.message
+    assert found.message.startswith("Every method converged, apart from fbs (textbook 0.5)")
     starts = {float(trial.solution.history.objective[0]) for trial in found.reference.starts}
     assert len(starts) == table.loc["newton", "starts"] >= 4
     rows = found.to_frame("differences").set_index(["label", "kind", "variable"])
@@ -77,6 +81,13 @@ def test_the_chapter_names_only_files_that_exist(found, folder):
         ]
     with pytest.raises(jaxfish.InputError, match="grids of refine"):
         jaxfish.plot.comparison(found, "refinement")
+
+
+def test_the_chapter_states_the_constraints(found):
+    held = EFFORT.set(constraints=["total(catch3) <= 2"], final_floor3=5)
+    text = _introduction(dataclasses.replace(found, problem=held))
+    assert "Constraints: total(catch3) $<$= 2, final(Nile perch) $>$= 5." in text
+    assert "Constraints" not in _introduction(found)
 
 
 @pytest.mark.slow

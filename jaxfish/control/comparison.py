@@ -68,7 +68,8 @@ class MethodComparison(Result):
     @property
     def message(self) -> str:
         failed = [each.label for each in self.methods if not each.solution.ok]
-        verdict = f"Not converged: {', '.join(failed)}." if failed else "Every method converged."
+        opening = "Every method converged, apart from" if self.ok else "Not converged:"
+        verdict = f"{opening} {', '.join(failed)}." if failed else "Every method converged."
         return " ".join([verdict, *abridged(self._notes())])
 
     def _notes(self) -> list[str]:
@@ -77,8 +78,8 @@ class MethodComparison(Result):
         for each in self.methods:
             is_stopped = int(each.solution.status) == Status.SMALL_CHANGE
             if best and is_stopped and not any(map(each.main.reaches, optima)):
-                gap = number(_gap(each.main, best), 2)
-                notes.append(f"{each.label} stopped falsely: its profit is off the best by {gap}.")
+                gap = number(100 * abs(_gap(each.main, best)), 3)
+                notes.append(f"{each.label} stopped falsely: its profit is {gap}% off the best.")
             if each.main.start != each.starts[0].start:
                 notes.append(
                     f"{each.label} is shown from the start {each.main.start}, since it did worse "

@@ -1,5 +1,6 @@
 """The folder that `compare` writes: tables as CSV and LaTeX, figures, and a document of them."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -99,10 +100,18 @@ def _introduction(result: MethodComparison) -> str:
     def listed(names: tuple[str, ...]) -> str:
         return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
 
+    held = tuple(map(str, problem.constraints)) + tuple(
+        f"{form.format(name)} >= {number(level)}"
+        for form, levels in (("{}", problem.floor), ("final({})", problem.final_floor))
+        if levels is not None
+        for name, level in zip(model.states, levels, strict=True)
+        if level > -math.inf
+    )
+    constraints = f"Constraints: {listed(held)}. " if held else ""
     return escaped(
         f"States: {listed(model.states)}. Controls: {listed(model.controls)}. The horizon is "
         f"{number(problem.horizon)}, in {problem.intervals} intervals, and the discount rate is "
-        f"{number(problem.discount)}. {result.message}"
+        f"{number(problem.discount)}. {constraints}{result.message}"
     ).replace("--", "-{}-")
 
 
@@ -112,8 +121,8 @@ def _tables(result: MethodComparison) -> Iterator[tuple[str, list[Row], dict[str
     columns = {name: form for name, form in columns.items() if name not in ("compile (s)", "share")}
     yield "comparison", summary, columns, (
         "Each method from the first start that leads to its best optimum. The residual is the "
-        "share of the profit that the Hamiltonian's slope still offers. Evaluations are of the "
-        "model or of one derivative of it, and times leave out compiling."
+        "share of the profit that could still be gained, to first order. Each computation of the "
+        "model, or of one directional derivative, is an evaluation. Times leave out compiling."
     )  # fmt: skip
     if result.methods[0].grids:
         yield "refinement", list(refinement_rows(result)), REFINEMENT_COLUMNS, (
