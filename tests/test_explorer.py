@@ -261,6 +261,23 @@ def test_a_start_follows_its_parameter_and_a_series_survives_an_edited_equation(
     assert (edited.initial.tolist(), edited.get("r_series").tolist()) == ([60], [0.5, 0.3])
 
 
+def test_with_no_end_and_no_bound_the_sliders_have_the_problems_own_scale(explorer):
+    # In days, the stock of the README grows by 0.0014 and is discounted by 0.00014.
+    text = COD.replace("horizon = 25", "horizon = inf").replace("E = 1", "E = inf")
+    text = text.replace("r = 0.5", "r = 0.0014").replace("discount = 0.05", "discount = 0.00014")
+    fields = {each["id"]: each for each in fields_of(ask(explorer, "form", name="d", text=text))}
+    assert fields["value:horizon"]["value"] == fields["value:upper"]["value"] == "inf"
+    assert 3 < 0.00014 * fields["value:horizon"]["high"] < 6
+    for bound in ("value:lower", "value:upper"):
+        assert 0.0007 < fields[bound]["high"] < 0.014
+    for key, typed, words in (
+        ("value:discount", "0", "set a positive discount"),
+        ("constraints", "total(catch1) <= 2", "cannot take the constraint"),
+    ):
+        found = ask(explorer, "solve", {key: typed, "value:K": "90"}, "d", text=text)["fields"]
+        assert found.keys() == {key} and words in found[key]
+
+
 def test_a_python_model_comes_from_the_command_line_alone(explorer):
     source, python = str(EXAMPLES / "own_model.toml"), f"{EXAMPLES / 'own_model.py'}:Reserve"
     text = Path(source).read_text()

@@ -251,6 +251,21 @@ def test_a_page_that_outlives_its_scenario_takes_up_the_new_one(page, monkeypatc
     assert profit(page) == jaxfish.optimize(changed.problem.set(discount=0.05)).objective
 
 
+def test_a_path_with_no_end_shows_its_error_and_says_if_it_settles_elsewhere(page, monkeypatch):
+    def endless(library, question, job):
+        answer = answers.solve(library, question, job)
+        answer["optimum"] |= {"objective_error": 0.002, "steady_state": [1, 2, 3]}
+        return answer
+
+    assert "elsewhere" not in page.inner_text("#steady-note")
+    monkeypatch.setitem(answers.ANSWERS, "solve", endless)
+    assert enter(page, "value:discount", "0.05") == "converged"
+    assert "±0.002" in page.inner_text("#profit-note")
+    assert "settles elsewhere" in page.inner_text("#steady-note")
+    page.get_by_text("Floor, at all times").click()
+    assert page.get_by_role("slider", name="floor3 Nile perch").input_value() == "0"
+
+
 def test_names_stay_text(page):
     assert open_text(page, MARKED_COD) == "converged"
     assert page.inner_text("#description") == MARKUP

@@ -16,6 +16,7 @@ from jaxfish.core.errors import InputError, unknown, whole_number
 from jaxfish.explorer.form import is_floor
 from jaxfish.io.scenario import Scenario, scenario_from_text, scenario_text
 from jaxfish.io.typed_toml import parse_toml
+from jaxfish.models.features import admit
 from jaxfish.models.problem import Problem, position
 
 Edits = Mapping[str, str]
@@ -67,9 +68,24 @@ def _number(text: str) -> float:
 def read(scenario: Scenario, edits: Edits) -> tuple[Scenario, Choice]:
     """The edited scenario and the chosen solver. Raises `FieldErrors`."""
     try:
-        return _applied(scenario, edits)
+        edited, choice = _applied(scenario, edits)
     except InputError as error:
         raise FieldErrors(_at_fault(scenario, edits, str(error))) from None
+    # A sound problem may still be one that `optimize` refuses, as with no end and no discount.
+    # Unless one edit is the cause, that is left for the verb to say.
+    if edits and (refusal := _refusal(scenario, edits, edited.problem)):
+        for key in reversed(list(edits)):
+            if not _refusal(scenario, {other: edits[other] for other in edits if other != key}):
+                raise FieldErrors({key: refusal})
+    return edited, choice
+
+
+def _refusal(scenario: Scenario, edits: Edits, edited: Problem | None = None) -> str | None:
+    try:
+        admit("optimize", _applied(scenario, edits)[0].problem if edited is None else edited)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _applied(scenario: Scenario, edits: Edits) -> tuple[Scenario, Choice]:

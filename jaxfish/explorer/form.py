@@ -4,14 +4,17 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
+from jaxfish.control.graded import intervals_of
 from jaxfish.core.errors import InputError
 from jaxfish.io.model_tables import model_to_tables
 from jaxfish.models.contract import Model, Wrapper, is_pulsed
 from jaxfish.models.forcing import forcings_in
 from jaxfish.models.parameters import Slot, element_names
 from jaxfish.models.problem import Problem, position
+from jaxfish.models.scales import control_scale
 from jaxfish.models.zones import zones_of
 
 _SETTINGS = {
@@ -150,7 +153,7 @@ def _time_group(problem: Problem, slots: dict[str, Slot]) -> dict[str, Any]:
         "about": "of the control",
     }
     intervals |= {"value": str(problem.intervals), "low": 1, "step": 1, "compiles": True}
-    intervals["high"] = _round_up(2 * problem.intervals)
+    intervals["high"] = _round_up(2 * intervals_of(problem))
     if is_pulsed(problem.model) and math.isfinite(span := float(problem.horizon)):
         # Pulses must fall on the edges of intervals. So the horizon moves by whole periods, and the
         # page keeps the intervals' length by changing their number, which needs a compilation.
@@ -237,20 +240,26 @@ def _range(problem: Problem, number: Number) -> dict[str, float]:
     value = values[number.place].item()
     if is_floor(slot.path):
         value = max(value, np.asarray(problem.initial)[number.place].item(), 0)
-    # A zero has no size of its own, so it borrows that of its neighbours.
-    others = np.abs(np.append(values, np.asarray(problem.upper) if setting == "lower" else []))
-    size = (
-        abs(value) if value and math.isfinite(value) else others[np.isfinite(others)].max(initial=0)
-    )
-    reach = (
-        _round_up(2 * min(size, 1e300)) if size > 1e-300 else 100.0 if value == math.inf else 1.0
-    )
+    size = abs(value) if value and math.isfinite(value) else _borrowed_size(problem, number)
+    reach = _round_up(2 * min(size, 1e300)) if size > 1e-300 else 1.0
     step = 10.0 ** math.floor(math.log10(reach / 100))
     may_be_negative = slot.range == "finite" and setting == "model"
     if value < 0 or (value == 0 and may_be_negative and (values < 0).any()):
         return {"low": -reach, "high": reach if value == 0 else 0, "step": step}
     is_positive = slot.range == "positive" or setting == "horizon"
     return {"low": step if is_positive else 0, "high": reach, "step": step}
+
+
+def _borrowed_size(problem: Problem, number: Number) -> float:
+    """A size for a zero or an infinity, which has none of its own."""
+    setting, others = number.slot.path[0], np.asarray(number.slot.value, float)
+    if setting == "horizon":
+        return 2 / float(problem.discount) if problem.discount > 0 else 50
+    if setting in ("lower", "upper"):
+        others = np.stack([problem.lower, problem.upper])
+        if np.isinf(others[:, *number.place]).any():
+            return np.asarray(eqx.filter_jit(control_scale)(problem).size)[number.place].item() / 2
+    return np.abs(others[np.isfinite(others)]).max(initial=0)
 
 
 def _round_up(value: float) -> float:

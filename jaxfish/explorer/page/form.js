@@ -186,8 +186,10 @@ export class Form {
 
   #numberRow(field) {
     const placeholder = field.blank ?? (field.optional ? "none" : "");
-    const box = make("input", { type: "text", autocomplete: "off", spellcheck: false, placeholder });
-    const name = `${field.label} ${field.about ?? ""}`.trim();
+    // A stock's start and its floors have one label, so a screen reader is told the setting too.
+    const setting = field.id.startsWith("value:") ? this.nameOf(field.id) : field.label;
+    const name = [...new Set([setting, field.label, field.about])].join(" ").trim();
+    const box = make("input", { type: "text", autocomplete: "off", spellcheck: false, placeholder, "aria-label": name });
     const slider = make("input", { type: "range", "aria-label": `${name} slider` });
     const place = (text) => {
       const value = text.trim() === "" ? field.low : Number(text.replace(/inf\w*|∞/i, "Infinity").replace("−", "-"));

@@ -22,6 +22,12 @@ function comparison(value, base) {
   return change(value, base) + share;
 }
 
+/** With no final time, the best path may lead to a rival of the most profitable steady state. */
+function settlesElsewhere({ ok, steady_state: ends, paths }, { state }) {
+  const isApart = (end, i) => Math.abs(end - state[i]) > 0.01 * Math.max(Math.abs(end), Math.abs(paths.state[i][0]));
+  return ok && ends?.some(isApart);
+}
+
 export class OptimumView {
   /** `actions` has `restore` and `remove` for a pin, and `differences`, which describes it. */
   constructor(actions) {
@@ -70,7 +76,8 @@ export class OptimumView {
     byId("profit").dataset.value = optimum.objective;
     byId("profit-unit").textContent = optimum.money_unit;
     const against = last && `${comparison(optimum.objective, last.answer.optimum.objective)} against pin ${last.label}`;
-    byId("profit-note").textContent = optimum.ok ? (against?.replace("same against", "same as") ?? "Present value") : "Not an optimum";
+    const value = optimum.objective_error ? `Present value for ever, ±${number(optimum.objective_error, 1)}` : "Present value";
+    byId("profit-note").textContent = optimum.ok ? (against?.replace("same against", "same as") ?? value) : "Not an optimum";
     byId("verdict").textContent = optimum.ok ? "Converged" : "Not converged";
     const facts = [optimum.method, counted(optimum.iterations, "iteration"), `residual ${number(optimum.residual, 2)}`];
     byId("solver-note").textContent = facts.join(" · ");
@@ -84,7 +91,8 @@ export class OptimumView {
     const [{ optimum }, steady] = [this.answer, this.steady];
     byId("steady-profit").textContent = steady ? number(steady.profit, 6) : "…";
     byId("steady-unit").textContent = steady?.ok ? perTime(optimum.money_unit, optimum.time_unit) : "";
-    const verdict = steady?.ok ? (steady.stable ? "Stable under a constant control" : "Needs feedback to hold") : "None: see below";
+    let verdict = steady?.ok ? (steady.stable ? "Stable under a constant control" : "Needs feedback to hold") : "None: see below";
+    if (steady?.ok && settlesElsewhere(optimum, steady)) verdict = "From this start, the path settles elsewhere";
     byId("steady-note").textContent = steady ? verdict : "Being found";
     if (!steady) return byId("steady").replaceChildren(make("p", { className: "quiet" }, "Being found."));
     const notes = steady.message.replace(/^Converged\.\s*/, "");
