@@ -1,6 +1,7 @@
 """Fits to landings, efforts and surveys. The references are by SciPy, or from Kalman's filter."""
 
 import dataclasses
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -48,6 +49,11 @@ def test_one_fleet_in_a_warming_lake_with_gaps(warming):
     assert warming.ok and warming.nll == pytest.approx(-67.87092, abs=1e-4)
     exact = [1.10212, 0.143242, 99.5405, 0.902495, 0.0526041]
     np.testing.assert_allclose(values(warming, "r b K a k"), exact, rtol=1e-4)
+
+
+def test_a_scale_with_a_closed_form_says_how_to_profile_it(warming):
+    with pytest.raises(InputError, match="refit with bounds"):
+        warming.profile("k")
 
 
 def test_the_fitted_problem_starts_from_the_last_rows_state_and_inputs(warming):
@@ -227,8 +233,8 @@ def test_unequal_rows_match_a_closed_form_and_what_cannot_be_told_apart_is_named
         observe={"landed": "total(q*s*E*x)"},
     )
     np.testing.assert_allclose(fit.series["landed"].fitted, landed, rtol=0.02)
-    warnings = " ".join(fit.warnings)
-    assert "only q*s, which is 0.1" in warnings and "only b - m, which is 0." in warnings
+    quoted = re.search("Warning: (.*)", (FITS.parents[1] / "docs/fitting-models.md").read_text())
+    assert quoted[1] in fit.warnings and "only b - m, which is 0." in " ".join(fit.warnings)
 
 
 @pytest.mark.slow
@@ -265,11 +271,11 @@ def test_a_pulses_shocks_are_process_error_and_a_total_is_read_at_its_rows_end()
         rates={"x": "0"}, controls=["E"], pulse={"x": "x*exp(g + s*z)"}, period=1, shocks=["z"],
         parameters={"g": 0.1, "s": 0.1},
     )  # fmt: skip
-    fit = jaxfish.fit(
-        {"year": np.arange(40), "E": effort, "landed": effort * np.exp(seen)},
-        jaxfish.Problem(model, initial=1, horizon=1),
-        estimate=["g", "s"], observe={"landed": "total(E*x)"}, process_error=True, substeps=2,
-    )  # fmt: skip
+    table = {"year": np.arange(40), "E": effort, "landed": effort * np.exp(seen)}
+    problem = jaxfish.Problem(model, initial=1, horizon=1)
+    options = {"estimate": ["g", "s"], "observe": {"landed": "total(E*x)"}}
+    options |= {"process_error": True, "substeps": 2}
+    fit = jaxfish.fit(table, problem, **options)
 
     def nll(position):
         g, s, sigma, years = *np.exp(position), np.arange(40)
@@ -279,6 +285,8 @@ def test_a_pulses_shocks_are_process_error_and_a_total_is_read_at_its_rows_end()
     best = optimize.minimize(nll, np.log([0.05, 0.2, 0.1]))
     assert fit.ok and fit.nll == pytest.approx(best.fun, abs=1e-5)
     np.testing.assert_allclose(values(fit, "g s sigma"), np.exp(best.x), rtol=2e-3)
+    table["landed"][20] *= 10  # A misplaced decimal point.
+    assert "far from 'landed' in 20" in " ".join(jaxfish.fit(table, problem, **options).warnings)
 
 
 class Learned(jaxfish.Model):

@@ -123,7 +123,9 @@ def typed(rate, **parameters):
 def test_positive_parameters_stay_positive_and_the_output_says_what_is_assumed(cli, tmp_path):
     pd.DataFrame(logistic_counts(0.08, 0.15, 1)).to_csv(tmp_path / "x.csv", index=False)
     problem = typed("r*x*(1 - x/K) - E*x", r=0.3, K=120)
-    jaxfish.save_scenario(jaxfish.Scenario(problem), tmp_path / "typed.toml")
+    uncertainty = dict.fromkeys(["K", "discount"], jaxfish.Uniform(0.01, 0.1))
+    scenario = jaxfish.Scenario(problem, uncertainty=uncertainty, feedback={"hold": True})
+    jaxfish.save_scenario(scenario, tmp_path / "typed.toml")
     flags = ("--estimate", "r,K", "--starts", 4, "--peels", 0, "--bootstrap", 128)
     run = cli(
         "fit", tmp_path / "x.csv", "--scenario", tmp_path / "typed.toml", *flags,
@@ -135,7 +137,8 @@ def test_positive_parameters_stay_positive_and_the_output_says_what_is_assumed(c
     assert pd.read_csv(tmp_path / "out/parameters.csv")["Hessian 2.5%"].min() >= 0
     for text in (run.out, saved.description):
         assert "assumes no fishing" in text and "starting at time 1990" in text
-    assert "first observation, 1990" in run.out
+    assert "first observation, 1990" in run.out and "taken as exact (x = 60)" in run.out
+    assert list(saved.uncertainty) == ["discount"] and saved.feedback == {"hold": True}
 
 
 def test_a_model_with_no_control_or_profit_matches_its_closed_form():

@@ -1,5 +1,6 @@
 """`jaxfish fit`."""
 
+import dataclasses
 import functools
 import math
 import statistics
@@ -106,17 +107,10 @@ def command(
     from jaxfish.fitting.state_space.study import TRIALS
     from jaxfish.report.review import review_record
 
-    for_a_model: dict[str, object] = {
-        "--python": python,
-        "--estimate": estimate,
-        "--relative": relative,
-    }
-    for_a_model |= {
-        "--input": inputs,
-        "--observe": observe,
-        "--start": start,
-        "--integrator": integrator,
-    }
+    for_a_model = {
+        "--python": python, "--estimate": estimate, "--relative": relative, "--input": inputs,
+        "--observe": observe, "--start": start, "--integrator": integrator,
+    }  # fmt: skip
     if scenario is None and (given := [flag for flag, value in for_a_model.items() if value]):
         raise InputError(f"options for a model of your own need --scenario: {', '.join(given)}")
     if scenario is None and process_error:
@@ -275,11 +269,18 @@ def _draw(
 def _save(
     result: "jaxfish.Fit", draws: "Bootstrap | None", source: "jaxfish.Scenario | None", path: Path
 ) -> None:
-    notes = [_PLACEHOLDERS] if source is None else []
-    scenario = jaxfish.Scenario(
-        result.problem,
-        name=result.data.name if source is None else source.name,
+    problem, notes = result.problem, [_PLACEHOLDERS] * (source is None)
+    source = source or jaxfish.Scenario(problem, result.data.name)
+    scenario = dataclasses.replace(
+        source,
+        problem=problem,
         description=" ".join([f"Fitted: {result.title}.", *notes, *result.warnings]),
+        # What the fit has not changed, such as a price, is as uncertain as it was.
+        uncertainty={
+            name: each
+            for name, each in source.uncertainty.items()
+            if problem.get(name).tolist() == source.problem.get(name).tolist()
+        },
         draws={} if draws is None else draws.draws,
     )
     jaxfish.save_scenario(scenario, path)

@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     import jax
 
 
+def listed(items: Iterable[object], most: int = 8) -> str:
+    texts = [str(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
+
+
 def number(value: "float | np.ndarray | jax.Array", digits: int = 7) -> str:
     """A number to `digits` significant figures, or a dash if it is missing."""
     return "-" if np.isnan(value) else f"{float(value) + 0.0:.{digits}g}"

@@ -99,8 +99,8 @@ def warnings(estimate: Estimate, tries_all_starts: bool = True) -> tuple[str, ..
         *_ill_conditioning(estimate),
         *study.likelihood.remarks(estimate.values)[0],
         *(_rival_optima(estimate) if tries_all_starts or estimate.searched else ()),
-        # One-step-ahead residuals are costly, so under process error they wait for the checklist.
-        *(() if study.likelihood.has_process_error else _residuals(estimate)),
+        # A state-space stock's one-step-ahead residuals are costly, so they wait for the checklist.
+        *(_residuals(estimate) if study.problem or not study.likelihood.has_process_error else ()),
         *study.warnings,
     )
 

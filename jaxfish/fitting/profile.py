@@ -79,6 +79,8 @@ def checked_interval(estimate: Estimate, name: str, level: float) -> tuple[float
 
 def profile(estimate: Estimate, name: str, level: float) -> Profile:
     study, space = estimate.study, estimate.study.likelihood.space
+    if name in study.columns and name not in study.targets and study.problem is not None:
+        raise InputError(f"{name} has a closed form; to profile it, refit with bounds on it")
     if name not in study.targets:
         raise unknown("quantity to profile:", name, study.targets)
     value, on_log = estimate.values[name], study.is_positive(name)

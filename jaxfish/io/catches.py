@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.text import listed
 from jaxfish.fitting.data import CatchData
 from jaxfish.io.reading.body import SeveralStocksError
-from jaxfish.io.reading.columns import DataSeries, Table, listed, option
+from jaxfish.io.reading.columns import DataSeries, Table, option
 from jaxfish.io.reading.headers import Role, is_cv, role, spict_name
 from jaxfish.io.reading.layouts import Names, as_names, read_tables
 from jaxfish.io.reading.roles import Roles, assign_roles

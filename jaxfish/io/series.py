@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.text import listed
 from jaxfish.io.reading.cells import CALENDAR, as_year
-from jaxfish.io.reading.columns import DataSeries, Table, listed
+from jaxfish.io.reading.columns import DataSeries, Table
 from jaxfish.io.reading.layouts import Names, as_names, read_tables
 from jaxfish.io.reading.roles import find
 from jaxfish.io.reading.sheets import Source

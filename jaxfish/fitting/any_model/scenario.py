@@ -21,7 +21,7 @@ _FIRST = (
 )
 _LAST = "The fitted scenario starts from the estimated state at time {:g}, which is its time zero."
 _ON_A_PULSE = " A scenario starts just after a pulse, and no later row falls on one."
-_HELD = "In it, {} keep{} the value of that row."
+_HELD = "In it, each input ({}) keeps its value in that row."
 _ABOVE = "The data take {} to {:g}, above the scenario's upper bound of {:g}, which is kept."
 
 
@@ -62,7 +62,7 @@ def with_fitted_scenario(
     if row or table.inputs:
         problem = problem.set(**changes, **{"problem.control": control} if control.size else {})
     if names := [each.name for each in table.inputs]:
-        notes.insert(1, _HELD.format(", ".join(names), "s" * (len(names) == 1)))
+        notes.insert(1, _HELD.format(", ".join(names)))
     return dataclasses.replace(
         study, problem=problem, settings=settings, start_row=row, notes=(*study.notes, *notes)
     )

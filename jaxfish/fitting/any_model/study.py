@@ -1,6 +1,7 @@
 """Setting up the fit of any problem's model to a table."""
 
 import dataclasses
+import itertools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from jaxfish.core.distributions import Normal
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.text import listed
 from jaxfish.fitting.any_model import unknowns
 from jaxfish.fitting.any_model.measured import (
     Address,
@@ -45,6 +47,7 @@ _IDLE = (
     "The scenario's control ({}) is zero throughout. If it stands for fishing, the fit assumes no "
     "fishing: where there was some, drive it by a column with --input, set it, or estimate it."
 )
+_KNOWN = "The start at time {:g} is taken as exact ({}). If it is a guess, estimate initial."
 _NO_NOISE = "The model's noise is left out here; --process-error takes it into account."
 _SIGNED = (
     "{} is signed, so its errors are normal. Its sigma and its share of the NLL are in units of "
@@ -148,6 +151,7 @@ def set_up(
     space = study.likelihood.space
     guess = dict.fromkeys(space.names, ROUGH_START) | guess
     notes += [f"Estimated as scales, since the model lacks them: {', '.join(every)}."] * bool(every)
+    notes += _known_start(problem, names, table.times[0])
     notes += [_SIGNED.format(*each) for each in zip(table.series, spread, strict=True) if each[1]]
     notes += [_WEIGHTS.format(len(weights))] * bool(weights)
     notes += [text for text in notes_on("fit", problem) if text != NOISE_LEFT_OUT]
@@ -307,6 +311,17 @@ def _probe(model: Measured, state: Array, inputs: np.ndarray) -> Array:
 
     times = jnp.arange(1.0, 25) * (5**0.5 - 1) / 2
     return jax.vmap(lambda control: jax.vmap(at, (0, None))(times, control).max(axis=0))(inputs).T
+
+
+def _known_start(problem: Problem, estimated: Collection[Address], time: float) -> list[str]:
+    """A start that is only a guess would set the scale of the stocks, and so of K and q."""
+    states = problem.model.states
+    known = [
+        f"{name} = {problem.initial[i]:.4g}"
+        for i, (name, formula) in enumerate(itertools.zip_longest(states, problem._formulas))
+        if not formula and (("initial",), (i,)) not in estimated
+    ]
+    return [_KNOWN.format(time, listed(known))] * bool(known)
 
 
 def _idle_controls(process: ObservedModel, estimated: Collection[Address]) -> list[str]:

@@ -4,8 +4,9 @@ import re
 from collections.abc import Sequence
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.text import listed
 from jaxfish.io.reading.cells import as_text
-from jaxfish.io.reading.columns import listed, option
+from jaxfish.io.reading.columns import option
 from jaxfish.io.reading.sheets import Sheet, SheetRow
 
 SUMMARY = re.compile(r"(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average)\b", re.I)

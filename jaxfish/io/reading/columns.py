@@ -30,11 +30,6 @@ def option(keyword: str, *, column: bool = False, names: Iterable[str] = ()) -> 
     return f"{given or flag} ({keyword}= in Python)"
 
 
-def listed(items: Iterable[object], most: int = 8) -> str:
-    texts = [str(item) for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if texts[most:] else "")
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Column:
     """The cells of one series.

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxfish.core.errors import InputError
+from jaxfish.core.text import listed
 from jaxfish.fitting.data import NEEDS_INDEX
 from jaxfish.io.reading import evidence
 from jaxfish.io.reading.cells import CALENDAR, rough_value
-from jaxfish.io.reading.columns import DataSeries, listed, option
+from jaxfish.io.reading.columns import DataSeries, option
 from jaxfish.io.reading.headers import (
     is_fleet,
     is_plain_index,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfish.core.errors import InputError, unknown
+from jaxfish.core.text import listed
 from jaxfish.io.reading.assessment_files import aspic_tables, is_aspic, spict_sheets
 from jaxfish.io.reading.cells import (
     CALENDAR,
@@ -15,7 +16,7 @@ from jaxfish.io.reading.cells import (
     is_time_value,
     readings,
 )
-from jaxfish.io.reading.columns import Table, listed, option
+from jaxfish.io.reading.columns import Table, option
 from jaxfish.io.reading.headers import is_time, role, same
 from jaxfish.io.reading.long_tables import long_table
 from jaxfish.io.reading.sheets import Opened, Sheet, SheetRow, Source, read_sheets
