@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import inspect
 import re
 
 import equinox as eqx
@@ -92,7 +93,7 @@ def test_training_and_fitting_stay_on_the_device(path, monkeypatch):
 
     module, _, name = path.rpartition(".")
     module = importlib.import_module(module)
-    program = getattr(module, name)
+    program = inspect.unwrap(getattr(module, name))  # Compiler options are refused inside a jit.
     monkeypatch.setattr(module, name, intercept)
     with pytest.raises(FirstCall) as call:
         INNER_PROGRAMS[path]()

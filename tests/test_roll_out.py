@@ -1,6 +1,7 @@
 """The one loop over time, against Diffrax's own."""
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +11,13 @@ from numpy.testing import assert_allclose
 import jaxfish
 from jaxfish import models
 from jaxfish.integration.advance import Stepping
+from jaxfish.integration.paths import Keep, follow
 from jaxfish.integration.rk4 import RK4
 from jaxfish.integration.roll_out import Policy, roll_out, schedule, start_from, system_of
 from jaxfish.integration.steps import Attempt, refine
 from jaxfish.kernels.lanes import add_lane, drop_lane
+from jaxfish.kernels.one_pass import in_one_pass, one_pass_pays
+from jaxfish.kernels.xla_flags import vectorises_long_loops
 
 PROBLEM = jaxfish.Problem(
     models.Equations(
@@ -113,3 +117,31 @@ def test_steps_are_refined_by_the_integrators_order(excess, options, tried, chos
     asked = []
     found = refine(lambda n: asked.append(n) or Attempt(n, excess(n)), 2, **options)
     assert (asked, found) == (tried, (tried[-1], chosen))
+
+
+@pytest.mark.core
+@pytest.mark.skipif(not vectorises_long_loops(), reason="this JAX takes the plain path")
+def test_a_step_in_one_pass_gives_the_same_paths_and_statuses():
+    """Some lanes' steps are too long, and in some the fixed catch takes the stock below zero."""
+    rates = {"x": "r*x*(1 - x) - x*y/(1 + x) - u", "y": "y*(x - 0.3)"}
+    model = models.Equations(
+        rates=rates, pulse={"y": "y/2"}, period=2, controls=["u"], profit="u*x", parameters={"r": 1}
+    )
+    problem = jaxfish.Problem(model, initial=[0.5, 0.2], horizon=4, intervals=4, control=0.1)
+    varied = jax.vmap(lambda r: problem.set(r=r), out_axes=-1)(np.geomspace(0.01, 9, 32))
+    system = system_of(varied, follows_extinction=False)
+    assert one_pass_pays(system.field, varied.initial, varied.control)
+    keep = Keep(extinctions=False, lowest=True)
+    plain, fused = (
+        eqx.filter_jit(follow)(varied, Stepping(substeps=3, in_one_pass=flag), keep)
+        for flag in (False, True)
+    )
+    assert len(np.unique(plain.status)) == 3
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-11), plain, fused)
+
+
+def test_one_pass_keeps_every_bit():
+    values = np.array([0.0, -0.0, np.nan, -np.inf, 1e-300, 0.1])
+    given = values, values > 0
+    for before, after in zip(given, jax.jit(in_one_pass)(given), strict=True):
+        assert before.tobytes() == np.asarray(after).tobytes()

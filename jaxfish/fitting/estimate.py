@@ -84,7 +84,7 @@ class Estimate:
             else filtered
         )
 
-    @property
+    @functools.cached_property
     def freedom(self) -> float:
         return float(self.study.likelihood.freedom(self.data.seen))
 

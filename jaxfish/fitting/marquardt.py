@@ -22,6 +22,7 @@ from jaxfish.fitting.search import FLAT
 from jaxfish.kernels.flat import Flat
 from jaxfish.kernels.lanes import select
 from jaxfish.kernels.mesh import traced_for_a_mesh
+from jaxfish.kernels.xla_flags import options_for_short_sums
 
 _MOST_LANES, _MOST_DEVICES = 128, 8
 _MOST_DERIVATIVES = 2**23  # Of the residuals, on a device at one time.
@@ -167,7 +168,7 @@ def _in_two_stages(
     return Explored(found.best.position.T, found.best.objective, found.terms, found.is_done)  # type: ignore[arg-type]
 
 
-@jax.jit(static_argnums=0)
+@jax.jit(static_argnums=0, compiler_options=options_for_short_sums())
 def on_each_device(
     devices: int, flat: Flat[ObservationError], budget: Budget, starts: Array, data: FitData
 ) -> Explored:

@@ -173,6 +173,7 @@ def in_chunks(program: Callable[..., Tree], size: int, *batches: PyTree) -> Tree
     The last chunk is filled up with copies of the last member.
     """
     count = len(jax.tree.leaves(batches)[0])
-    chunks = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    parts = [program(*take(batches, rows)) for rows in chunks]
+    if count % size:
+        batches = take(batches, np.minimum(np.arange(count + -count % size), count - 1))
+    parts = [program(*take(batches, slice(at, at + size))) for at in range(0, count, size)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

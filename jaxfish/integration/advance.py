@@ -1,16 +1,17 @@
 """One step of the drift, with a check of its error. Lane-wise."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.fields import Field
 from jaxfish.integration.integrators import Integrator, is_difference_scheme, step_error_limit
-from jaxfish.integration.steppers import adaptive_span, default_tolerance, fixed_step, row_by_row
+from jaxfish.integration.steppers import adaptive_span, default_tolerance, fixed_step
 
 _FEW_STATES = 16  # Up to this many, XLA is faster on each row than on a reduction.
 
@@ -19,13 +20,15 @@ class Stepping(NamedTuple):
     """How an interval is integrated: in a fixed number of `substeps`, or else adaptively to `rtol`.
 
     The default integrator is RK4 for fixed steps, and Tsit5 for adaptive ones. `unroll` replaces
-    the usual number of steps in each of a GPU's kernels.
+    the usual number of steps in each of a GPU's kernels. `in_one_pass` lets a CPU compile a whole
+    step as one loop over the lanes, where that pays. Such a step cannot be differentiated.
     """
 
     integrator: Integrator | None = None
     substeps: int | None = None
     rtol: float | None = None
     unroll: int | None = None
+    in_one_pass: bool = False
 
 
 class Carry(NamedTuple):
@@ -75,7 +78,9 @@ def advance(
             integrator, field, t, span, state, carry.control, rtol, scale
         )
     else:
-        end, integrals, error = fixed_step(integrator, field, t, span, state, carry.control)
+        end, integrals, error = fixed_step(
+            integrator, field, t, span, state, carry.control, in_one_pass=stepping.in_one_pass
+        )
         is_inaccurate = jnp.zeros_like(carry.is_inaccurate)
         if error is not None and not is_difference_scheme(integrator, stepping.substeps):
 
@@ -84,7 +89,7 @@ def advance(
                 return jnp.abs(error) > step_error_limit(integrator) * size
 
             rows = (error, state) if error_scale is None else (error, state, error_scale)
-            is_inaccurate = in_any_state(row_by_row(is_too_large, *rows))
+            is_inaccurate = holds_in_any_state(is_too_large, *rows)
     return carry._replace(
         state=end,
         integrals=jax.tree.map(jnp.add, carry.integrals, integrals),
@@ -96,3 +101,12 @@ def in_any_state(holds: Bool[Array, "states ..."]) -> Bool[Array, "..."]:
     if len(holds) > _FEW_STATES:
         return holds.any(axis=0)
     return functools.reduce(jnp.logical_or, jnp.unstack(holds))
+
+
+def holds_in_any_state(test: Callable[..., Array], state: Array, *others: ArrayLike) -> Array:
+    """`in_any_state` of an elementwise test. A few states are tested a row at a time, since XLA
+    fuses nothing across the stacking of rows."""
+    if len(state) > _FEW_STATES:
+        return test(state, *others).any(axis=0)
+    whole = [jnp.broadcast_to(each, (len(state), jnp.shape(each)[-1])) for each in others]
+    return functools.reduce(jnp.logical_or, map(test, *map(jnp.unstack, (state, *whole))))

@@ -90,7 +90,8 @@ def _integrate(problem: Problem, plan: Plan) -> Path:
     if plan.stepping.substeps is None:
         path = _in_one_lane(problem, plan)
     else:
-        path = over_lanes(follow, problem, plan.stepping, plan.keep, chunk=LANES)
+        stepping = plan.stepping._replace(in_one_pass=True)
+        path = over_lanes(follow, problem, stepping, plan.keep, chunk=LANES)
     return path._replace(status=_checked(problem, path))
 
 

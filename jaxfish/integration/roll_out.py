@@ -14,22 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfish.integration.advance import Carry, Stepping, advance, in_any_state
+from jaxfish.integration.advance import Carry, Stepping, advance, holds_in_any_state
 from jaxfish.integration.extinction import Exhaustion, advance_to_extinction, exhaustion_of
 from jaxfish.integration.fields import Field, diffusion, discounted_field, pulse_when_due
 from jaxfish.integration.integrators import Integrator
 from jaxfish.integration.noise import Draws, diffuse
-from jaxfish.integration.steppers import across_knots, row_by_row, takes_rows
+from jaxfish.integration.steppers import across_knots, takes_rows
 from jaxfish.kernels.kernel import Kernel
 from jaxfish.kernels.lanes import add_lane, drop_lane, widen
+from jaxfish.kernels.one_pass import in_one_pass, one_pass_pays
 from jaxfish.models.forcing import Knots, knots_of
 from jaxfish.models.problem import Problem, signed_mask, state_scale
 from jaxfish.models.signs import behaviour_at_zero
 
 NO_DRAWS = Draws()
-_UNROLL = (
-    8  # XLA fuses this many steps of a small model into one kernel, or half as many with profit.
-)
+# XLA fuses this many steps of a small model into one kernel, or half as many with profit.
+_UNROLL = 8
 
 
 class System(NamedTuple):
@@ -140,32 +140,57 @@ def roll_out(
     The times may be unequal, and may differ by lane. They must include those of the pulses. If
     they are equally spaced, to give that `length` takes some work out of the loop.
     """
+    is_simple = stepping.substeps and stepping.integrator is None and system.exhaustion is None
+    if stepping.in_one_pass:
+        pays = (
+            is_simple
+            and not system.knots
+            and one_pass_pays(system.field, carry.state, carry.control)
+        )
+        stepping = stepping._replace(in_one_pass=bool(pays))
+    stepping = stepping._replace(unroll=_steps_in_a_turn(stepping, carry) if is_simple else 1)
 
-    by_rows = takes_rows(carry.state)
+    def interval(carry: Carry, interval: Interval) -> tuple[Carry, PyTree]:
+        carry = cross(system, stepping, policy, carry, interval, length)
+        return carry, save(carry)
 
-    def regrouped(carry: Carry, how: Callable[[Any], Any]) -> Carry:
-        if not by_rows:
-            return carry
+    intervals = Interval(times[:-1], times[1:], policy.rows, draws)
+    unroll = max((stepping.unroll or 1) // (stepping.substeps or 1), 1)
+    return _scan(interval, carry, intervals, stepping, unroll)
+
+
+def _steps_in_a_turn(stepping: Stepping, carry: Carry) -> int:
+    """How far to unroll the loop over simple steps."""
+    if stepping.in_one_pass:
+        return 2  # The second step writes where the first one read, which saves a copy.
+    if not takes_rows(carry.state):
+        return 1
+    # A GPU reads and writes every member's state once for each kernel.
+    return stepping.unroll or (_UNROLL // 2 if jax.tree.leaves(carry.integrals) else _UNROLL)
+
+
+def _scan(
+    body: Callable[[Carry, Any], tuple[Carry, PyTree]],
+    carry: Carry,
+    inputs: PyTree,
+    stepping: Stepping,
+    unroll: int,
+) -> tuple[Carry, PyTree]:
+    """`jax.lax.scan`. Where a step works on each state's row by itself, the loop holds the rows
+    apart too."""
+    if not (stepping.in_one_pass or takes_rows(carry.state)):
+        return jax.lax.scan(body, carry, inputs)
+
+    def regrouped(how: Callable[[Any], Any], carry: Carry) -> Carry:
         lowest = None if carry.lowest is None else how(carry.lowest)
         return carry._replace(state=how(carry.state), lowest=lowest)
 
-    def interval(carry: Carry, interval: Interval) -> tuple[Carry, PyTree]:
-        carry = cross(system, stepping, policy, regrouped(carry, jnp.stack), interval, length)
-        return regrouped(carry, jnp.unstack), save(carry)
+    def by_rows(carry: Carry, own: PyTree) -> tuple[Carry, PyTree]:
+        carry, saved = body(regrouped(jnp.stack, carry), own)
+        return regrouped(jnp.unstack, carry), saved
 
-    intervals = Interval(times[:-1], times[1:], policy.rows, draws)
-    unroll = max(_steps_in_a_kernel(system, stepping, carry) // (stepping.substeps or 1), 1)
-    end, saved = jax.lax.scan(interval, regrouped(carry, jnp.unstack), intervals, unroll=unroll)
-    return regrouped(end, jnp.stack), saved
-
-
-def _steps_in_a_kernel(system: System, stepping: Stepping, carry: Carry) -> int:
-    """A GPU reads and writes every member's state once for each kernel, so it gains from taking
-    several simple steps in each. A CPU's chunk is in its cache, and gains nothing."""
-    is_simple = stepping.substeps and stepping.integrator is None and system.exhaustion is None
-    if not (is_simple and takes_rows(carry.state)):
-        return 1
-    return stepping.unroll or (_UNROLL // 2 if jax.tree.leaves(carry.integrals) else _UNROLL)
+    end, saved = jax.lax.scan(by_rows, regrouped(jnp.unstack, carry), inputs, unroll=unroll)
+    return regrouped(jnp.stack, end), saved
 
 
 def states_along(
@@ -215,12 +240,13 @@ def cross(
 
     carry = decided(interval.start, carry) if policy.holds else carry
     inputs = jnp.arange(float(substeps)), interval.draws.noise
-    carry, controls = jax.lax.scan(
-        substep, carry, inputs, unroll=_steps_in_a_kernel(system, stepping, carry)
-    )
+    carry, controls = _scan(substep, carry, inputs, stepping, stepping.unroll or 1)
     carry = _pulsed(system, interval, carry)
-    if carry.lowest is not None:
-        carry = carry._replace(lowest=row_by_row(jnp.minimum, carry.lowest, carry.state))
+    if carry.lowest is not None and (stepping.in_one_pass or takes_rows(carry.state)):
+        rows = map(jnp.minimum, jnp.unstack(carry.lowest), jnp.unstack(carry.state))
+        carry = carry._replace(lowest=jnp.stack(list(rows)))
+    elif carry.lowest is not None:
+        carry = carry._replace(lowest=jnp.minimum(carry.lowest, carry.state))
     return carry if controls is None else carry._replace(control=controls.mean(axis=0))
 
 
@@ -237,12 +263,12 @@ def step(
         if system.exhaustion is not None:
             return advance_to_extinction(checked, system.exhaustion, t, span, carry)
         carry = checked(system.field, t, span, carry)
-        if not system.flags_zero:
-            return carry
-        is_negative = in_any_state(
-            row_by_row(lambda x, signed: (x < 0) & ~signed, carry.state, system.is_signed)
-        )
-        return carry._replace(has_fallen=carry.has_fallen | is_negative)
+        if system.flags_zero:
+            is_negative = holds_in_any_state(
+                lambda x, is_signed: (x < 0) & ~is_signed, carry.state, system.is_signed
+            )
+            carry = carry._replace(has_fallen=carry.has_fallen | is_negative)
+        return _from_one_pass(system, carry) if stepping.in_one_pass else carry
 
     if system.diffusion is None or normal is None:
         return drift(t, span, carry)
@@ -250,6 +276,15 @@ def step(
     coefficient = system.diffusion(middle, carry.state, carry.control)
     state = diffuse(coefficient, carry.state, system.is_signed, span, normal)
     return drift(middle, span / 2, carry._replace(state=state))
+
+
+def _from_one_pass(system: System, carry: Carry) -> Carry:
+    """The same carry, with all that a step changes computed in one loop."""
+    flags = {"is_inaccurate": carry.is_inaccurate}
+    if system.flags_zero:
+        flags["has_fallen"] = carry.has_fallen
+    rows, integrals, flags = in_one_pass((jnp.unstack(carry.state), carry.integrals, flags))
+    return carry._replace(state=jnp.stack(rows), integrals=integrals, **flags)
 
 
 def _pulsed(system: System, interval: Interval, carry: Carry) -> Carry:

@@ -59,8 +59,10 @@ def fixed_step(
     span: Array,
     state: Array,
     control: PyTree,
+    *,
+    in_one_pass: bool = False,
 ) -> Stepped:
-    """One step, by default of RK4.
+    """One step, by default of RK4. For `in_one_pass`, see `Stepping`.
 
     This uses Diffrax's stepping interface: `diffeqsolve` has one clock, and lanes need their own.
     """
@@ -71,7 +73,7 @@ def fixed_step(
             "steps do not keep; choose heun, or simulate without substeps"
         )
     if not is_implicit(solver):
-        return _step(solver, *step)
+        return _step(solver, *step, by_rows=in_one_pass or takes_rows(state))
     if butcher_tableau(solver) is not None:
         return Stepped(*implicit_step(solver, *step))
     solver = with_newton(solver, epsilon() ** 0.6)
@@ -84,18 +86,16 @@ def takes_rows(state: Array) -> bool:
     return backend.is_for_an_accelerator() and len(state) <= _MOST_ROWS and state.shape[-1] > 1
 
 
-def row_by_row(function: Callable[..., Array], state: Array, *others: ArrayLike) -> Array:
-    """An elementwise function of arrays like the state, taken a row at a time if a step is."""
-    if not takes_rows(state):
-        return function(state, *others)
-    whole = [jnp.broadcast_to(each, (len(state), jnp.shape(each)[-1])) for each in others]
-    return jnp.stack(list(map(function, *map(jnp.unstack, (state, *whole)))))
-
-
 def _step(
-    solver: Integrator, field: Field, t: Array, span: Array, state: Array, control: PyTree
+    solver: Integrator,
+    field: Field,
+    t: Array,
+    span: Array,
+    state: Array,
+    control: PyTree,
+    *,
+    by_rows: bool = False,
 ) -> Stepped:
-    by_rows = takes_rows(state) and not is_implicit(solver)
     apart, together = (jnp.unstack, jnp.stack) if by_rows else (lambda same: same,) * 2
 
     def rates(share: ArrayLike, y: PyTree, control: PyTree) -> PyTree:

@@ -2,6 +2,7 @@
 
 import contextlib
 import mmap
+import os
 import re
 from pathlib import Path
 
@@ -11,8 +12,13 @@ _EXTRA_OPTIONS, _VECTOR_WIDTH = "xla_backend_extra_options", "xla_cpu_prefer_vec
 # XLA compiles a loop that touches fewer bytes than this into a single function, instead of
 # dispatching each of its operations. Our loops are long and their bodies tiny.
 _FUSED_LOOPS, _FUSED_LOOP_BYTES = "xla_cpu_small_while_loop_byte_threshold", 2**26
+# LLVM vectorises a loop with several outputs only after checking, as it runs, that none overlaps an
+# input. It gives up beyond 128 such checks, unless this option of its own allows more.
+_MANY_CHECKS = "-vectorize-memory-check-threshold=4096"
 _PASSES_OFF = "xla_disable_hlo_passes"
-_LAST_TESTED = (0, 12)
+_LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
+# Options that XLA calls experimental, and LLVM's, are given only to the release that was measured.
+_LAST_TESTED, _MEASURED = (0, 12), (0, 10)
 
 
 def with_our_flags(flags: str) -> str:
@@ -23,6 +29,8 @@ def with_our_flags(flags: str) -> str:
         flags += f" --{_VECTOR_WIDTH}=512"
     if _FUSED_LOOPS not in flags and is_known(_EXTRA_OPTIONS):
         ours = f"{_FUSED_LOOPS}={_FUSED_LOOP_BYTES}"
+        if jaxlib.version.__version_info__[:2] == _MEASURED:
+            ours += f",{_MANY_CHECKS}"
         flags, found = re.subn(
             rf"""(--{_EXTRA_OPTIONS}=["']?)([^\s"']*)""",
             lambda match: match[1] + ",".join(filter(None, [ours, match[2]])),
@@ -30,6 +38,11 @@ def with_our_flags(flags: str) -> str:
         )
         flags += "" if found else f" --{_EXTRA_OPTIONS}={ours}"
     return flags.strip()
+
+
+def vectorises_long_loops() -> bool:
+    """Whether the flags that `one_pass` relies on are in force."""
+    return _MANY_CHECKS in os.environ.get("XLA_FLAGS", "")
 
 
 def is_known(flag: str) -> bool:
@@ -56,6 +69,13 @@ def options_for_a_mesh() -> dict[str, str | bool]:
     cores. The parts of a split loop are not vectorised. XLA ignores a pass that it does not
     know."""
     return {_PASSES_OFF: "cpu-parallel-task-assigner"} if is_known(_PASSES_OFF) else {}
+
+
+def options_for_short_sums() -> dict[str, str | bool]:
+    """For a loop on a mesh whose sums are short. XLA would hand each sum to a library, and could
+    then not compile the loop as a single function."""
+    is_measured = jaxlib.version.__version_info__[:2] == _MEASURED
+    return options_for_a_mesh() | ({_LIBRARY_FUSIONS: ""} if is_measured else {})
 
 
 def light_options() -> dict[str, str | bool | int]:
