@@ -61,6 +61,15 @@ def test_groups_with_a_failed_member_are_reported():
     assert_allclose(study.measures["total"], 1 / 3, atol=0.05)
 
 
+def test_an_infinite_bound_has_no_elasticity_and_spoils_no_other():
+    problem = CLARK.set(upper=np.inf)
+    study = jaxfish.sensitivity(
+        problem, ["upper", "K"], lambda each: each.get("K") ** 2, method="elasticity"
+    )
+    assert study.ok and len(study.factors) == 1
+    assert_allclose(study.measures["elasticity"], 2)
+
+
 def test_elasticities_match_finite_differences_in_scipy():
     problem = EFFORT.set(control=0.05)
     study = jaxfish.sensitivity(problem, ["r1", "K3"], method="elasticity", outputs=["objective"])

@@ -25,10 +25,11 @@ def elasticities(
     problem: Problem, names: Iterable[str], task: Task
 ) -> tuple[tuple[str, ...], tuple[str, ...], np.ndarray, Status]:
     """The outputs' names, the parameters' names, the matrix between them, and a status."""
-    factors = tuple(e for name in names for e in elements(problem, name) if np.all(problem.get(e)))
-    factors = tuple(dict.fromkeys(factors))
+    # One per cent more of zero, or of an infinite bound, is no change.
+    given = {e: np.abs(problem.get(e)) for name in names for e in elements(problem, name)}
+    factors = tuple(e for e, size in given.items() if np.all((size > 0) & (size < np.inf)))
     if not factors:
-        raise InputError("elasticities need a parameter that is not zero")
+        raise InputError("elasticities need a parameter that is not zero or infinite")
     itself = {factors[0]: np.asarray(problem.get(factors[0]), float)[None]}
     if isinstance(task, Simulation) and task.substeps is None:
         task = Runner(task, problem, itself).task
