@@ -75,6 +75,22 @@ def test_a_threshold_in_one_column_explains_a_fall_below_the_floor(rows, thresho
     assert_allclose(found["first"], [1, 0], atol=0.03)
 
 
+def test_the_interval_of_a_prcc_holds_for_columns_as_close_as_a_fits():
+    def sample(rows):
+        a, b, c = np.random.default_rng(rows).normal(size=(3, rows))
+        return {"a": a, "b": 0.015 * b - a, "c": c}, a + 0.015 * b + 0.005 * (c + a * b)
+
+    columns, output = sample(200_000)
+    ranks = stats.rankdata([*columns.values(), output], axis=1)
+    precision = np.linalg.inv(np.corrcoef(ranks))
+    truth = -precision[3, :3] / np.sqrt(precision[3, 3] * np.diag(precision)[:3])
+    columns, output = sample(500)
+    found = given_data_measures(np.column_stack(list(columns.values())), output, 0)
+    assert np.all((found["prcc_low"] < truth) & (truth < found["prcc_high"]))
+    assert np.all(found["prcc_low"] > 0) and "much stronger" in rank(columns).message
+    assert "much stronger" not in rank({("a", "b"): PAIR, "c": Uniform(0, 1)}).message
+
+
 def test_a_column_that_another_fixes_has_no_prcc():
     a, b = PAIR.rvs(200, 0).T
     study = rank({"a": a, "b": b, "c": np.exp(a)})

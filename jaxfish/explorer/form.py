@@ -257,7 +257,7 @@ def _borrowed_size(problem: Problem, number: Number) -> float:
         return 2 / float(problem.discount) if problem.discount > 0 else 50
     if setting in ("lower", "upper"):
         others = np.stack([problem.lower, problem.upper])
-        if np.isinf(others[:, *number.place]).any():
+        if any(np.isinf(bounds[number.place]).any() for bounds in others):
             return np.asarray(eqx.filter_jit(control_scale)(problem).size)[number.place].item() / 2
     return np.abs(others[np.isfinite(others)]).max(initial=0)
 

@@ -123,8 +123,13 @@ def _partial_rank_correlations(rows: np.ndarray, weights: np.ndarray, seed: int)
     # correlation toward zero, so the interval is moved by the bias that the bootstrap shows.
     moves = np.ma.masked_invalid(np.arctanh(resampled) - np.arctanh(_prcc(levels, weights[part])))
     bias, spread = (each.filled(np.nan) for each in (moves.mean(axis=0), moves.std(axis=0)))
-    reach = _NORMAL_QUANTILE * spread * np.sqrt(size / count)
-    low, high = np.tanh(np.arctanh(estimate) - bias * size / count + np.outer([-1, 1], reach))
+    bias, spread, side = bias * size / count, spread * np.sqrt(size / count), np.sign(estimate)
+    reach = _NORMAL_QUANTILE * np.outer([-1, 1], spread)
+    # Among columns that all but fix each other, the bias passes the spread and the bootstrap shows
+    # only a part of it. The estimate is then merely a least size, with no limit on the far side.
+    is_weakened = -side * bias > np.maximum(spread, 1e-3)
+    one_sided = np.where(side * reach > 0, np.copysign(np.inf, side), reach)
+    low, high = np.tanh(np.arctanh(estimate) + np.where(is_weakened, one_sided, reach - bias))
     return np.stack([estimate, np.minimum(low, estimate), np.maximum(high, estimate)])
 
 

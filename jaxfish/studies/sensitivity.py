@@ -87,6 +87,12 @@ class Sensitivity(Result):
             is_fixed = np.isnan(self.measures["prcc"]) & ~np.isnan(self.measures["first"])
             if names := ", ".join(np.array(self.factors)[is_fixed.any(axis=0)]):
                 notes.append(f"No prcc for {names}: the other factors fix the ranks of each.")
+            prcc, low, high = (self.measures[f"prcc{end}"] for end in ("", "_low", "_high"))
+            if np.any(((low == -1) | (high == 1)) & (np.abs(prcc) < 0.999)):
+                notes.append(
+                    "Where the interval of a prcc runs to 1 or -1, the rows are too few for "
+                    "factors this closely correlated, and it may be much stronger than shown."
+                )
         return " ".join(notes)
 
     def to_frame(self) -> "pandas.DataFrame":
