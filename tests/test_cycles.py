@@ -82,6 +82,13 @@ def test_an_unstable_cycle_inside_a_stable_one(m):
     assert_allclose(np.log([outer.multipliers[0], inner.multipliers[0]]), exponents, rtol=1e-4)
 
 
+def test_a_stable_cycle_far_beyond_the_start_is_found_from_the_unstable_one():
+    cycles = jaxfish.equilibria(RINGS.set(m=-0.1, initial=[1e-4, 0])).cycles
+    assert_allclose(
+        [each.highest[0] ** 2 for each in cycles], 1 + 0.9**0.5 * np.array([1, -1]), 1e-5
+    )
+
+
 def test_subcritical_cycles_are_followed_round_their_fold():
     diagram = jaxfish.continuation(RINGS, "m", -1.5, 0.5, samples=3)
     (hopf,), (branch,) = diagram.bifurcations, diagram.cycles

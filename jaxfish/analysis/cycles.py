@@ -78,6 +78,8 @@ def find_cycles(problem: Problem, rests: np.ndarray, starts: np.ndarray | None =
             for guess in _round_focus(system, rest, jacobian):
                 search.consider(guess)
     is_unfinished = search.follow(np.resize(chosen, (_LANES, scale.size)), starts is None)
+    if starts is None and (beside := _beside_unstable(search.cycles, system.signed)):
+        is_unfinished |= search.follow(np.resize(beside, (_LANES, scale.size)), False)
     cycles = sorted(search.cycles, key=lambda cycle: (not cycle.stable, cycle.period))
     return Cycles(cycles, search.has_family, is_unfinished and not search.has_family)
 
@@ -103,6 +105,18 @@ def _starts(system: FixedControl, rests: np.ndarray, initial: np.ndarray) -> np.
     starts[: len(beside)] = np.where(signed, beside + nudge * scale, beside * np.exp(nudge))
     starts[-1] = initial
     return starts
+
+
+def _beside_unstable(cycles: list[Cycle], is_signed: np.ndarray) -> list[np.ndarray]:
+    """Starts on both sides of each unstable orbit. A stable orbit round it may lie far beyond all
+    the other starts, which are sized by the equilibria."""
+    return [
+        np.where(is_signed, point + nudge, np.maximum(point + nudge, point / 2))
+        for cycle in cycles
+        for point in cycle.state[:1]
+        for nudge in np.outer([-0.2, 0.2], point - cycle.state.mean(axis=0))
+        if not cycle.stable
+    ]
 
 
 def _round_focus(system: FixedControl, rest: np.ndarray, jacobian: np.ndarray) -> Iterator[_Guess]:

@@ -45,6 +45,20 @@ def find_arcs(
     return arcs
 
 
+def impulse_notes(problem: Problem, control: np.ndarray, is_linear: np.ndarray) -> list[str]:
+    """With no bound, the most rapid approach to a singular arc is a jump in the state."""
+    if len(control) < 16:
+        return []
+    first, later, _ = np.split(control, [len(control) // 16, len(control) // 2])
+    is_unbounded = np.isinf(np.where(first.sum(axis=0) > 0, problem.upper, problem.lower))
+    is_spike = np.abs(first).max(axis=0) > 5 * np.abs(later).max(axis=0)
+    return [
+        f"{name} has no bound and enters linearly, so the best policy starts with an impulse. The "
+        "first intervals stand for it: their total matters, and not their rate."
+        for name in np.array(problem.model.controls)[is_unbounded & is_spike & is_linear]
+    ]
+
+
 def _switches(
     control: np.ndarray, bounds: tuple[float, float], jumps: bool
 ) -> tuple[list[int], list[float]]:

@@ -1,4 +1,4 @@
-"""The steady states in which an optimal path with no end may settle.
+"""The steady states in which an optimal path with an infinite horizon may settle.
 
 They are those of the problem as it is posed. A tax, for one, is held within its bounds, which
 `steady_state` does not do.
@@ -22,7 +22,7 @@ from jaxfish.analysis.pontryagin import (
     with_derivatives,
 )
 from jaxfish.analysis.roots import most_searched
-from jaxfish.analysis.system import FixedControl, trace_share
+from jaxfish.analysis.system import FixedControl, negligible, trace_share
 from jaxfish.control.constraints import SURVIVAL_MARGIN
 from jaxfish.core.precision import epsilon
 from jaxfish.integration.depletion import depletion
@@ -33,7 +33,7 @@ _PULL = 3.0
 
 
 class Destination(NamedTuple):
-    """A steady state that is a local optimum. If none `is_found`, its numbers are harmless.
+    """A steady state that is a local optimum. Unless it `is_found`, it holds placeholders.
 
     Attributes:
         root: The solution of Pontryagin's conditions, from which the rest follows.
@@ -58,15 +58,15 @@ class Destination(NamedTuple):
 
     @property
     def is_exact(self) -> Array:
-        """Whether its value and prices are right for a path that has come close to it."""
+        """Whether its value and shadow prices give the value of nearby states to first order."""
         return self.is_found & ~self.is_exhausted.any()
 
 
 class LongRun(NamedTuple):
     """The problem of the steady states.
 
-    The solvers keep a stock that could be fished through zero just above it. That `margin` is a
-    floor here too, so that to exhaust a stock is a steady state like any other.
+    If a stock could be fished through zero, the solvers hold it a small `margin` above zero. That
+    margin is a floor here too, which makes an exhausted stock a steady state like any other.
     """
 
     problem: LongRunProblem
@@ -89,9 +89,12 @@ class LongRun(NamedTuple):
 
     @eqx.filter_jit
     def describe(self, root: Stationary) -> Destination:
-        """It has derivatives in the problem."""
+        """The destination at this root, with derivatives in the problem's parameters."""
         problem = self.problem
         state, control, costate = with_derivatives(problem, root)[:3]
+        # A signed state that rests at zero has rounding error, which must not set its size.
+        is_rounding = problem.signed & (jnp.abs(state) < negligible() * problem.scale)
+        state -= frozen(jnp.where(is_rounding, state, 0))
         present = jnp.where((state == 0) & ~problem.signed, trace_share() * problem.scale, state)
         is_exhausted = root.is_found & (self.margin > 0) & (state <= 2 * self.margin)
         is_present = root.is_found & ~is_exhausted & ((state != 0) | problem.signed)
@@ -142,8 +145,8 @@ class _Linearised(NamedTuple):
         return jnp.all((values.real <= least) | (jnp.abs(left.T @ self.b).max(axis=1) > least))
 
     def feedback(self) -> tuple[Array, Array]:
-        """The gain that pulls on each state that the free controls reach, a few times faster than a
-        shock would grow without it, and that rate. Both are zero if it does not help."""
+        """A feedback gain on the free controls, and the rate at which it damps a shock: a few times
+        the rate at which that shock would grow. Both are zero if the feedback does not help."""
         b, growth = self.b * self.is_free, jnp.linalg.eigvals(self.a).real.max()
         gain = -_PULL * growth * jnp.linalg.pinv(b, rtol=1e-6)
         helps = (growth > 0) & (jnp.linalg.eigvals(self.a + b @ gain).real.max() < growth / 2)
@@ -164,13 +167,13 @@ def _with_margin(problem: Problem, long_run: LongRunProblem) -> LongRun:
 
 
 class Sizes(NamedTuple):
-    """How large things are, at the start and at the destinations.
+    """The scales of the problem, judged from the start and the destinations.
 
     Attributes:
-        state: The largest that each state is.
+        state: The largest magnitude of each state.
         slowest: The least rate at which a state turns over, or the discount rate if that is more.
-        money: What the states are worth at their shadow prices, or what the choice among
-            destinations is worth in one turnover.
+        money: The worth of the states at their shadow prices; or if it is more, the gap in profit
+            between the destinations over one turnover time.
     """
 
     state: Array

@@ -1,4 +1,4 @@
-"""A stretch of a problem with no end, as a problem on the equal grid from 0 to 1.
+"""A window of an infinite horizon, as a problem on the equal grid from 0 to 1.
 
 The time variable is changed, so that equal steps in the new one are short at first and grow
 geometrically. Every solver then works on it as on any other problem.
@@ -18,12 +18,12 @@ _LEAST_INTERVALS = 256
 
 
 def intervals_of(problem: Problem) -> int:
-    """The intervals of the grid on which it is solved."""
+    """The number of intervals on which the problem is solved."""
     return max(problem.intervals, _LEAST_INTERVALS * is_endless(problem))
 
 
-class Closure(NamedTuple):
-    """What the state at the end of the stretch is worth, in the money of that time.
+class TerminalValue(NamedTuple):
+    """What the state at the end of the window is worth, in the money of that time.
 
     To first order it is the steady state's `value` and shadow prices. A concave `penalty` on the
     distance from that state is added, which changes nothing for a path that has settled. Without
@@ -53,19 +53,23 @@ class Closure(NamedTuple):
 class Graded(Wrapper):
     """The model in the variable s, where t = length (exp(grading s) - 1) / (exp(grading) - 1).
 
-    Its profit is already discounted. A positive `steering` charges that much per unit time for the
-    distance from the closure's state, which leads a path there whatever the start.
+    Its profit is already discounted.
 
-    `gain` is a feedback from the state to the control that makes the closure's state stable, by
-    drawing a path to it at the rate `pull`. It is no part of the equations: see `Grid.moved`.
-    `barrier` scales the first weight of the constraints' barriers, which would otherwise push a
-    start that is nearly optimal out of its basin.
+    Attributes:
+        terminal: The value of the final state, which is taken about a steady state.
+        distance_cost: A charge per unit time on the distance from that steady state, to lead a path
+            there from any start. It is zero in the true problem.
+        gain, pull: A feedback from state to control that makes the steady state stable, and the
+            rate at which it draws a path in. Solvers step under it (see `Grid.moved`), but it is
+            no part of the equations.
+        barrier: A factor on the first weight of the constraints' barriers. At full weight they
+            could push a nearly optimal start out of its basin.
     """
 
     model: Model
-    closure: Closure
+    terminal: TerminalValue
     discount: Array
-    steering: Array
+    distance_cost: Array
     gain: Array
     pull: Array
     barrier: Array
@@ -81,7 +85,7 @@ class Graded(Wrapper):
         return jnp.exp(self.grading * s + jnp.log(first))
 
     def weight(self, s: Array) -> Array:
-        """What profit at this point counts for, in a unit of s."""
+        """The discount factor times dt/ds."""
         return self.speed(s) * jnp.exp(-self.discount * self.time(s))
 
     def dynamics(self, t: Array, state: Array, control: Array) -> Array:
@@ -89,7 +93,7 @@ class Graded(Wrapper):
 
     def profit(self, t: Array, state: Array, control: Array) -> Array:
         own = self.model.profit(jnp.zeros(()), state, control)
-        return self.weight(t) * (own - self.steering * self.closure.distance(state))
+        return self.weight(t) * (own - self.distance_cost * self.terminal.distance(state))
 
     def terminal_value(self, state: Array) -> Array:
-        return jnp.exp(-self.discount * self.length) * self.closure.worth(state)
+        return jnp.exp(-self.discount * self.length) * self.terminal.worth(state)

@@ -157,11 +157,11 @@ def optimize(
             return solve_stepwise(finite, tried, settings, steps, report, callback)
 
         if is_endless(problem):
-            from jaxfish.control.endless import solve_endless
+            from jaxfish.control.infinite_horizon import solve_infinite
 
             if not has_tracers:
                 report("")
-            optimum, time, profits, *rest = solve_endless(
+            optimum, time, profits, *rest = solve_infinite(
                 problem, solve, tried, refinement, explore=explore, is_traced=has_tracers
             )
             long_run = dict(

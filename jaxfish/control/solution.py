@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfish.control.arcs import Arc, find_arcs
-from jaxfish.control.fates import accuracy_notes, rival_notes, settled_line, unsettled_notes
+from jaxfish.control.arcs import Arc, find_arcs, impulse_notes
 from jaxfish.control.history import History
+from jaxfish.control.horizon_notes import accuracy_notes, rival_notes, settled_line, unsettled_notes
 from jaxfish.control.prices import (
     Rows,
     by_constraint,
@@ -159,7 +159,10 @@ class Solution(TraceableResult):
             )
         elif self._keeps_start and int(self.status) in _MAY_BE_FROM_THE_START:
             notes.append("The start was kept as asked, and may be the cause.")
-        return notes + self._findings()
+        notes += self._findings()
+        if int(self.status) in (Status.CONVERGED, Status.INACCURATE):
+            notes += accuracy_notes(self.objective, self.objective_error)
+        return notes
 
     def _findings(self) -> list[str]:
         if int(self.status) == Status.INFEASIBLE:
@@ -180,6 +183,7 @@ class Solution(TraceableResult):
         if self._is_exact:
             notes.append(f"Halving the step shows an error of {number(self.integration_error, 2)}.")
         notes += self._other_optima() + self._exhausted_stocks()
+        notes += impulse_notes(self.problem, *map(np.asarray, (self.control, self.is_linear)))
         notes += unmet_at_start(self.problem, self.time[1], self.control, self._rows)
         notes += [_NEEDS_FEEDBACK] * bool(self._is_unstable)
         if is_endless(self.problem):
@@ -204,8 +208,7 @@ class Solution(TraceableResult):
         if self.objective_error is not None:
             # Two runs to one steady state, on different grids, differ by about the error.
             rivals = [x for x in others[1:] if others[0] - x > 2 * self.objective_error]
-            accuracy = accuracy_notes(self.objective, self.objective_error)
-            return rival_notes(rivals, bool(self._has_doubt)) + accuracy
+            return rival_notes(rivals, bool(self._has_doubt))
         if len(others) == 1:
             return []
         return [

@@ -17,12 +17,12 @@ from jaxfish.models.features import admit, notes_on
 from jaxfish.models.problem import Problem, start_range, with_settings
 
 _PRECISION = 1e-4  # Of a threshold, as a share of itself.
-_JUMP = 2e-3  # The share of the range of the values that can pass for their error.
+_JUMP = 2e-3  # A jump in value below this share of the values' range is put down to their error.
 _SAME = 5e-3  # Two destinations are one if no state differs by this share of its size.
 
 
 class Thresholds(Result):
-    """The best path with no end, from a range of starts of one state.
+    """The best path with an infinite horizon, from a range of starts of one state.
 
     Attributes:
         points: The starts at which the best destination changes, in rising order.
@@ -105,8 +105,8 @@ def thresholds(
 ) -> Thresholds:
     """Find the starts of one state at which the best long-run destination changes.
 
-    The problem is solved with no end, whatever its horizon, from evenly spread starts. Bisection
-    then locates each change. It does not run under `jit` or `vmap`.
+    The problem is solved with an infinite horizon, whatever its own, from evenly spread starts.
+    Bisection then locates each change. It does not run under `jit` or `vmap`.
 
     Args:
         problem: What to solve. The other states start at its `initial`.

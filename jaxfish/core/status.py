@@ -77,7 +77,7 @@ _MESSAGES = {
         "final time, raise the discount."
     ),
     Status.UNSETTLED: (
-        "The best path does not settle at a steady state, as it must if there is no final time. "
+        "The best path was not seen to settle at a steady state, as it must with no final time. "
         "Give a long finite horizon."
     ),
 }

@@ -89,8 +89,8 @@ class Basins(Result):
         notes = [_EVIDENCE]
         if self.unsettled:
             notes.append(
-                "Some starts have not settled: they may be slow, chaotic, or on closed orbits that "
-                "attract nothing."
+                "Some starts have not settled: they may be slow, chaotic, on closed orbits that "
+                "attract nothing, or on a line of equilibria."
             )
         if self.failed:
             notes.append("Some paths could not be followed: they may run off to infinity.")
@@ -167,25 +167,25 @@ def basins(
     ):
         starts[:, index] = low + shares * (high - low)
     found = equilibria(problem)
-    census = _Census(found, starts)
-    census.run()
-    counts = np.bincount(census.reached[census.reached >= 0], minlength=len(census.attractors))
+    paths = _Paths(found, starts)
+    paths.run()
+    counts = np.bincount(paths.reached[paths.reached >= 0], minlength=len(paths.attractors))
     order = np.argsort(-counts, kind="stable")
     place = np.append(np.argsort(order), [_FAILED, _UNSETTLED])
     return Basins(
         attractors=tuple(
-            census.attractors[i]._replace(share=float(counts[i] / size)) for i in order if counts[i]
+            paths.attractors[i]._replace(share=float(counts[i] / size)) for i in order if counts[i]
         ),
         starts=starts,
-        reached=place[census.reached],
+        reached=place[paths.reached],
         equilibria=found,
-        status=jnp.int32(Status.NON_FINITE if np.all(census.reached == _FAILED) else 0),
+        status=jnp.int32(Status.NON_FINITE if np.all(paths.reached == _FAILED) else 0),
         problem=problem,
         box=tuple((problem.model.states[index], low, high) for index, low, high in ranges),
     )
 
 
-class _Census:
+class _Paths:
     """The starts, each followed in rounds until it has reached an attractor."""
 
     def __init__(self, found: Equilibria, starts: np.ndarray) -> None:

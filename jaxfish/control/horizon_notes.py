@@ -1,4 +1,4 @@
-"""What a solution with no end says of where its path goes."""
+"""The lines that the message of a solution gains when the horizon is infinite."""
 
 import numpy as np
 from jaxtyping import Array
@@ -19,8 +19,8 @@ def settled_line(time: Array, rest: Array | None, error: Array | None) -> list[s
     ]
 
 
-def accuracy_notes(value: Array, error: Array) -> list[str]:
-    if float(error) <= _ACCURATE * abs(float(value)):
+def accuracy_notes(value: Array, error: Array | None) -> list[str]:
+    if error is None or not float(error) > _ACCURATE * abs(float(value)):
         return []
     return [f"The value may be off by {number(error, 1)}; raise intervals past 256 to cut that."]
 
@@ -42,7 +42,7 @@ def rival_notes(values: list[float], has_doubt: bool) -> list[str]:
 
 
 def unsettled_notes(model: Model, time: np.ndarray, state: np.ndarray) -> list[str]:
-    """What the path does in place of settling, judged by the state that moves most."""
+    """What the path does instead of settling, judged by the state that moves most."""
     is_inside = (time >= 0.2 * time[-1]) & (time <= 0.8 * time[-1])
     time, inside = time[is_inside], state[is_inside]
     if len(time) < 2 or not np.isfinite(inside).all():

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import solve_continuous_are
 
 import jaxfish
 from jaxfish import Status
@@ -62,7 +63,7 @@ def test_the_threshold_between_them():
     assert len(jaxfish.plot.thresholds(found).axes) == 2
 
 
-def test_a_path_that_outlasts_the_discount_is_joined_from_legs():
+def test_a_path_that_outlasts_the_discount_is_joined_from_windows():
     """So impatient a manager cannot see the steady state from the start."""
     problem = SKIBA.set(initial=9, discount=0.55)
     best = jaxfish.optimize(problem, progress=False)
@@ -135,6 +136,31 @@ def test_a_stock_that_is_exhausted_one_that_grows_and_one_of_infinite_value():
 
 
 @pytest.mark.slow
+def test_hotellings_resource_is_exhausted_soon_or_after_thousands_of_years():
+    """With demand 2 - h, the rent rises at the discount rate until it chokes demand at time T."""
+    for end in (16, 3000):
+        reserve = 2 * (end + np.expm1(-0.05 * end) / 0.05)
+        best = jaxfish.optimize(problem_of("-h", "2*h - h^2/2", reserve, 0.05), progress=False)
+        assert_value(best, 40 * np.expm1(-0.05 * end) ** 2)
+        assert best.steady_state == 0
+
+
+@pytest.mark.slow
+def test_regulators_whose_states_start_and_end_at_zero():
+    """Neither end of its path shows the size of y, and with no drift there is no time scale."""
+    regulator = problem_of(
+        {"x": "a*x + b*y", "y": "c*y + h"}, "-(x/b)^2 - h^2", [1, 0], 0.05, signed=["x", "y"],
+        parameters={"a": 0, "b": 1, "c": 0}, lower=-inf,
+    )  # fmt: skip
+    for a, b, c, discount in ((1, 1, 2, 0.05), (0, 1e-8, 0, 0.05), (0, 1, 0, 1e-5)):
+        best = jaxfish.optimize(regulator.set(a=a, b=b, c=c, discount=discount), progress=False)
+        drift = np.array([[a, 1], [0, c]]) - discount / 2 * np.eye(2)
+        exact = -solve_continuous_are(drift, [[0], [1]], np.diag([1, 0]), 1)[0, 0] / b**2
+        assert best.ok and (best.steady_state == 0).all()
+        assert abs(best.objective - exact) < min(best.objective_error, -2e-4 * exact)
+
+
+@pytest.mark.slow
 def test_a_best_path_that_cycles_is_named():
     rates, profit = {"x": "y", "y": "h"}, "3*y^2 - x^2 - h^2 - y^4"
     swing = problem_of(rates, profit, [0.5, 0], 0.1, signed=["x", "y"], lower=-inf)
@@ -154,6 +180,8 @@ def test_a_floor_that_binds_for_ever_has_its_whole_price():
         return 70 - floor - 17.5 * np.log(70 / floor) + rent / 0.05
 
     assert_allclose([best.objective, *best.steady_state], [exact(55), 55], rtol=5e-5)
+    assert_value(best, exact(55))
+    assert "starts with an impulse" in best.message
     assert_allclose(best.multiplier.sum(), (exact(54.999) - exact(55.001)) / 0.002, rtol=5e-3)
 
 

@@ -1,9 +1,10 @@
-"""The optimum of a problem with no end.
+"""The optimum of a problem with an infinite horizon.
 
-Each steady state that is a local optimum is aimed at in turn, and the best path wins. That settles
-the choice among them for this start, on whichever side of a Skiba point it lies.
+A path is sought to each steady state that is a local optimum, and the most valuable path is kept.
+So the start may lie on either side of a Skiba point.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,16 +17,16 @@ from jaxtyping import Array
 from jaxfish.analysis.long_run import input_status
 from jaxfish.control import rounds
 from jaxfish.control.constraints import augmented
-from jaxfish.control.destinations import LongRun, Sizes, sizes_of
+from jaxfish.control.destinations import LongRun, sizes_of
 from jaxfish.control.driver import RUNNING
 from jaxfish.control.graded import intervals_of
-from jaxfish.control.legs import Path, posed
 from jaxfish.control.refinement import Refinement
-from jaxfish.control.rounds import Outlook, Run
+from jaxfish.control.rounds import Run
 from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.control.starts import Start
 from jaxfish.control.traced import with_derivatives
 from jaxfish.control.verification import Optimum
+from jaxfish.control.windows import Path, posed
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import frozen, select
 from jaxfish.models.features import endless_refusal
@@ -39,7 +40,7 @@ _OF_ALL_ROUNDS = ("iterations", "evaluations", "start_replaced")
 _PRICES = ("costate", "multiplier", "bound_multiplier")
 
 
-class Endless(NamedTuple):
+class InfiniteOptimum(NamedTuple):
     """What `optimize` reports.
 
     Attributes:
@@ -58,7 +59,8 @@ class Endless(NamedTuple):
 
 
 class _Best(NamedTuple):
-    """The best of so many `runs`, and its `slot`. `failures` counts those that failed."""
+    """The best `run` so far and its `slot`, the number of `runs` made, the `values` that they
+    found, and the number of `failures` among them."""
 
     run: Run
     slot: Array
@@ -67,7 +69,7 @@ class _Best(NamedTuple):
     failures: Array
 
 
-def solve_endless(
+def solve_infinite(
     problem: Problem,
     solve: Solve,
     starts: list[Start],
@@ -75,10 +77,10 @@ def solve_endless(
     *,
     explore: bool,
     is_traced: bool,
-) -> Endless:
+) -> InfiniteOptimum:
     """The first of the `starts` may hold a policy to begin from. Each round tries the others too.
 
-    Under a trace, where shapes are fixed, only the first leg of the path is returned.
+    Under a trace, where shapes are fixed, only the first window of the path is returned.
     """
     long_run = LongRun.of(problem)
     checked = input_status(problem, long_run.problem)
@@ -91,35 +93,34 @@ def solve_endless(
     searched = unit_grid, long_run, starts[0]
     fixed, steady, start = frozen(searched) if is_traced else searched
     known = steady.destinations()
-    outlook = Outlook(fixed, known, sizes := sizes_of(fixed, steady, known))
+    sizes = sizes_of(fixed, steady, known)
+    begin = functools.partial(rounds.begin, fixed, known, sizes, start, explore, checked)
     loop = jax.lax.while_loop if is_traced else _python_loop
-    legs: dict[int, list[tuple[Path, int]]] = {}
+    windows: dict[int, list[tuple[Path, int]]] = {}
 
     def follow(best: _Best) -> _Best:
         def one_round(run: Run) -> Run:
-            finite, substeps = posed(fixed, sizes, run.leg)
-            given = start._replace(given=run.leg.policy, has_given=run.leg.has_policy)
+            finite, substeps = posed(fixed, run.window)
+            given = start._replace(given=run.window.policy, has_given=run.window.has_policy)
             optimum, _ = solve(finite, [given, *starts[1:]], refinement.from_at_least(substeps))
-            after, guess, is_lost = rounds.judge(outlook, run, optimum)
-            if is_traced or is_lost:
-                found = steady.near(guess)
-                after = rounds.redirected(outlook, run, optimum, after, found, is_lost)
+            path = Path(fixed, run.window, optimum)
+            after, guess, is_elsewhere = rounds.judge(path, known, run)
+            if is_traced or is_elsewhere:
+                after = rounds.retargeted(path, after, steady.near(guess), is_elsewhere)
             if not is_traced and (kept := int(after.kept)):
-                path = Path(fixed, sizes, run.leg, optimum)
-                legs.setdefault(int(best.runs), []).append((path, kept))
+                windows.setdefault(int(best.runs), []).append((path, kept))
             return after
 
-        run = rounds.begin(outlook, best.runs, start, explore, checked)
-        return _compared(best, loop(lambda run: run.status == RUNNING, one_round, run))
+        return _compared(best, loop(lambda run: run.status == RUNNING, one_round, begin(best.runs)))
 
-    # With no destination there is still one run, which has no aim.
+    # With no destination there is still one run, which has no target.
     count = (jnp if is_traced else np).sum(known.is_found) if explore else 1
     zero, values = jax.device_put((np.int32(0), np.full(known.is_found.shape, np.nan)))
-    nothing = _Best(rounds.begin(outlook, zero, start, explore, checked), zero, zero, values, zero)
+    nothing = _Best(begin(zero), zero, zero, values, zero)
     best = loop(lambda best: (best.runs == 0) | (best.runs < count), follow, nothing)
     if is_traced:
-        return _differentiable(unit_grid, long_run, sizes, best, refinement)
-    return _joined(best, legs[int(best.slot)])
+        return _differentiable(unit_grid, long_run, best, refinement)
+    return _joined(best, windows[int(best.slot)])
 
 
 def _python_loop(
@@ -133,8 +134,8 @@ def _python_loop(
 
 @eqx.filter_jit
 def _compared(best: _Best, run: Run) -> _Best:
-    """A run that failed wins only if its policy earns clearly more, since the other is then not the
-    answer. Its status says what went wrong."""
+    """A run that failed wins only if its policy earns clearly more. The converged run is then not
+    the optimum, so it is better to report the failure."""
     margin = SAME_OPTIMUM * jnp.abs(jnp.nan_to_num(run.optimum.objective))
     handicap = margin * (run.status != 0) - margin * (best.run.status != 0)
     is_better = (best.runs == 0) | (run.value > best.run.value + handicap)
@@ -147,14 +148,14 @@ def _compared(best: _Best, run: Run) -> _Best:
 
 
 @eqx.filter_jit
-def _reported(best: _Best, path: Path) -> Endless:
-    """The first leg, with the run's status.
+def _reported(best: _Best, path: Path) -> InfiniteOptimum:
+    """The first window, with the run's status.
 
-    A floor, a constraint or a bound that binds at the steady state goes on doing so after the leg.
-    Its price for all that time is added to the last row, at the pace of the last quarter.
+    A floor, a constraint or a bound that binds at the steady state goes on binding for ever. Its
+    price after the window is extrapolated from the last quarter, and added to the last row.
     """
     run, optimum, time = best.run, path.optimum, path.time
-    money = jnp.abs(optimum.objective) + path.sizes.money
+    money = jnp.abs(optimum.objective) + path.window.sizes.money
     status = first_status(
         (run.status != 0, run.status), (~(run.error <= _TOLERANCE * money), Status.INACCURATE)
     )
@@ -167,44 +168,48 @@ def _reported(best: _Best, path: Path) -> Endless:
         **{name: getattr(run.optimum, name) for name in _OF_ALL_ROUNDS},
         status=status,
     )
-    rest = jnp.where(run.status == 0, run.rest, jnp.nan)
-    return Endless(optimum, time, best.values, rest, run.error, best.failures > 0)
+    rest = jnp.where(run.status == 0, run.steady_state, jnp.nan)
+    return InfiniteOptimum(optimum, time, best.values, rest, run.error, best.failures > 0)
 
 
 def _differentiable(
-    problem: Problem, long_run: LongRun, sizes: Sizes, best: _Best, refinement: Refinement
-) -> Endless:
-    """The search has no derivatives. The winning leg is posed again from the problem itself, and
-    the optimum is given those that keep its conditions true."""
+    problem: Problem, long_run: LongRun, best: _Best, refinement: Refinement
+) -> InfiniteOptimum:
+    """The search has no derivatives. So the best first window is posed again from the problem,
+    and its optimum is differentiated by the implicit function theorem."""
     run = best.run
-    leg = run.first._replace(aim=long_run.describe(run.first.aim.root), initial=problem.initial)
+    window = run.first._replace(
+        target=long_run.describe(run.first.target.root), initial=problem.initial
+    )
     found = run.optimum._replace(status=run.status)
-    optimum = with_derivatives(posed(problem, sizes, leg)[0], found, refinement)
-    path = Path(problem, sizes, leg, optimum)
-    # A path that came to rest with no aim is all but at rest where its first leg is last trusted.
-    late = jnp.where(run.rest == 0, 0, optimum.state[path.last_kept])
-    rest = jnp.where(run.leg.aim.is_found, long_run.describe(run.leg.aim.root).state, late)
-    run = run._replace(rest=run.rest + (rest - frozen(rest)))
+    optimum = with_derivatives(posed(problem, window)[0], found, refinement)
+    path = Path(problem, window, optimum)
+    # With no target, the last kept state of the first window stands for the steady state.
+    late = jnp.where(run.steady_state == 0, 0, optimum.state[path.last_kept])
+    rest = jnp.where(
+        run.window.target.is_found, long_run.describe(run.window.target.root).state, late
+    )
+    run = run._replace(steady_state=run.steady_state + (rest - frozen(rest)))
     return _reported(best._replace(run=run), path)
 
 
 @eqx.filter_jit
 def _times(path: Path) -> Array:
-    return path.leg.began + path.time
+    return path.window.began + path.time
 
 
-def _joined(best: _Best, legs: list[tuple[Path, int]]) -> Endless:
-    """The kept parts of the legs as one path, with all prices in the money of time zero."""
-    found = _reported(best, legs[0][0])
-    if len(legs) == 1 and legs[0][1] == len(found.optimum.control):
+def _joined(best: _Best, windows: list[tuple[Path, int]]) -> InfiniteOptimum:
+    """The kept parts of the windows as one path, with all prices in the money of time zero."""
+    found = _reported(best, windows[0][0])
+    if len(windows) == 1 and windows[0][1] == len(found.optimum.control):
         return found
-    optima = [path.optimum for path, _ in legs[:-1]] + [_reported(best, legs[-1][0]).optimum]
-    began = np.array([path.leg.began for path, _ in legs])
-    factors = np.exp(-np.asarray(legs[0][0].problem.discount) * began)
+    optima = [path.optimum for path, _ in windows[:-1]] + [_reported(best, windows[-1][0]).optimum]
+    began = np.array([path.window.began for path, _ in windows])
+    factors = np.exp(-np.asarray(windows[0][0].problem.discount) * began)
 
     def joined(parts: list[np.ndarray]) -> np.ndarray:
-        """An array with a row for each grid time has one more, at the very end."""
-        ends = [kept for _, kept in legs]
+        """States and prices have one more row than controls, which the last window keeps."""
+        ends = [kept for _, kept in windows]
         ends[-1] += len(parts[0]) - len(found.optimum.control)
         return np.concatenate([part[:end] for part, end in zip(parts, ends, strict=True)])
 
@@ -218,5 +223,5 @@ def _joined(best: _Best, legs: list[tuple[Path, int]]) -> Endless:
         for name in ("control", "state", "slack", "scale", *_PRICES)
         if getattr(found.optimum, name) is not None
     }
-    time: Any = joined([np.asarray(_times(path)) for path, _ in legs])
+    time: Any = joined([np.asarray(_times(path)) for path, _ in windows])
     return found._replace(optimum=found.optimum._replace(**fields), time=time)
