@@ -63,6 +63,12 @@ def test_the_threshold_between_them():
     assert len(jaxfish.plot.thresholds(found).axes) == 2
 
 
+def test_a_steady_state_that_was_not_tried_is_mentioned():
+    full, local = (jaxfish.optimize(SKIBA.set(initial=2), explore=each) for each in (True, False))
+    assert full.ok and local.ok and full.objective > local.objective + 1
+    assert "may be better" in local.message and "may be better" not in full.message
+
+
 def test_a_path_that_outlasts_the_discount_is_joined_from_windows():
     """So impatient a manager cannot see the steady state from the start."""
     problem = SKIBA.set(initial=9, discount=0.55)

@@ -35,8 +35,8 @@ def rival_notes(values: list[float], has_doubt: bool) -> list[str]:
         )
     if has_doubt:
         notes.append(
-            "There is another optimal steady state, to which no best path was found from this "
-            "start. The attempts earned less."
+            "Another steady state is also locally optimal, and may be better. The search for a "
+            "path to it failed, or was skipped because of start or explore=False."
         )
     return notes
 

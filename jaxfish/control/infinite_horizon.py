@@ -47,7 +47,7 @@ class InfiniteOptimum(NamedTuple):
         optimum, time: The path.
         steady_state, error: Where it settles, and the estimated error of its objective.
         values: What the path to each destination earns, or NaN.
-        has_doubt: Whether the search for the path to some other destination failed.
+        has_doubt: Whether some other destination was not tried, or the search for its path failed.
     """
 
     optimum: Optimum
@@ -60,13 +60,13 @@ class InfiniteOptimum(NamedTuple):
 
 class _Best(NamedTuple):
     """The best `run` so far and its `slot`, the number of `runs` made, the `values` that they
-    found, and the number of `failures` among them."""
+    found, and how many destinations are `unsolved`: not tried, or tried and failed."""
 
     run: Run
     slot: Array
     runs: Array
     values: Array
-    failures: Array
+    unsolved: Array
 
 
 def solve_infinite(
@@ -114,9 +114,10 @@ def solve_infinite(
         return _compared(best, loop(lambda run: run.status == RUNNING, one_round, begin(best.runs)))
 
     # With no destination there is still one run, which has no target.
-    count = (jnp if is_traced else np).sum(known.is_found) if explore else 1
-    zero, values = jax.device_put((np.int32(0), np.full(known.is_found.shape, np.nan)))
-    nothing = _Best(begin(zero), zero, zero, values, zero)
+    found = (jnp if is_traced else np).sum(known.is_found, dtype=np.int32)
+    count = found if explore else 1
+    zero, values, found = jax.device_put((np.int32(0), np.full(len(known.state), np.nan), found))
+    nothing = _Best(begin(zero), zero, zero, values, found)
     best = loop(lambda best: (best.runs == 0) | (best.runs < count), follow, nothing)
     if is_traced:
         return _differentiable(unit_grid, long_run, best, refinement)
@@ -143,7 +144,7 @@ def _compared(best: _Best, run: Run) -> _Best:
         *select(is_better, (run, best.runs), (best.run, best.slot)),
         runs=best.runs + 1,
         values=best.values.at[best.runs].set(jnp.where(run.status == 0, run.value, jnp.nan)),
-        failures=best.failures + (run.status != 0),
+        unsolved=best.unsolved - (run.status == 0),
     )
 
 
@@ -169,7 +170,7 @@ def _reported(best: _Best, path: Path) -> InfiniteOptimum:
         status=status,
     )
     rest = jnp.where(run.status == 0, run.steady_state, jnp.nan)
-    return InfiniteOptimum(optimum, time, best.values, rest, run.error, best.failures > 0)
+    return InfiniteOptimum(optimum, time, best.values, rest, run.error, best.unsolved > 0)
 
 
 def _differentiable(
