@@ -10,14 +10,15 @@ import pytest
 import jaxfish
 from jaxfish.cli import main
 from jaxfish.kernels.cache import release_programs_if_many
+from jaxfish.kernels.xla_flags import with_quick_compiling
 
 jaxfish.configure(cores=2)
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 ALL_OPTIMISED = bool(os.environ.get("JAXFISH_TEST_OPTIMISED"))
-if not ALL_OPTIMISED and jax.__version_info__ < (0, 11):
-    # XLA's older code generator compiles faster. Subprocesses keep the usual one.
+if not ALL_OPTIMISED:
+    # XLA reads its flags once. Subprocesses keep the usual ones.
     usual = os.environ["XLA_FLAGS"]
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = with_quick_compiling(usual)
     jax.numpy.ones(2).block_until_ready()
     os.environ["XLA_FLAGS"] = usual
 
@@ -26,7 +27,7 @@ if not ALL_OPTIMISED and jax.__version_info__ < (0, 11):
 def pytest_runtest_setup(item):
     """Most tests compile a program to run it once, and optimising it would cost more than that."""
     release_programs_if_many()
-    is_heavy = ALL_OPTIMISED or item.get_closest_marker("heavy")
+    is_heavy = ALL_OPTIMISED or item.get_closest_marker("heavy") or item.get_closest_marker("slow")
     jax.config.update("jax_disable_most_optimizations", not is_heavy)
 
 

@@ -4,17 +4,21 @@ import gc
 import importlib
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 import click
 
 from jaxfish.core.errors import InputError
+from jaxfish.kernels.xla_flags import with_quick_compiling
 
 _COMMANDS = (
     *("scenarios", "new", "simulate", "optimize", "compare", "derive", "equilibria"),
     *("steady-state", "sensitivity", "reserves", "feedback", "fit", "advise", "reproduce"),
     *("benchmark", "explore"),
 )
+# These spend most of their time in compiling. The others may run a large study.
+_BRIEF = {"simulate", "optimize", "derive", "equilibria", "steady-state", "advise", "reproduce"}
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 70, 130
 
 
@@ -46,6 +50,8 @@ def program() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
+    if arguments is None:
+        _set_up_the_process()
     try:
         return program.main(arguments, "jaxfish", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
@@ -62,6 +68,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         cause = f"{type(error).__name__}: {str(error)[:300]}"
         return _fail(f"unexpected {cause} (JAXFISH_TRACEBACK=1 shows where)", _INTERNAL_ERROR)
+
+
+def _set_up_the_process() -> None:
+    """For the program itself, and not for a call of `main` from other code."""
+    warnings.formatwarning = lambda message, *_, **__: f"jaxfish: warning: {message}\n"  # type: ignore[assignment]
+    if _BRIEF.intersection(sys.argv[1:2]):
+        os.environ["XLA_FLAGS"] = with_quick_compiling(os.environ.get("XLA_FLAGS", ""))
 
 
 def _fail(message: str, status: int) -> int:

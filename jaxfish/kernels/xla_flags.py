@@ -23,8 +23,8 @@ _LAST_TESTED, _MEASURED = (0, 12), (0, 10)
 
 def with_our_flags(flags: str) -> str:
     """A user's XLA_FLAGS with ours added. Theirs win where both set the same thing."""
-    if flags.strip() and not flags.lstrip().startswith("-"):
-        return flags  # It names a file of flags.
+    if _names_a_file(flags):
+        return flags
     if _VECTOR_WIDTH not in flags and is_known(_VECTOR_WIDTH):
         flags += f" --{_VECTOR_WIDTH}=512"
     if _FUSED_LOOPS not in flags and is_known(_EXTRA_OPTIONS):
@@ -78,9 +78,26 @@ def options_for_short_sums() -> dict[str, str | bool]:
     return options_for_a_mesh() | ({_LIBRARY_FUSIONS: ""} if is_measured else {})
 
 
-def light_options() -> dict[str, str | bool | int]:
-    """For a program that runs so briefly that to optimise it would take longer."""
-    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+def light_options(level: int = 0) -> dict[str, str | bool | int]:
+    """For a program that runs so briefly that to optimise it fully would take longer."""
+    options = {"xla_backend_optimization_level": level, "xla_llvm_disable_expensive_passes": True}
     if jaxlib.version.__version_info__ < (0, 11):  # Its older code generator is the quicker.
         options["xla_cpu_use_fusion_emitters"] = False
     return {name: value for name, value in options.items() if is_known(name)}
+
+
+def with_quick_compiling(flags: str) -> str:
+    """XLA_FLAGS for a process that compiles for longer than it computes. Its programs compile in
+    about half the time, and run up to twice as long. The user's own settings win."""
+    if _names_a_file(flags):
+        return flags
+    ours = (
+        f"--{name}={str(value).lower()}"
+        for name, value in light_options(1).items()
+        if name not in flags
+    )
+    return " ".join([flags, *ours]).strip()
+
+
+def _names_a_file(flags: str) -> bool:
+    return bool(flags.strip()) and not flags.lstrip().startswith("-")
