@@ -139,6 +139,7 @@ def test_a_bad_sample_is_refused(vary, options, words):
 def test_run_numbers_are_left_out_of_a_table(cli, tmp_path):
     r1, r2 = 0.6 + 0.02 * PAIR.rvs(64, 0).T
     table = pandas.DataFrame({"Run": np.arange(64) + 1, "r1": r1, "r2": r2, ".chain": 1})
+    table["id"] = [f"run{row}" for row in range(64)]
     table.to_csv(path := tmp_path / "draws.csv")
     run = cli(
         "sensitivity", "lake-albert-effort", "--draws", path, "--method", "given-data", "--json"

@@ -120,3 +120,11 @@ def test_a_later_start_is_saved_and_continues_the_same_path(tmp_path):
 def test_bad_input_is_named(tmp_path, old, new, complaint):
     with pytest.raises(InputError, match=complaint):
         load(tmp_path, SCENARIO.replace(old, new))
+
+
+def test_a_series_in_calendar_years_is_pointed_out(tmp_path):
+    problem = load(tmp_path)
+    assert "calendar" not in str(jaxfish.simulate(problem))
+    assert "the series of p begins after the horizon" in str(
+        jaxfish.simulate(problem.set(horizon=1))
+    )

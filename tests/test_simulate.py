@@ -176,3 +176,9 @@ def test_the_message_tells_of_a_broken_floor_and_of_an_emptied_stock():
     overfished = jaxfish.simulate(jaxfish.load_scenario("clark").problem.set(horizon=50), 1.0)
     assert not overfished.ok
     assert "stock is emptied by time" in overfished.message
+
+
+def test_a_profit_that_is_infinite_from_the_start_is_named():
+    model = models.Equations(rates={"x": "-h*x"}, controls=["h"], profit="log(h)")
+    path = jaxfish.simulate(jaxfish.Problem(model, initial=1, horizon=1, intervals=1, control=0))
+    assert not path.ok and "profit is not finite at the start" in path.message

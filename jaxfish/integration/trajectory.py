@@ -58,6 +58,10 @@ class Trajectory(TraceableResult):
         notes += [f"Warning: {text}" for text in bound_warnings(problem)]
         notes += [_ONE_OF_MANY] * self._has_noise
         notes += notes_on("simulate", problem, [] if self._has_noise else ["noise"])
+        if not self.ok and not np.isfinite(
+            problem.model.profit(self.time[0], problem.initial, self.control[0])
+        ):
+            notes.append("The profit is not finite at the start, under this control. Give another.")
         if int(self.status) == Status.NEGATIVE_STOCK and is_pulsed(problem.model):
             notes.append("If a pulse takes more than there is, limit that with min or max.")
         for index, name in enumerate(problem.model.states):

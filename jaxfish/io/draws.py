@@ -5,9 +5,10 @@ import numpy as np
 from jaxfish.core.errors import InputError
 from jaxfish.io.files import FilePath
 from jaxfish.io.reading.body import check_width
-from jaxfish.io.reading.cells import as_text
+from jaxfish.io.reading.cells import as_text, readings
 from jaxfish.io.reading.columns import Column, Table, marks_shown
 from jaxfish.io.reading.sheets import read_sheets
+from jaxfish.studies.design import RUN_NUMBERS
 
 
 def read_draws(path: FilePath) -> dict[str, np.ndarray]:
@@ -21,6 +22,7 @@ def read_draws(path: FilePath) -> dict[str, np.ndarray]:
     columns = [
         Column.of_rows(name, body, at) for at, name in enumerate(map(as_text, header.cells)) if name
     ]
+    columns = [each for each in columns if not _holds_run_labels(each)]
     if not columns or len({each.name for each in columns}) < len(columns):
         raise InputError(f"{path}: each column needs the name of a different parameter")
     marks = marks_shown(cell for each in columns for cell in each.cells)
@@ -30,3 +32,7 @@ def read_draws(path: FilePath) -> dict[str, np.ndarray]:
         if (gaps := np.isnan(draws[each.name])).any():
             raise table.error(each, int(gaps.argmax()), "the value is missing")
     return draws
+
+
+def _holds_run_labels(column: Column) -> bool:
+    return bool(RUN_NUMBERS.fullmatch(column.name)) and not any(map(readings, column.cells))

@@ -105,7 +105,9 @@ FEATURES = {
         "give it one, or use simulate or equilibria",
     ),
     "no end": Feature(
-        ("horizon",), _named("an infinite horizon", is_endless), "give it a finite one"
+        ("horizon",),
+        _named("an infinite horizon", is_endless),
+        "give it a finite one. Only optimize can do without, alone or as a study's task",
     ),
     "no bound": Feature(
         ("lower", "upper"), _named("a control with no bound", _has_no_bound), "give it finite ones"

@@ -20,7 +20,7 @@ from jaxfish.models.constraints import Constraint, Constraints, as_constraints, 
 from jaxfish.models.contract import Model, Wrapper, is_on_period, is_pulsed
 from jaxfish.models.equations import Equations
 from jaxfish.models.expressions import names_in
-from jaxfish.models.forcing import knots_of, most_knots_inside, with_knots_counted
+from jaxfish.models.forcing import forcings_in, knots_of, most_knots_inside, with_knots_counted
 from jaxfish.models.parameters import (
     Numbers,
     Slot,
@@ -252,6 +252,14 @@ class Problem(eqx.Module):
                 if (setting := _ALIASES.get(name, name)) in _RESERVED:
                     note += f" It does not set the problem's {setting}."
                 notes.append(note)
+        horizon = np.inf if is_traced(self.horizon) else np.max(self.horizon)
+        for forced in forcings_in(self.model):
+            notes += [
+                f"Warning: the series of {each.name} begins after the horizon, so only its first "
+                "value is used. Its times count from the start, and are not calendar years."
+                for each in forced._timings
+                if each.times[0] > horizon
+            ]
         return notes
 
     def _slots(self) -> dict[str, Slot]:

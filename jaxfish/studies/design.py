@@ -27,7 +27,7 @@ Members = dict[str, np.ndarray]
 # a table for a tuple of names. A data frame also serves.
 Vary = Mapping[Any, Distribution | Multivariate | ArrayLike]
 # What spreadsheets, R, pandas and samplers call a column that only numbers the rows.
-_RUN_NUMBERS = re.compile(
+RUN_NUMBERS = re.compile(
     r"\W*((run|draw|sample|replicate|rep|member|sim|simulation|iteration|iter|chain|row|trial)"
     r"[\W_]*(id|no|nr|num|number)?|id|no|index|unnamed: \d+|)\W*",
     re.IGNORECASE,
@@ -181,7 +181,7 @@ def named_entries(problem: Problem, vary: Vary | None) -> list[tuple[Any, Any]]:
     def numbers_runs(place: int, name: object, source: Any) -> bool:
         if not isinstance(name, str) or not hasattr(source, "__len__") or problem._knows(name):
             return False
-        if _RUN_NUMBERS.fullmatch(name):
+        if RUN_NUMBERS.fullmatch(name):
             return True
         # Under any other name it might be a misspelt parameter, so it must count, and is reported.
         counts = (np.arange(np.size(source)) + first for first in (0, 1))
