@@ -125,6 +125,6 @@ def test_bad_input_is_named(tmp_path, old, new, complaint):
 def test_a_series_in_calendar_years_is_pointed_out(tmp_path):
     problem = load(tmp_path)
     assert "calendar" not in str(jaxfish.simulate(problem))
-    assert "the series of p begins after the horizon" in str(
-        jaxfish.simulate(problem.set(horizon=1))
+    assert "the series of heat begins after the horizon" in str(
+        jaxfish.simulate(problem.set(horizon=0.5))
     )
