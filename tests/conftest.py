@@ -16,11 +16,7 @@ jaxfish.configure(cores=2)
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 ALL_OPTIMISED = bool(os.environ.get("JAXFISH_TEST_OPTIMISED"))
 if not ALL_OPTIMISED:
-    # XLA reads its flags once. Subprocesses keep the usual ones.
-    usual = os.environ["XLA_FLAGS"]
-    os.environ["XLA_FLAGS"] = with_quick_compiling(usual)
-    jax.numpy.ones(2).block_until_ready()
-    os.environ["XLA_FLAGS"] = usual
+    os.environ["XLA_FLAGS"] = with_quick_compiling(os.environ["XLA_FLAGS"])
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -264,16 +264,8 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
     assert text.index(advice.warnings[0]) < text.index(advice.message)
 
 
-@pytest.mark.parametrize(
-    "file",
-    [
-        "polacheck_albacore",
-        *(
-            pytest.param(n, marks=pytest.mark.slow)
-            for n in ("haddon_abalone", "aspic_swordfish_north")
-        ),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("file", ["polacheck_albacore", "haddon_abalone", "aspic_swordfish_north"])
 def test_published_series_get_a_catch_within_both_caps(file, reference_data):
     advice = jaxfish.advise(reference_data / f"{file}.csv")
     options = {each.name: each.catch for each in advice.catch_options}

@@ -115,6 +115,7 @@ def test_extrapolation_finds_any_order_on_any_grids(seed):
     assert np.isnan(extrapolate(grids, profits[[0, 2, 1]], 0).order)
 
 
+@pytest.mark.slow
 def test_a_replaced_start_is_reported_and_can_be_forbidden():
     # A full quota empties the stock.
     replaced, seen = jaxfish.optimize(CLARK, start=1), []

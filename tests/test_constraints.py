@@ -106,6 +106,7 @@ def test_an_equalitys_price_is_the_slope_of_re_solved_problems():
     assert_allclose([gradient["Q"], -price[0]], slope_in("Q", problem, limits), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_profit_the_policy_and_the_price_respond_to_a_limit():
     def solved(limit):
         best = jaxfish.optimize(QUOTA.set(Q=limit))

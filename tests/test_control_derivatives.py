@@ -37,6 +37,7 @@ def assert_slopes_match(slopes, problem, name, step, tolerance=None):
         assert_allclose(slope, expected, atol=5e-3 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_the_optimums_derivatives_in_both_modes_match_solving_again():
     names = ("r1", "K3", "A12", "p2", "c3", "mu1", "initial2", "horizon", "discount", "upper2")
     problem = EFFORT.set(discount=0.03, upper=[1, 0.4, 1])

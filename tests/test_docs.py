@@ -34,9 +34,8 @@ def blocks(page, language):
 
 
 def case(path):
-    marks = [pytest.mark.heavy] * path.name.startswith(("fit", "advice"))
-    marks += [pytest.mark.slow] * (
-        path.stem in ("advice", "feedback", "studies", "fit_nuts", "fitting-models", "long-run")
+    marks = (
+        [] if path.stem in ("README", "getting-started", "simulate_catches") else [pytest.mark.slow]
     )
     return pytest.param(path, id=path.name, marks=marks)
 

@@ -18,6 +18,7 @@ import jaxfish
 from jaxfish.explorer import answers
 from jaxfish.explorer.library import Library, Opened
 
+pytestmark = pytest.mark.slow
 CHROMIUM = (
     os.environ.get("JAXFISH_CHROMIUM")
     or shutil.which("chromium")

@@ -142,6 +142,7 @@ def test_adaptive_steps_of_a_split_solver_cross_a_stiff_model():
     assert_allclose(paths[0].state, paths[1].state, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_stiff_model_is_told_which_integrator_to_use():
     varied = jaxfish.ensemble(STIFF, {"speed": [1e5, 2e5]})
     for result in (jaxfish.simulate(STIFF), jaxfish.optimize(STIFF), varied):
@@ -150,10 +151,8 @@ def test_a_stiff_model_is_told_which_integrator_to_use():
     assert "stiff" not in jaxfish.simulate(LOGISTIC.set(r=9), substeps=1).message
 
 
-@pytest.mark.heavy
-@pytest.mark.parametrize(
-    "method", ["newton", *(pytest.param(m, marks=slow) for m in ("fbs", "direct"))]
-)
+@slow
+@pytest.mark.parametrize("method", ["newton", "fbs", "direct"])
 def test_the_stiff_optimum(method):
     for speed in (1e7, 1e5):
         best = jaxfish.optimize(STIFF.set(speed=speed), method, integrator=diffrax.Kvaerno5())

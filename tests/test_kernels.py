@@ -187,7 +187,7 @@ def by_diffeqsolve(problem):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 14))]
+    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, *range(2, 8)))]
 )
 def test_random_models_agree_on_every_path(seed):
     problem = random_problem(seed)

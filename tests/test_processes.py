@@ -12,6 +12,7 @@ import xarray
 
 import jaxfish
 
+pytestmark = pytest.mark.slow
 STUDY = "sensitivity lake-albert-effort --method ensemble --size 20001 --substeps 1 --memory 2"
 
 

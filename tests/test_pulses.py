@@ -64,7 +64,7 @@ def test_a_period_that_misses_the_grid_gets_a_grid_that_fits():
 @pytest.mark.parametrize(
     ("name", "method"),
     [("yearly map", method) for method in ("newton", "fbs", "direct")]
-    + [("ages", "newton"), *(pytest.param("ages", m, marks=slow) for m in ("fbs", "direct"))],
+    + [pytest.param("ages", method, marks=slow) for method in ("newton", "fbs", "direct")],
 )
 def test_reference_profits(name, method):
     best = jaxfish.optimize(CASES[name].problem, method)

@@ -115,7 +115,7 @@ ROOT = jaxfish.Problem(
 @pytest.mark.parametrize(
     "verb",
     [
-        lambda problem: jaxfish.simulate(problem, 0.1),
+        pytest.param(lambda problem: jaxfish.simulate(problem, 0.1), marks=pytest.mark.slow),
         lambda problem: jaxfish.simulate(problem, 0.1, substeps=2),
         pytest.param(lambda p: jaxfish.optimize(p.set(upper=0.1)), marks=pytest.mark.slow),
     ],
@@ -167,6 +167,7 @@ def test_a_constant_problem_solves_inside_jit():
     assert jax.eval_shape(lambda: jaxfish.optimize(clark).objective).shape == ()
 
 
+@pytest.mark.slow
 def test_a_state_is_held_at_zero_and_can_rise_again():
     fleet = model_of(
         lambda m, x, u: jnp.array([x[0] * (1 - x[0] - x[1]), u[0]]),

@@ -38,6 +38,7 @@ def test_large_reference_profits(name, method):
 
 
 @pytest.mark.heavy
+@pytest.mark.slow
 def test_the_built_in_zones_and_a_closed_one(cli, tmp_path):
     run = cli("optimize", "lake-albert-zones", "--json", "--out", tmp_path)
     assert_allclose(run.json["objective"], 798.09326988, rtol=1e-6)
