@@ -23,7 +23,7 @@ if not ALL_OPTIMISED:
 def pytest_runtest_setup(item):
     """Most tests compile a program to run it once, and optimising it would cost more than that."""
     release_programs_if_many()
-    is_heavy = ALL_OPTIMISED or item.get_closest_marker("heavy") or item.get_closest_marker("slow")
+    is_heavy = ALL_OPTIMISED or item.get_closest_marker("heavy")
     jax.config.update("jax_disable_most_optimizations", not is_heavy)
 
 

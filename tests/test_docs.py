@@ -37,6 +37,9 @@ def case(path):
     marks = (
         [] if path.stem in ("README", "getting-started", "simulate_catches") else [pytest.mark.slow]
     )
+    marks += [pytest.mark.heavy] * path.name.startswith(
+        ("fit", "advice", "feedback", "sensitivity", "studies")
+    )
     return pytest.param(path, id=path.name, marks=marks)
 
 

@@ -115,7 +115,10 @@ ROOT = jaxfish.Problem(
 @pytest.mark.parametrize(
     "verb",
     [
-        pytest.param(lambda problem: jaxfish.simulate(problem, 0.1), marks=pytest.mark.slow),
+        pytest.param(
+            lambda problem: jaxfish.simulate(problem, 0.1),
+            marks=[pytest.mark.slow, pytest.mark.heavy],
+        ),
         lambda problem: jaxfish.simulate(problem, 0.1, substeps=2),
         pytest.param(lambda p: jaxfish.optimize(p.set(upper=0.1)), marks=pytest.mark.slow),
     ],
