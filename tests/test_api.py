@@ -1,6 +1,7 @@
 """What users may rely on for good. Run this file to print the current list."""
 
 import ast
+import collections
 import dataclasses
 import enum
 import graphlib
@@ -103,6 +104,12 @@ def test_no_modules_import_each_other():
             for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
         }
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
+
+
+def test_no_two_public_classes_share_a_name():
+    sources = (path.read_text("utf-8") for path in Path(jaxfish.__file__).parent.rglob("*.py"))
+    counts = collections.Counter(re.findall(r"^class ([A-Z]\w*)", "\n".join(sources), re.M))
+    assert len(counts) > 100 and not [name for name, count in counts.items() if count > 1]
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from explorer_server import ALBERT, COD, serving
 
 import jaxfish
 from jaxfish.explorer import answers
-from jaxfish.explorer.library import Library, Opened
+from jaxfish.explorer.library import Library, OpenedScenario
 
 pytestmark = pytest.mark.slow
 CHROMIUM = (
@@ -246,7 +246,7 @@ def test_a_slow_solve_shows_its_progress_and_never_an_old_answer_as_current(page
 
 def test_a_page_that_outlives_its_scenario_takes_up_the_new_one(page, monkeypatch):
     changed = jaxfish.Scenario(jaxfish.load_scenario(ALBERT).problem.set(K1=50))
-    monkeypatch.setattr(Library, "open", lambda *_: Opened(changed, ALBERT))
+    monkeypatch.setattr(Library, "open", lambda *_: OpenedScenario(changed, ALBERT))
     assert enter(page, "value:discount", "0.05") == "converged"
     assert row(page, "value:K1").get_by_role("textbox").input_value() == "50"
     assert profit(page) == jaxfish.optimize(changed.problem.set(discount=0.05)).objective

@@ -250,7 +250,7 @@ class Stationary(NamedTuple):
     is_final: Array
 
 
-class Optima(NamedTuple):
+class SteadyOptima(NamedTuple):
     """The best local optimum; and it and its rivals along a first axis, in order of reward."""
 
     best: Stationary
@@ -258,7 +258,7 @@ class Optima(NamedTuple):
 
 
 @eqx.filter_jit
-def search(problem: LongRunProblem, starts: Guess | int) -> Optima:
+def search(problem: LongRunProblem, starts: Guess | int) -> SteadyOptima:
     """From a guess, or from a number of random starts. It has no derivatives."""
     found = (
         _multistart(problem, starts) if isinstance(starts, int) else _from_guess(problem, *starts)
@@ -284,12 +284,12 @@ def search(problem: LongRunProblem, starts: Guess | int) -> Optima:
         )
 
     _, ranked = jax.lax.scan(take_best, found.reward, length=_MOST_OPTIMA)
-    return Optima(jax.tree.map(lambda leaf: leaf[0], ranked), ranked)
+    return SteadyOptima(jax.tree.map(lambda leaf: leaf[0], ranked), ranked)
 
 
 @eqx.filter_jit
 def no_optima(problem: LongRunProblem) -> Stationary:
-    """What stands for `Optima.ranked` where no search is made."""
+    """What stands for `SteadyOptima.ranked` where no search is made."""
     control, no = problem.origin + problem.reach / 16, jnp.array(False)
     is_present = jnp.ones(problem.scale.size, bool)
     active = ActiveSet(is_present, ~is_present, jnp.zeros(control.size, int))

@@ -26,7 +26,7 @@ from jaxfish.control.search import SAME_OPTIMUM
 from jaxfish.control.starts import Start
 from jaxfish.control.traced import with_derivatives
 from jaxfish.control.verification import Optimum
-from jaxfish.control.windows import Path, posed
+from jaxfish.control.windows import WindowPath, posed
 from jaxfish.core.status import Status, first_status
 from jaxfish.kernels.lanes import frozen, select
 from jaxfish.models.features import endless_refusal
@@ -96,14 +96,14 @@ def solve_infinite(
     sizes = sizes_of(fixed, steady, known)
     begin = functools.partial(rounds.begin, fixed, known, sizes, start, explore, checked)
     loop = jax.lax.while_loop if is_traced else _python_loop
-    windows: dict[int, list[tuple[Path, int]]] = {}
+    windows: dict[int, list[tuple[WindowPath, int]]] = {}
 
     def follow(best: _Best) -> _Best:
         def one_round(run: Run) -> Run:
             finite, substeps = posed(fixed, run.window)
             given = start._replace(given=run.window.policy, has_given=run.window.has_policy)
             optimum, _ = solve(finite, [given, *starts[1:]], refinement.from_at_least(substeps))
-            path = Path(fixed, run.window, optimum)
+            path = WindowPath(fixed, run.window, optimum)
             after, guess, is_elsewhere = rounds.judge(path, known, run)
             if is_traced or is_elsewhere:
                 after = rounds.retargeted(path, after, steady.near(guess), is_elsewhere)
@@ -149,7 +149,7 @@ def _compared(best: _Best, run: Run) -> _Best:
 
 
 @eqx.filter_jit
-def _reported(best: _Best, path: Path) -> InfiniteOptimum:
+def _reported(best: _Best, path: WindowPath) -> InfiniteOptimum:
     """The first window, with the run's status.
 
     A floor, a constraint or a bound that binds at the steady state goes on binding for ever. Its
@@ -184,7 +184,7 @@ def _differentiable(
     )
     found = run.optimum._replace(status=run.status)
     optimum = with_derivatives(posed(problem, window)[0], found, refinement)
-    path = Path(problem, window, optimum)
+    path = WindowPath(problem, window, optimum)
     # With no target, the last kept state of the first window stands for the steady state.
     late = jnp.where(run.steady_state == 0, 0, optimum.state[path.last_kept])
     rest = jnp.where(
@@ -195,11 +195,11 @@ def _differentiable(
 
 
 @eqx.filter_jit
-def _times(path: Path) -> Array:
+def _times(path: WindowPath) -> Array:
     return path.window.began + path.time
 
 
-def _joined(best: _Best, windows: list[tuple[Path, int]]) -> InfiniteOptimum:
+def _joined(best: _Best, windows: list[tuple[WindowPath, int]]) -> InfiniteOptimum:
     """The kept parts of the windows as one path, with all prices in the money of time zero."""
     found = _reported(best, windows[0][0])
     if len(windows) == 1 and windows[0][1] == len(found.optimum.control):

@@ -17,7 +17,7 @@ from jaxfish.control.destinations import Destination, Sizes
 from jaxfish.control.driver import RUNNING
 from jaxfish.control.starts import Start
 from jaxfish.control.verification import Optimum
-from jaxfish.control.windows import SETTLED, Path, Window, first_window, posed
+from jaxfish.control.windows import SETTLED, Window, WindowPath, first_window, posed
 from jaxfish.core.status import Status, first_status
 from jaxfish.integration.depletion import depletion
 from jaxfish.kernels.lanes import add_lane, drop_lane, select
@@ -98,7 +98,7 @@ def begin(
 
 
 @eqx.filter_jit
-def judge(path: Path, known: Destination, run: Run) -> tuple[Run, Guess, Array]:
+def judge(path: WindowPath, known: Destination, run: Run) -> tuple[Run, Guess, Array]:
     """The run after the round that found this path; a point in the middle of the path; and whether
     the path seems to be resting there, at a steady state that is not among the `known`."""
     problem, window, optimum = path
@@ -168,7 +168,7 @@ def judge(path: Path, known: Destination, run: Run) -> tuple[Run, Guess, Array]:
     return after, middle, is_elsewhere
 
 
-def _corrected(path: Path, errors: Array) -> tuple[Window, Array]:
+def _corrected(path: WindowPath, errors: Array) -> tuple[Window, Array]:
     """A better first window, and whether the path shows that one is needed."""
     window, optimum = path.window, path.optimum
     allowed = _GRID_TOLERANCE * jnp.abs(optimum.objective)
@@ -196,7 +196,7 @@ def _corrected(path: Path, errors: Array) -> tuple[Window, Array]:
     return corrected, is_needed & (window.began == 0) & (optimum.status == 0)
 
 
-def _verdict(path: Path, should_give_up: Array) -> Array:
+def _verdict(path: WindowPath, should_give_up: Array) -> Array:
     """The status of a run whose last round solved the true problem."""
     optimum, sizes = path.optimum, path.window.sizes
     money = jnp.abs(optimum.objective) + sizes.money
@@ -217,7 +217,7 @@ def _verdict(path: Path, should_give_up: Array) -> Array:
 
 
 @eqx.filter_jit
-def retargeted(path: Path, after: Run, found: Destination, is_elsewhere: Array) -> Run:
+def retargeted(path: WindowPath, after: Run, found: Destination, is_elsewhere: Array) -> Run:
     """Solve the window again, if the path was resting near the steady state that is now `found`."""
     window = path.window
     is_taken = is_elsewhere & (window.distance(found.state, window.target) > SETTLED)

@@ -114,7 +114,7 @@ def posed(problem: Problem, window: Window) -> tuple[Problem, Array]:
     return finite, frozen(2 ** jnp.ceil(jnp.log2(rate / problem.intervals)))
 
 
-class Path(NamedTuple):
+class WindowPath(NamedTuple):
     """A window's optimum. Times count from its start, and a `share` is a share of its length."""
 
     problem: Problem

@@ -18,7 +18,7 @@ from jaxfish.explorer import records
 from jaxfish.explorer.commands import invocation
 from jaxfish.explorer.edits import METHODS, TEXTBOOK, Choice, Edits, read
 from jaxfish.explorer.form import as_text, changed_numbers, equation_fields, number_groups
-from jaxfish.explorer.library import Library, Opened
+from jaxfish.explorer.library import Library, OpenedScenario
 from jaxfish.explorer.race import run_method
 from jaxfish.explorer.worker import Job
 from jaxfish.io.files import write_csv
@@ -74,7 +74,7 @@ class Download(NamedTuple):
     content: bytes
 
 
-def _posed(library: Library, question: Question) -> tuple[Opened, Scenario, Choice]:
+def _posed(library: Library, question: Question) -> tuple[OpenedScenario, Scenario, Choice]:
     opened = library.open(question.name, question.text)
     return opened, *read(opened.scenario, question.edits)
 

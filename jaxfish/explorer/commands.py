@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfish.explorer.form import as_text, changed_numbers, equation_fields
-from jaxfish.explorer.library import Opened
+from jaxfish.explorer.library import OpenedScenario
 from jaxfish.models.problem import Problem
 
 _BY_FLAG = ("initial", "horizon", "discount")
@@ -35,7 +35,7 @@ class Invocation(NamedTuple):
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def invocation(opened: Opened, problem: Problem) -> Invocation:
+def invocation(opened: OpenedScenario, problem: Problem) -> Invocation:
     original = opened.original
     if original is not None and original.is_current():
         flags = _flags(original.problem, problem)

@@ -40,7 +40,10 @@ def one_pass_pays(field: Callable[..., object], state: jax.Array, control: jax.A
             others = [
                 each for each in equations_in(traced.jaxpr) if each.primitive.name not in _CHEAP
             ]
-            return sum(lanes in np.shape(each.outvars[0].aval) for each in others) <= _MOST_COSTLY
+            return (
+                sum(lanes in getattr(each.outvars[0].aval, "shape", ()) for each in others)
+                <= _MOST_COSTLY
+            )
     return False
 
 
