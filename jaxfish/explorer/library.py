@@ -40,7 +40,7 @@ def _content(argument: str) -> bytes | None:
         return None
 
 
-class Opened(NamedTuple):
+class OpenedScenario(NamedTuple):
     """A scenario as the page first shows it.
 
     Attributes:
@@ -76,7 +76,7 @@ class Library:
     """The scenario that `jaxfish explore` was given, the built-in ones, and any sent as text."""
 
     first_name: str
-    first: Opened
+    first: OpenedScenario
 
     @classmethod
     def starting_with(cls, source: str, scenario: Scenario, python: str | None = None) -> "Library":
@@ -84,13 +84,13 @@ class Library:
         # A Python model has the flags' values in it by now, so its original cannot be had again.
         has_original = python is None and _content(source) is not None
         original = Original.of(source) if has_original else None
-        return cls(source, Opened(scenario, stem_of(source), original, python))
+        return cls(source, OpenedScenario(scenario, stem_of(source), original, python))
 
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys([self.first_name, *builtin_paths(), TYPED_EXAMPLE]))
 
-    def open(self, name: str, text: str | None = None) -> Opened:
+    def open(self, name: str, text: str | None = None) -> OpenedScenario:
         """One of `names`, or the scenario in `text`, which `name` then only labels."""
         if text is not None:
             return _from_text(self, name, text)
@@ -100,17 +100,19 @@ class Library:
 
 
 @functools.cache
-def _built_in(name: str) -> Opened:
+def _built_in(name: str) -> OpenedScenario:
     if name == TYPED_EXAMPLE:
-        return Opened(scenario_from_text(TEMPLATE.read_text(encoding="utf-8"), name), name)
-    return Opened(load_scenario(name), name, Original.of(name))
+        return OpenedScenario(scenario_from_text(TEMPLATE.read_text(encoding="utf-8"), name), name)
+    return OpenedScenario(load_scenario(name), name, Original.of(name))
 
 
 @functools.lru_cache(maxsize=16)
-def _from_text(library: Library, name: str, text: str) -> Opened:
+def _from_text(library: Library, name: str, text: str) -> OpenedScenario:
     table = parse_toml(text.encode()).get("model")
     # Text can use the Python model that the command line loaded, and can load no other.
     is_python = isinstance(table, dict) and str(table.get("kind")).strip().lower() == "python"
     python = library.first.python if is_python else None
     model = library.first.scenario.problem.model if python else None
-    return Opened(scenario_from_text(text, stem_of(name), model), stem_of(name), None, python)
+    return OpenedScenario(
+        scenario_from_text(text, stem_of(name), model), stem_of(name), None, python
+    )
