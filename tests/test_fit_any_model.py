@@ -391,6 +391,25 @@ def test_process_error_matches_kalmans_filter():
 
 
 @pytest.mark.slow
+def test_draws_keep_their_spread_where_a_sigma_presses_on_its_bound():
+    """The stock is seen without error, so its logarithm is a random walk with a drift. That drift
+    has Student's distribution, whatever becomes of the start and of sigma."""
+    steps = np.random.default_rng(0).normal(0.05, 0.2, 40)
+    steps = np.convolve(steps, [0.7, 0.3], "valid")  # Smoothing leaves no room for a survey error.
+    table = {"time": np.arange(40), "x": 10 * np.exp(np.append(0, steps.cumsum()))}
+    model = models.Equations(
+        rates={"x": "(g + s^2/2)*x"}, noise={"x": "s*x"}, parameters={"g": -0.01, "s": 0.1}
+    )
+    problem = jaxfish.Problem(model, initial=8, horizon=40)
+    fit = jaxfish.fit(table, problem, estimate=["g", "s", "initial"], process_error=True)
+    assert fit.ok and "sigma is on its lower bound" in fit.warnings[0]
+    draws = fit.bootstrap()
+    assert draws.effective_size > 300
+    exact = stats.t.interval(0.95, len(steps) - 1, steps.mean(), stats.sem(steps))
+    np.testing.assert_allclose(draws.interval("g"), exact, atol=0.1 * np.ptp(exact))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning")  # ArviZ announces its next release.
 def test_posterior_draws_match_a_closed_form_and_arviz_opens_them(tmp_path):
     import arviz

@@ -17,7 +17,7 @@ from jaxfish.fitting.study import Study
 _Columns = dict[str, np.ndarray]
 MAX_REPLICATES = 100_000
 _BATCH = 1024
-_LEAST_EFFECTIVE_SIZE = 100
+_LEAST_EFFECTIVE_SIZE, _USELESS_EFFECTIVE_SIZE = 100, 20
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -74,10 +74,15 @@ class Bootstrap:
                 "so the bounds shape the intervals."
             )
         if self.effective_size is not None and self.effective_size < _LEAST_EFFECTIVE_SIZE:
+            verdict = (
+                "may be far too narrow: do not use them, but take draws by NUTS with sample"
+                if self.effective_size < _USELESS_EFFECTIVE_SIZE
+                else "may understate the uncertainty"
+            )
             found.append(
                 "The likelihood is far from its normal approximation, and the draws of the "
                 f"parameters are worth only {self.effective_size:.0f} independent ones, so they "
-                f"may understate the uncertainty. {self._estimate.study.remedy}"
+                f"{verdict}. {self._estimate.study.remedy}"
             )
         return tuple(found)
 

@@ -17,7 +17,8 @@ def posterior_draws(
 ) -> tuple[Report, float]:
     """Each draw's report, and the effective number of independent sets of parameters in them."""
     likelihood, centre, data = estimate.study.likelihood, estimate.best.position, estimate.data
-    reach = _REACH * np.sqrt(np.diag(estimate.covariance))
+    covariance = _first_covariance(estimate)
+    reach = _REACH * np.sqrt(np.diag(covariance))
     lower, upper = likelihood.plausible_bounds(centre).clip(centre - reach, centre + reach)
     reports = []
 
@@ -32,7 +33,7 @@ def posterior_draws(
             reports.append(terms.report)
         return found
 
-    positions, weights = importance_sample(log_density, centre, estimate.covariance, random)
+    positions, weights = importance_sample(log_density, centre, covariance, random)
     # The reports, which hold each position's mode of the states, are of those inside alone.
     modes, rows = joined(reports), is_inside(positions)
     chosen = random.choice(rows.sum(), count, p=weights[rows])
@@ -41,3 +42,18 @@ def posterior_draws(
         for batch in np.split(chosen, range(_BATCH, count, _BATCH))
     ]
     return joined(draws), effective_size(weights)
+
+
+def _first_covariance(estimate: Estimate) -> np.ndarray:
+    """The Hessian's, but narrowed for each parameter that presses on a bound.
+
+    The objective may have no curvature there, which the Hessian takes for a vast variance. Yet its
+    slope makes the posterior fall away from the bound, as an exponential distribution does. Nearly
+    every draw from the wider distribution would miss it, and the rest would collapse to one point.
+    """
+    is_held = estimate.study.likelihood.space.on_bound(estimate.best.position)
+    if not is_held.any():
+        return estimate.covariance
+    slopes = is_held * estimate.best.evaluation.gradient
+    covariance = np.linalg.inv(np.linalg.inv(estimate.covariance) + np.diag(slopes**2))
+    return (covariance + covariance.T) / 2
