@@ -230,3 +230,29 @@ def test_a_control_with_no_bound_on_either_side():
     assert_allclose(jaxfish.optimize(problem).objective, -np.tanh(2), rtol=1e-4)
     runaway = jaxfish.optimize(problem.set(b=0))
     assert runaway.status == Status.UNBOUNDED and "profit is unbounded" in runaway.message
+
+
+@pytest.mark.slow
+def test_effort_tied_to_capital_settles_though_the_grid_moves_its_steady_state():
+    """Clark, Clarke and Munro's model. From its steady state, the value is a perpetuity."""
+    model = Equations(
+        rates={"x": "0.5*x*(1 - x/100) - 0.02*E*x", "K": "I - 0.15*K"},
+        controls=["I", "E"],
+        profit="(0.2*x - 3)*E - 15*I",
+    )
+    # The golden rule, with the rental of capital in the cost of effort, is a quadratic in x.
+    cost = 3 + (0.05 + 0.15) * 15
+    x = np.roots([0.002, -0.2 * 0.45 - 0.005 * cost, -0.05 * cost]).max()
+    capital = 25 * (1 - x / 100)
+    problem = jaxfish.Problem(
+        model, initial=[x, capital], horizon=inf, discount=0.05, upper=inf, constraints=["E <= K"]
+    )
+    best = jaxfish.optimize(problem, progress=False)
+    assert best.ok, best.message
+    assert_allclose(best.steady_state, [x, capital], rtol=1e-6)
+    assert_allclose(best.state[-1], [x, capital], rtol=0.05)
+    value = (0.2 * x - 3 - 15 * 0.15) * capital / 0.05
+    assert abs(best.objective - value) <= best.objective_error < 3e-3 * value
+    assert {arc.kind for arc in best.arcs if arc.control == "E"} == {"constrained"}
+    # To stay without a fleet is no rival, since the first boat would pay.
+    assert "Another steady state" not in jaxfish.steady_state(problem).message

@@ -102,7 +102,8 @@ def _degenerate_controls(
 
     A control that would go on taking from an absent stock must stop. If it could still gain from
     the stocks that are present, the equations do not describe the best state, and none is claimed.
-    A control that acts on absent stocks alone, and linearly, is on one bound or the other.
+    A control that acts on absent stocks alone, and linearly, is on one bound or the other. If it
+    would gain by adding to one, as investment does to capital, it cannot stay on the lower.
     """
     count, width = face.size, problem.width
     effect, slope = jacobian[:count, 2 * count :], values[2 * count :]
@@ -114,7 +115,9 @@ def _degenerate_controls(
     is_bang &= ~is_constrained & ~problem.is_multiplier
     is_fixed = is_void | (problem.upper <= problem.lower) | (is_bang & jnp.isinf(problem.upper))
     acts_on_present = jnp.any(face[:, None] & (jnp.abs(effect) * width > trace_share() ** 0.5), 0)
-    could_gain = is_void & acts_on_present & (slope > 0) & (problem.upper > problem.lower)
+    is_inflow = jnp.any(~face[:, None] & (effect * width > trace_share() ** -0.5), axis=0)
+    could_gain = (is_void & acts_on_present) | (is_fixed & is_inflow)
+    could_gain &= (slope > 0) & (problem.upper > problem.lower)
     return is_fixed, is_bang, could_gain.any()
 
 

@@ -26,8 +26,13 @@ def bound_name(model: Model, is_upper: bool, lower: float) -> str:
 
 
 def find_arcs(
-    problem: Problem, time: np.ndarray, control: np.ndarray, is_linear: np.ndarray
+    problem: Problem,
+    time: np.ndarray,
+    control: np.ndarray,
+    is_linear: np.ndarray,
+    is_constrained: np.ndarray,
 ) -> list[Arc]:
+    """`is_constrained` says, for each [interval, control], whether a constraint on it binds."""
     arcs = []
     for index, name in enumerate(problem.model.controls):
         low, high = float(problem.lower[index]), float(problem.upper[index])
@@ -38,11 +43,22 @@ def find_arcs(
         }
         sides, switches = _switches(control[:, index], (low, high), bool(is_linear[index]))
         times = np.interp(switches, np.arange(time.size), time)
-        arcs += [
-            Arc(name, kinds[side], float(start), float(end))
-            for side, (start, end) in zip(sides, itertools.pairwise(times), strict=True)
-        ]
+        for side, (start, end) in zip(sides, itertools.pairwise(times), strict=True):
+            arc = Arc(name, kinds[side], float(start), float(end))
+            arcs += [arc] if side else _split(arc, time, is_constrained[:, index])
     return arcs
+
+
+def _split(arc: Arc, time: np.ndarray, is_constrained: np.ndarray) -> list[Arc]:
+    """An arc between the bounds, cut wherever a constraint takes over from the Hamiltonian."""
+    cuts = time[1:-1][np.diff(is_constrained)]
+    edges = np.array([arc.start, *cuts[(cuts > arc.start) & (cuts < arc.end)], arc.end])
+    intervals = np.searchsorted(time[1:-1], edges[:-1], "right")
+    kinds = np.where(is_constrained[intervals], "constrained", arc.kind).tolist()
+    return [
+        Arc(arc.control, kind, *ends)
+        for kind, ends in zip(kinds, itertools.pairwise(edges.tolist()), strict=True)
+    ]
 
 
 def impulse_notes(problem: Problem, control: np.ndarray, is_linear: np.ndarray) -> list[str]:

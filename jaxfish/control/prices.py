@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -17,6 +19,7 @@ _BINDING = 1e-5
 # In an infeasible problem, some constraints are broken only to ease those that are in conflict.
 # Their prices are below this share of the highest, and they are not named.
 _IN_CONFLICT = 0.01
+_ACTIVE = 1e-4  # A row is active at a time if its slack is below this share of its scale.
 
 
 class Rows(NamedTuple):
@@ -48,6 +51,33 @@ def prices_by_time(problem: Problem, rows: Rows) -> Array:
     """The price of each [time, constraint]. For an equality it is the gain from a rise in the right
     side."""
     return rows.multiplier @ by_constraint(problem)[1]
+
+
+@eqx.filter_jit
+def active_in(posed: Problem, time: Array, state: Array, control: Array, rows: Rows) -> Array:
+    """[interval, row, variable]: whether a row is active at the start of the interval, and depends
+    there on that variable. The variables are the model's own states, and then the controls."""
+    model, count = posed.model, state.shape[1]
+    assert isinstance(model, Augmented)
+
+    def slack(variables: Array, t: Array, span: Array) -> Array:
+        own = jnp.pad(variables[:count], (0, len(model.states) - count))
+        greater, lesser = model.sides(t, own, variables[count:], span)
+        return greater - lesser
+
+    points = jnp.hstack([state[:-1], control]), time[:-1], jnp.diff(time)
+    is_active = (rows.slack <= _ACTIVE * rows.scale)[:-1, :, None]
+    return is_active & (jnp.abs(jax.vmap(jax.jacfwd(slack))(*points)) > 0)
+
+
+def constrained_controls(
+    problem: Problem, time: Array, state: Array, control: Array, rows: Rows
+) -> np.ndarray:
+    """[interval, control]: whether an active constraint depends on that control."""
+    if not problem.constraints:
+        return np.zeros(control.shape, bool)
+    found = np.asarray(active_in(augmented(problem), time, state, control, rows))
+    return np.asarray(found[..., state.shape[1] :].any(axis=1))
 
 
 def price_table(problem: Problem, rows: Rows, objective: float) -> str:

@@ -149,6 +149,11 @@ def judge(path: WindowPath, known: Destination, run: Run) -> tuple[Run, Guess, A
     )
     # With no target there is no terminal value, so the window ends by fishing the stocks down.
     is_cut = recedes | ((status == 0) & ~window.target.is_found)
+    kept = jnp.select(
+        [is_cut, is_running, path.rests_beside_target],
+        [last, 0, path.last_undistorted],
+        problem.intervals,
+    )
     after = Run(
         window=select(is_running, path.leading_to(following), window),
         first=first,
@@ -158,7 +163,7 @@ def judge(path: WindowPath, known: Destination, run: Run) -> tuple[Run, Guess, A
             start_replaced=run.optimum.start_replaced & (optimum.start_replaced | (run.rounds > 0)),
         ),
         error=error,
-        kept=jnp.select([is_cut, is_running], [last, 0], problem.intervals).astype(jnp.int32),
+        kept=kept.astype(jnp.int32),
         steady_state=jnp.where(status == 0, path.steady_state, jnp.nan),
         rounds=run.rounds + 1,
         cycling=cycling,

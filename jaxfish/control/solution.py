@@ -13,6 +13,7 @@ from jaxfish.control.prices import (
     Rows,
     by_constraint,
     conflicts,
+    constrained_controls,
     price_table,
     prices_by_time,
     unmet_at_start,
@@ -131,7 +132,10 @@ class Solution(TraceableResult):
         """Each control's arcs in order of time, with switches placed inside their intervals."""
         if np.ndim(self.status):
             raise InputError("arcs belong to one solution: pick a member with jax.tree.map")
-        return find_arcs(self.problem, *map(np.asarray, (self.time, self.control, self.is_linear)))
+        path = self.time, self.state, self.control
+        is_constrained = constrained_controls(self.problem, *path, self._rows)
+        found = map(np.asarray, (self.time, self.control, self.is_linear, is_constrained))
+        return find_arcs(self.problem, *found)
 
     @property
     def price(self) -> Array:

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from jaxfish.control.destinations import Destination, Sizes
 from jaxfish.control.graded import Graded, TerminalValue
+from jaxfish.control.prices import Rows, active_in
 from jaxfish.control.verification import Optimum
 from jaxfish.integration.fields import discounted_field
 from jaxfish.integration.steps import spectral_radius
@@ -29,6 +30,7 @@ _FIRST_LENGTH = 16.0  # In units of the slowest state's turnover time.
 _FIRST_GRADING, _DISTANCE_COST, _LIGHT_BARRIER = 5.0, 20.0, 3e-3
 # A path has settled if it stays within this share of its target through the window's last quarter.
 SETTLED, _LAST_QUARTER = 1e-3, 0.75
+_MOST_OFFSET = 0.05
 
 
 class Window(NamedTuple):
@@ -170,8 +172,33 @@ class WindowPath(NamedTuple):
         """A path with no target may still come to rest, as when a stock dies out."""
         share = self.time[self.last_kept] / self.window.length
         is_still = self.is_longest & (self.movement(0.6 * share, share).max() < SETTLED)
-        has_arrived = self.gaps(_LAST_QUARTER).max() < SETTLED
+        has_arrived = (self.gaps(_LAST_QUARTER).max() < SETTLED) | self.rests_beside_target
         return jnp.where(self.window.target.is_found, has_arrived, is_still)
+
+    @property
+    def rests_beside_target(self) -> Array:
+        """Whether the path is at rest as near to the target as the grid allows, and no nearer.
+
+        A constraint that ties a control to a state, such as effort to capital, is imposed at the
+        start of each interval. The control then follows the state half an interval late, and the
+        cost of that wait moves the steady state in proportion to the discount over an interval.
+        The terminal value distorts the last quarter of such a path, so the third is judged.
+        """
+        problem, optimum, count = self.problem, self.optimum, self.problem.initial.size
+        if not isinstance(problem.model, Augmented):
+            return jnp.array(False)
+        assert optimum.slack is not None and optimum.scale is not None
+        rows = Rows(*(x[:, count:] for x in (optimum.multiplier, optimum.slack, optimum.scale)))
+        row = self.last_undistorted
+        active = active_in(problem, self.time, optimum.state, optimum.control, rows)[row]
+        is_tied = jnp.any(active[:, :count].any(axis=1) & active[:, count:].any(axis=1))
+        wait = problem.discount * (self.time[row + 1] - self.time[row]) / 2
+        is_near = self.gaps(0.5, _LAST_QUARTER).max() < jnp.minimum(wait, _MOST_OFFSET)
+        return is_tied & is_near & ~self.is_cycling & ~(self.gaps(_LAST_QUARTER).max() < SETTLED)
+
+    @property
+    def last_undistorted(self) -> Array:
+        return self.row(_LAST_QUARTER)
 
     @property
     def steady_state(self) -> Array:
