@@ -155,3 +155,13 @@ def test_bad_zones_are_named(table, words, cli, refused, tmp_path):
     text = cli("scenarios", "lake-albert-effort").out
     (tmp_path / "bad.toml").write_text(f"{text}\n[zones]\n{table}\n")
     assert words in refused("optimize", tmp_path / "bad.toml")
+
+
+def test_a_value_by_name_stands_for_every_zone_that_has_none_of_its_own():
+    model = models.Zones(LOGISTIC, 3)
+    problem = jaxfish.Problem(
+        model, initial={"cod": 4, "cod, zone 2": 7}, horizon=1, floor={"cod": 1}
+    )
+    assert problem.initial.tolist() == [4, 7, 4] and problem.floor.tolist() == [1, 1, 1]
+    with pytest.raises(jaxfish.InputError, match="unknown name in initial: 'ling'"):
+        jaxfish.Problem(model, initial={"ling": 4}, horizon=1)

@@ -110,7 +110,9 @@ class Problem(eqx.Module):
         count = len(model.controls)
         self.model = with_array_parameters(model)
         self.intervals = whole_number("intervals", intervals, 1, MAX_INTERVALS)
-        numbers, self._formulas = split_formulas(_in_order("initial", initial, model.states), model)
+        numbers, self._formulas = split_formulas(
+            _in_order("initial", initial, model, model.states), model
+        )
         numbers = _for_each("initial", numbers, model, model.states)
         numbers = with_shape("initial", numbers, (len(model.states),))
         self.initial = with_formulas(numbers, self._formulas, self.model)
@@ -452,11 +454,19 @@ def as_policy(name: str, value: ByName, problem: Problem) -> Any:
     return with_shape(name, array, (count,))
 
 
-def _in_order(name: str, value: Any, names: tuple[str, ...]) -> Any:
-    """A table by name as a list in the order of `names`. Any other value stays as it is."""
+def _in_order(name: str, value: Any, model: Model, names: tuple[str, ...]) -> Any:
+    """A table by name as a list in the order of `names`. Any other value stays as it is.
+
+    In zones, a name without a zone stands for every zone that has no entry of its own.
+    """
     if not isinstance(value, Mapping):
         return value
-    value = {key if key in names else plain_name(str(key)): value[key] for key in value}
+    plain = {each: each.rpartition(", zone ")[0] for each in names if zones_of(model)}
+    known = {*names, *plain.values()}
+    value = {key if key in known else plain_name(str(key)): value[key] for key in value}
+    value = {each: value[key] for each, key in plain.items() if key in value} | {
+        key: value[key] for key in value if key not in plain.values()
+    }
     for key in value.keys() - set(names):
         raise unknown(f"name in {name}:", key, names)
     if missing := [each for each in names if each not in value and name not in _DEFAULTS]:
@@ -466,7 +476,7 @@ def _in_order(name: str, value: Any, names: tuple[str, ...]) -> Any:
 
 def _for_each(name: str, value: ByName, model: Model, names: tuple[str, ...]) -> Any:
     """The value as an array in the order of `names`. One zone's values are repeated for all."""
-    zones, array = zones_of(model), as_floats(name, _in_order(name, value, names))
+    zones, array = zones_of(model), as_floats(name, _in_order(name, value, model, names))
     if zones is None or array.shape != (len(names) // zones.count,):
         return array
     return (array * np.ones((zones.count, 1))).ravel()
