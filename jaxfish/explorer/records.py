@@ -67,6 +67,13 @@ def held(control: ArrayLike) -> np.ndarray:
     return np.vstack([control, control[-1:]])
 
 
+def visible_prices(costate: ArrayLike, state: ArrayLike, money: ArrayLike) -> np.ndarray:
+    """The shadow prices, with zero for a state whose whole worth is lost in the rounding of the
+    profit. A chart would otherwise stretch its axis to show that noise."""
+    worth = np.abs(np.atleast_2d(costate)).max(axis=0) * np.abs(np.atleast_2d(state)).max(axis=0)
+    return np.where((worth > 0) & (worth < 1e-16 * np.abs(money)), 0, costate)
+
+
 @eqx.filter_jit
 def _flows(problem: Problem, time: Array, state: Array, control: Array) -> tuple[Array, Array]:
     profit = jax.vmap(problem.model.profit)(time, state, jnp.vstack([control, control[-1:]]))
@@ -90,7 +97,7 @@ def optimum(solution: Solution) -> dict[str, Any]:
     paths: dict[str, ArrayLike] = {
         "control": held(solution.control),
         "state": solution.state,
-        "costate": solution.costate,
+        "costate": visible_prices(solution.costate, solution.state, solution.objective),
         "catch": catch,
         "profit": np.reshape(profit, (-1, 1)),
     }
@@ -100,6 +107,7 @@ def optimum(solution: Solution) -> dict[str, Any]:
 
 def steady(result: SteadyState) -> dict[str, Any]:
     """The record that `jaxfish steady-state --json` prints, without the reference points."""
-    fields = ("state", "control", "costate", "catch", "profit", "tax", "stable")
-    record = {"status": Status(int(result.status)).label, "message": result.message}
-    return plain(record | {"ok": result.ok} | {name: getattr(result, name) for name in fields})
+    fields = ("ok", "message", "state", "control", "catch", "profit", "tax", "stable")
+    record = {name: getattr(result, name) for name in fields}
+    record["costate"] = visible_prices(result.costate, result.state, result.profit)
+    return plain(record | {"status": Status(int(result.status)).label})

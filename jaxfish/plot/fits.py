@@ -132,14 +132,15 @@ def kobe(fit: Fit, bootstrap: Bootstrap | None = None) -> Figure:
 def retrospective(fit: Fit, analysis: Retrospective | None = None) -> Figure:
     """Each path as it was estimated from fewer years. Default: `fit.retrospective()`."""
     analysis = analysis or fit.retrospective()
-    names = _in_order(analysis.full)
+    names = _in_order({name: None for name in fit.paths if name in analysis.full})
     figure, axes = _panels(len(names))
     for axis, name in zip(axes, names, strict=True):
         axis.plot(analysis.time, analysis.full[name], color="black", label="all", zorder=3)
         for order, (year, peel) in enumerate(analysis.peels.items()):
             path = peel[name]
             style: dict[str, Any] = {"color": colour(order), "linewidth": 1, "markersize": 4}
-            axis.plot(analysis.time[: len(path)], path, "o-", markevery=[-1], label=year, **style)
+            style["label"] = f"{year:g}"
+            axis.plot(analysis.time[: len(path)], path, "o-", markevery=[-1], **style)
         axis.set_title(f"Mohn's rho = {analysis.rho[name]:.2f}", fontsize=10)
         _path_axis(axis, fit, name)
         _from_zero(axis, analysis.full[name])

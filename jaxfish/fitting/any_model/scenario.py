@@ -22,7 +22,10 @@ _FIRST = (
 _LAST = "The fitted scenario starts from the estimated state at time {:g}, which is its time zero."
 _ON_A_PULSE = " A scenario starts just after a pulse, and no later row falls on one."
 _HELD = "In it, each input ({}) keeps its value in that row."
-_ABOVE = "The data take {} to {:g}, above the scenario's upper bound of {:g}, which is kept."
+_ABOVE = (
+    "The data take {} to {:g}, above the scenario's upper bound of {:g}, which is kept. Set upper "
+    "under [problem] before you optimise: it is 1 unless given."
+)
 
 
 def with_fitted_scenario(

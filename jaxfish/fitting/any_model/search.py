@@ -33,6 +33,7 @@ _NETWORK_STARTS, _NETWORK_ITERATIONS = 4, 400
 _MOST_POLISHED, _COARSENING = 4, 4
 # If long steps and short ones disagree by more than this in log-likelihood, the long ones misled.
 _MOST_STEP_ERROR = 0.5
+_RUNAWAY = 100
 _FEW_STARTS = 8  # With fewer, it says little that only one of them found the optimum.
 
 
@@ -154,7 +155,7 @@ def _polished(study: Study, explored: Explored, remark: Remark) -> Estimate:
             is_same = (group < 0) & (objective <= objective[start] + SAME_OPTIMUM)
             # Along a flat ridge, the earliest start is the one that stays nearest to the guess.
             group[is_same], leaders = len(leaders), [*leaders, int(is_same.argmax())]
-    remark("refining the best")
+    remark("refining the best" + _runaways(study, explored.position[leaders[0]]))
     estimate = find_estimate(dataclasses.replace(study, starts=explored.position[leaders]))
     every, rest = take(estimate.optima, group), group < 0
     shift = estimate.optima.evaluation.terms.objective[0] - objective[leaders[0]]
@@ -163,6 +164,16 @@ def _polished(study: Study, explored: Explored, remark: Remark) -> Estimate:
     ended = every.position, every.evaluation.terms, every.status
     put(ended, rest, take((explored.position, terms, status), rest))
     return dataclasses.replace(estimate, searched=every)
+
+
+def _runaways(study: Study, position: np.ndarray) -> str:
+    """For the progress line. A search that follows an endless ridge can take many minutes."""
+    space = study.likelihood.space
+    is_far = np.logical_and(space.is_log, np.abs(position - study.guess) > np.log(_RUNAWAY))
+    if not is_far.any():
+        return ""
+    names = ", ".join(np.array(space.names)[is_far][:4])
+    return f"; {names} moved over {_RUNAWAY} times from the guess, so if this is slow, give bounds"
 
 
 def _has_vanished(study: Study, terms: LikelihoodTerms) -> np.ndarray:

@@ -150,7 +150,8 @@ def set_up(
     )
     space = study.likelihood.space
     guess = dict.fromkeys(space.names, ROUGH_START) | guess
-    notes += [f"Estimated as scales, since the model lacks them: {', '.join(every)}."] * bool(every)
+    if free := ", ".join(name for name in every if name not in space.fixed):
+        notes.append(f"Estimated as scales, since the model lacks them: {free}.")
     notes += _known_start(problem, names, table.times[0])
     notes += [_SIGNED.format(*each) for each in zip(table.series, spread, strict=True) if each[1]]
     notes += [_WEIGHTS.format(len(weights))] * bool(weights)
