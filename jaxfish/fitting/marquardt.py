@@ -91,8 +91,18 @@ def _with_secant(new: _Point, old: _Point) -> _Point:
     return new._replace(information=new.information + jnp.where(is_near, update, 0))
 
 
-def _descend(likelihood: ObservationError, starts: Array, data: FitData, budget: Budget) -> _Search:
-    """`starts` has a last axis of members, and `data` a first one."""
+def _descend(
+    likelihood: ObservationError,
+    starts: Array,
+    data: FitData,
+    budget: Budget,
+    optimal: Array | None = None,
+) -> _Search:
+    """`starts` has a last axis of members, and `data` a first one.
+
+    `optimal` holds each start's objective under a simpler likelihood, if the start is optimal under
+    that one, and otherwise NaN. If this likelihood gives the same for all, no step is taken.
+    """
     lower, upper = likelihood.space.lower[:, None], likelihood.space.upper[:, None]
     size, lanes = starts.shape
 
@@ -149,7 +159,12 @@ def _descend(likelihood: ObservationError, starts: Array, data: FitData, budget:
     zero = jnp.zeros(lanes)
     blank, terms = jax.tree.map(lambda x: jnp.zeros(x.shape), expanded.eval_shape(starts))
     untried = blank._replace(position=starts, objective=zero + jnp.inf)
-    first = _Search(untried, starts, terms, zero, zero > 0, 0)
+    is_done = zero > 0
+    if optimal is not None:
+        terms = likelihood.many(starts.T, data)[0]
+        is_done |= jnp.all(jnp.abs(terms.objective - optimal) <= _ROUNDING)
+        untried = untried._replace(objective=jnp.where(is_done, terms.objective, jnp.inf))
+    first = _Search(untried, starts, terms, zero, is_done, 0)
     return jax.lax.while_loop(goes_on, iterate, first)
 
 
@@ -157,14 +172,15 @@ def _in_two_stages(
     flat: Flat[ObservationError], budget: Budget, starts: Array, data: FitData
 ) -> Explored:
     """Most of the way is covered with the simplified process, if there is one."""
-    likelihood, starts = flat.tree, starts.T
+    likelihood, starts, optimal = flat.tree, starts.T, None
     if (process := likelihood.process.simplified()) is not None:
         simple = dataclasses.replace(likelihood, process=process)
         # Without the profile's penalty, a fit with no priors need not work out what it reports.
         priors = data._replace(penalties=take(data.penalties, np.s_[:, :-1]))
         rough = _descend(simple, starts, priors, budget)
         starts = jnp.where(rough.is_done, rough.best.position, starts)
-    found = _descend(likelihood, starts, data, budget)
+        optimal = jnp.where(rough.is_done, rough.best.objective, jnp.nan)
+    found = _descend(likelihood, starts, data, budget, optimal)
     return Explored(found.best.position.T, found.best.objective, found.terms, found.is_done)  # type: ignore[arg-type]
 
 
