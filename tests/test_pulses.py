@@ -127,6 +127,21 @@ def test_equilibria_are_of_the_periods_map():
     assert_allclose(np.sort(np.ravel(found.state[: int(found.count)])), [0, stock(0.25)], atol=1e-9)
 
 
+class Ricker(Seasons):
+    def pulse(self, t, state, control):
+        return self.births * state * jnp.exp(-state)
+
+
+def test_a_negative_multiplier_makes_a_node_and_not_a_focus():
+    """The multiplier of Ricker's map x exp(r - x) at its fixed point is 1 - r."""
+    model = Ricker(births=np.exp(1.9))
+    found = jaxfish.equilibria(
+        jaxfish.Problem(model, initial=2, horizon=3, intervals=3, control=0.1)
+    )
+    assert_allclose(np.exp(found.eigenvalues[1]), 1 - 1.5, atol=1e-6)
+    assert found.kinds == ["unstable node", "stable node"]
+
+
 @slow
 def test_the_optima_of_a_map_have_their_closed_forms():
     # The golden rule: escapement grows at the margin by the yearly discount factor.

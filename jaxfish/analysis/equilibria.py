@@ -67,7 +67,12 @@ class Equilibria(TraceableResult):
     @property
     def kinds(self) -> list[str]:
         """Each equilibrium's type, such as "stable node", "saddle-focus" or "centre"."""
-        return [kind(values) for values in self._used(self.eigenvalues)]
+        used, model = self._used(self.eigenvalues), self.problem.model
+        if is_pulsed(model):
+            # A negative multiplier has a complex exponent, but paths alternate and do not spiral.
+            is_real = np.abs(np.sin(used.imag * float(model.period))) < 1e-6
+            used = np.where(is_real, used.real, used)
+        return [kind(values) for values in used]
 
     @property
     def routh_hurwitz(self) -> list[RouthHurwitz]:
