@@ -1,6 +1,9 @@
 """`thresholds`: the starts at which the best destination changes (Skiba points)."""
 
+import concurrent.futures
 import itertools
+import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -106,7 +109,7 @@ def thresholds(
     """Find the starts of one state at which the best long-run destination changes.
 
     The problem is solved with an infinite horizon, whatever its own, from evenly spread starts.
-    Bisection then locates each change. It does not run under `jit` or `vmap`.
+    Trisection then locates each change. It does not run under `jit` or `vmap`.
 
     Args:
         problem: What to solve. The other states start at its `initial`.
@@ -141,7 +144,12 @@ def thresholds(
             start, float(value), control, rest, np.asarray(best.costate)[0, index], int(best.status)
         )
 
-    found = [solve(start) for start in starts]
+    def side_by_side(starts: Iterable[float]) -> list[_Sample]:
+        with concurrent.futures.ThreadPoolExecutor(os.cpu_count()) as pool:
+            return list(pool.map(solve, starts))
+
+    # The first solve compiles the programs that the others share.
+    found = [solve(starts[0]), *side_by_side(starts[1:])]
     solved = [sample for sample in found if not sample.status]
     size = np.abs(np.vstack([problem.initial, *(each.destination for each in solved)])).max(axis=0)
 
@@ -156,12 +164,14 @@ def thresholds(
         middle, width = (left.start + right.start) / 2, right.start - left.start
         precision = _PRECISION * max(abs(middle), 1e-2 * (high - low))
         if width > precision:
-            if not (sample := solve(middle)).status:
-                found.append(sample)
-                brackets += [pair for pair in ((left, sample), (sample, right)) if differ(*pair)]
+            thirds = side_by_side((middle - width / 6, middle + width / 6))
+            if inner := [sample for sample in thirds if not sample.status]:
+                found += inner
+                parts = itertools.pairwise([left, *inner, right])
+                brackets += [pair for pair in parts if differ(*pair)]
                 continue
             # From beside an unstable steady state a path may take too long to leave.
-            status = status or sample.status * (width > 50 * precision)
+            status = status or thirds[0].status * (width > 50 * precision)
         points.append(middle)
         # The value is continuous at a threshold. A jump means that a better path was missed.
         allowed = 3 * width * max(abs(left.price), abs(right.price)) + _JUMP * spread
