@@ -228,6 +228,7 @@ def test_a_steadier_strategy_is_never_said_to_cost_less_than_nothing(advice):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hake_above_bmsy_is_not_closed(reference_data, tmp_path):
     advice = jaxfish.advise(reference_data / "namibian_hake.csv", out=tmp_path)
     options = {each.name: each.catch for each in advice.catch_options}
@@ -265,7 +266,14 @@ def test_an_unidentified_stock_gets_a_warning_first_and_no_increase(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", ["polacheck_albacore", "haddon_abalone", "aspic_swordfish_north"])
+@pytest.mark.parametrize(
+    "file",
+    [
+        "polacheck_albacore",
+        pytest.param("haddon_abalone", marks=pytest.mark.exhaustive),
+        pytest.param("aspic_swordfish_north", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_published_series_get_a_catch_within_both_caps(file, reference_data):
     advice = jaxfish.advise(reference_data / f"{file}.csv")
     options = {each.name: each.catch for each in advice.catch_options}

@@ -76,6 +76,7 @@ def test_compare_runs_every_method(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_benchmark_times_each_job_in_each_precision():
     command = [sys.executable, "-m", "jaxfish", "benchmark", "--members", "300", "--optima", "4"]
     run = subprocess.run([*command, "--json"], capture_output=True, text=True, check=True)

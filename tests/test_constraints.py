@@ -29,13 +29,17 @@ CAPPED = built_in("lake-albert-effort").problem.set(
     U=5,
     L=100,
 )
-slow = pytest.mark.slow
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
     [(name, "newton") for name in CASES]
-    + [pytest.param(name, method, marks=slow) for name in STABLE for method in ("fbs", "direct")],
+    + [
+        pytest.param(name, method, marks=[slow] + [exhaustive] * (name != "quota"))
+        for name in STABLE
+        for method in ("fbs", "direct")
+    ],
 )
 def test_reference_profits(name, method):
     case = CASES[name]
@@ -230,7 +234,9 @@ def test_an_initial_state_outside_a_state_constraint_is_reported():
 
 
 @slow
-@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize(
+    "kind", [*KINDS[1:3], *(pytest.param(kind, marks=exhaustive) for kind in KINDS[3:])]
+)
 def test_random_constrained_problems_agree_with_ipopt(kind):
     for seed in range(3):
         case = constrained_case("lake-victoria-pollution", kind, seed)

@@ -17,7 +17,8 @@ from jaxfish import Status
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CASES = cases()
 METHODS = ("newton", "fbs", "direct")
-NEWTON_FIRST = ("newton", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:]))
+EXHAUSTIVE = [pytest.mark.slow, pytest.mark.exhaustive]
+NEWTON_FIRST = ("newton", *(pytest.param(name, marks=EXHAUSTIVE) for name in METHODS[1:]))
 EFFORT, CLARK = CASES["effort"].problem, CASES["clark"].problem
 
 
@@ -35,7 +36,7 @@ ALSO_OPTIMISED = {("clark", "newton"), ("tax", "newton"), ("yield, floor", "newt
         pytest.param(
             name,
             method,
-            marks=[pytest.mark.slow] * (method != "newton" and name not in FOR_EVERY_METHOD)
+            marks=EXHAUSTIVE * (method != "newton" and name not in FOR_EVERY_METHOD)
             + [pytest.mark.core] * (name == "effort" or (name, method) in ALSO_OPTIMISED),
         )
         for name, case in CASES.items()
@@ -222,7 +223,7 @@ def test_too_few_iterations_or_steps_are_never_converged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", NEWTON_FIRST)
 def test_a_users_model_solves_as_a_batch_with_a_status_each(method):
     problem = jaxfish.Problem(Reserve(), initial=[20, 40], horizon=20, intervals=40, upper=2)
     costs = jnp.array([15.0, jnp.nan, 30.0, 500.0])

@@ -61,6 +61,7 @@ def test_the_optimums_derivatives_in_both_modes_match_solving_again():
     ],
     ids=["unstable path to a floor", "the floor itself"],
 )
+@pytest.mark.exhaustive
 def test_the_policys_sensitivity_under_a_floor_matches_solving_again(problem, name, tolerance):
     value = float(np.squeeze(problem.get(name)))
     _, slopes = jax.jvp(lambda v: optimum(problem.set(**{name: v}), tolerance), (value,), (1.0,))

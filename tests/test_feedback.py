@@ -68,7 +68,13 @@ def test_a_cap_on_risk_is_held_and_used_under_uncertainty():
 
 
 @slow
-@pytest.mark.parametrize(("sigma", "mu"), ONE_STOCK)
+@pytest.mark.parametrize(
+    ("sigma", "mu"),
+    [
+        pytest.param(*case, marks=[pytest.mark.exhaustive] * (i == 0))
+        for i, case in enumerate(ONE_STOCK)
+    ],
+)
 def test_rules_come_near_the_hamilton_jacobi_bellman_optimum(sigma, mu):
     found = jaxfish.optimize_feedback(STOCK.set(sigma=sigma, mu=mu))
     value = exact_value(found.policy, sigma, mu)
@@ -81,6 +87,7 @@ def test_rules_come_near_the_hamilton_jacobi_bellman_optimum(sigma, mu):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_the_three_species_benchmark_is_beaten(cli, tmp_path):
     run = cli("feedback", THREE_SPECIES, "--rule", "network", "--json", "--out", tmp_path)
     rewards = three_species_rewards(jaxfish.load_rule(tmp_path / "rule.json"))
@@ -121,6 +128,7 @@ def test_a_damaged_rule_file_is_refused(tmp_path, change, complaint):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_pindycks_linear_rule_is_found_however_wide_the_bound():
     problem = jaxfish.load_scenario(
         Path(__file__).with_name("scenarios") / "pindyck-noise.toml"

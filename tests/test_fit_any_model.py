@@ -373,6 +373,7 @@ def kalman(table, r1, r2, a, b, s1, s2, *sigmas):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_process_error_matches_kalmans_filter():
     table, problem = case("surveys")
     fit = jaxfish.fit(

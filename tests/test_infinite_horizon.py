@@ -13,7 +13,7 @@ from jaxfish import Status
 from jaxfish.models import Equations
 
 inf = np.inf
-LONG = [pytest.mark.slow, pytest.mark.heavy]
+LONG = [pytest.mark.slow, pytest.mark.heavy, pytest.mark.exhaustive]
 SCENARIOS = Path(__file__).parent / "scenarios"
 
 
@@ -92,6 +92,7 @@ def test_a_scenario_and_a_saved_result_hold_the_new_fields(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_shallow_lakes_threshold_by_command(cli, tmp_path):
     lake = SCENARIOS / "shallow-lake.toml"
     run = cli("steady-state", lake, "--basins", "x=0,2", "--json", "--out", tmp_path)
@@ -123,6 +124,7 @@ def test_derivatives_of_the_value_and_of_the_steady_state():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_ensemble_takes_each_members_best_destination():
     starts = {"initial": [0.8, 2.4, 2.5, 2.5], "discount": [0.15, 0.15, 0.15, 0]}
     found = jaxfish.ensemble(SKIBA, starts, "optimize", progress=False)
@@ -142,6 +144,7 @@ def test_a_stock_that_is_exhausted_one_that_grows_and_one_of_infinite_value():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_hotellings_resource_is_exhausted_soon_or_after_thousands_of_years():
     """With demand 2 - h, the rent rises at the discount rate until it chokes demand at time T."""
     for end in (16, 3000):
@@ -152,6 +155,7 @@ def test_hotellings_resource_is_exhausted_soon_or_after_thousands_of_years():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_regulators_whose_states_start_and_end_at_zero():
     """Neither end of its path shows the size of y, and with no drift there is no time scale."""
     regulator = problem_of(
@@ -233,6 +237,7 @@ def test_a_control_with_no_bound_on_either_side():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_effort_tied_to_capital_settles_though_the_grid_moves_its_steady_state():
     """Clark, Clarke and Munro's model. From its steady state, the value is a perpetuity."""
     model = Equations(

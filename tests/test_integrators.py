@@ -152,7 +152,10 @@ def test_a_stiff_model_is_told_which_integrator_to_use():
 
 
 @slow
-@pytest.mark.parametrize("method", ["newton", "fbs", "direct"])
+@pytest.mark.parametrize(
+    "method",
+    ["newton", *(pytest.param(each, marks=pytest.mark.exhaustive) for each in ("fbs", "direct"))],
+)
 def test_the_stiff_optimum(method):
     for speed in (1e7, 1e5):
         best = jaxfish.optimize(STIFF.set(speed=speed), method, integrator=diffrax.Kvaerno5())
@@ -162,6 +165,7 @@ def test_the_stiff_optimum(method):
 
 @slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_stiff_costates_derivatives_ensembles_and_fits():
     stiff = {"integrator": "kvaerno5"}
     best, step = jaxfish.optimize(STIFF, **stiff), 1e-4

@@ -187,7 +187,14 @@ def by_diffeqsolve(problem):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, *range(2, 8)))]
+    "seed",
+    [
+        1,
+        *(
+            pytest.param(seed, marks=[pytest.mark.slow, pytest.mark.exhaustive])
+            for seed in (0, *range(2, 8))
+        ),
+    ],
 )
 def test_random_models_agree_on_every_path(seed):
     problem = random_problem(seed)

@@ -16,7 +16,11 @@ from jaxfish import Status
 from jaxfish.models import Equations
 
 slow = pytest.mark.slow
-METHODS = ("newton", *(pytest.param(name, marks=slow) for name in ("fbs", "direct")))
+METHODS = (
+    "newton",
+    pytest.param("fbs", marks=slow),
+    pytest.param("direct", marks=[slow, pytest.mark.exhaustive]),
+)
 
 
 @functools.cache
@@ -61,7 +65,7 @@ def test_no_unit_of_time_or_money_changes_the_optimum(method):
 
 
 @slow
-@pytest.mark.parametrize("method", ["newton", "fbs", "direct"])
+@pytest.mark.parametrize("method", METHODS)
 def test_the_better_of_two_optima_is_found_in_any_units_and_with_either_sign(method):
     model = Equations(
         rates={"x": "(m*u/a - 0.65*x + m*x^2/(m^2 + x^2))/s"},
@@ -104,7 +108,7 @@ def test_an_elasticity_is_that_of_the_better_optimum():
 
 
 @slow
-@pytest.mark.parametrize("method", ["newton", "fbs", "direct"])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_traced_solve_refines_each_members_steps_as_a_plain_one_does(method):
     def solved(cost):
         best = jaxfish.optimize(EFFORT.set(c=cost, upper=1e6), method)
@@ -133,6 +137,7 @@ def test_a_second_derivative_matches_solving_again():
 
 @slow
 @pytest.mark.parametrize("method", ["fbs", "direct"])
+@pytest.mark.exhaustive
 def test_an_infeasible_problem_is_called_so_under_jit(method):
     lake = jaxfish.load_scenario("lake-albert-yield").problem
     problem = lake.set(horizon=40, intervals=160, floor=[1, 11, 1])

@@ -32,6 +32,7 @@ def test_the_unconverged_sweep_gives_the_printed_table(cli):
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_the_flipped_sign_gives_the_printed_table(cli):
     entries, notes = entries_of(cli, "mpele")
     assert column(entries, "verdict") == ["agrees"] * 6 + ["sign in (37b)"] * 9
@@ -54,6 +55,7 @@ def test_the_two_meanings_of_msy_and_what_remains_unexplained(cli):
 
 @pytest.mark.slow
 @pytest.mark.heavy
+@pytest.mark.exhaustive
 def test_figures_are_drawn_with_out(cli, tmp_path):
     run = cli("reproduce", "raymond", "--out", tmp_path)
     assert run.status == 0

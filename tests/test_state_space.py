@@ -242,6 +242,7 @@ def test_units_change_nothing(fitted):
 
 @slow
 @pytest.mark.parametrize("name", ["r", "q", "sdb", "alpha"])
+@pytest.mark.exhaustive
 def test_fixing_a_parameter_at_its_estimate_changes_nothing_else(fitted, name):
     held = jaxfish.fit(DATA, "state-space", fixed={name: fitted.parameters[name]})
     assert_allclose([held.msy, held.nll], [fitted.msy, fitted.nll], rtol=1e-4)

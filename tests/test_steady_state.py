@@ -245,6 +245,7 @@ def test_the_long_run_verbs_agree_under_jit_vmap_and_grad():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_map_agrees_under_jit_or_says_that_its_steps_are_too_long():
     model = Equations(
         rates={"x": "-m*(x - 1) - u*x"}, pulse={"x": "2*x/(1 + x)"}, period=1, parameters={"m": 1},
@@ -289,6 +290,7 @@ def test_a_fixed_catch_earns_nothing_from_a_stock_that_is_gone():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_reference_points_stop_a_fixed_catch_or_say_that_they_cannot():
     points = jaxfish.reference_points(predator_under_a_quota("H"))
     assert points.ok

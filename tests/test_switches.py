@@ -72,6 +72,7 @@ def test_the_time_of_a_switch_is_not_fitted():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_policy_across_a_switch_in_the_state_is_called_optimal():
     model = models.Equations(
         rates={"x": "x*(1 - x) - u*x"}, controls=["u"], profit="u*x - u^2 + if(x < 0.5, 0, 0.01)"

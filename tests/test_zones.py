@@ -17,7 +17,13 @@ LOGISTIC = models.Fishery(
 )
 QUICK = [("chain of 10", "direct")]  # The built-in zones, below, are solved by Newton's method.
 SOLVES = [
-    pytest.param(name, method, marks=[] if (name, method) in QUICK else [slow])
+    pytest.param(
+        name,
+        method,
+        marks=[]
+        if (name, method) in QUICK
+        else [slow] + [pytest.mark.exhaustive] * (name != "20 zones"),
+    )
     for name in PROBLEMS
     for method in ("newton", "fbs", "direct")
     if name != "100 zones"
