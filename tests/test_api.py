@@ -11,6 +11,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
+
 import jaxfish
 from jaxfish.cli.program import program
 
@@ -69,6 +71,12 @@ def test_the_public_surface_is_the_pinned_one():
     required = {line.partition(" = ")[0] for line in current}
     assert pinned - current - required == set(), "these would break users' programs"
     assert current - pinned == set(), "pin what is new, if it is meant to be public for good"
+
+
+def test_dataclasses_replace_copies_a_problem_with_a_change():
+    problem = jaxfish.load_scenario("clark").problem
+    changed = dataclasses.replace(problem, discount=0.2, horizon=float("inf"))
+    assert eqx.tree_equal(changed, problem.set(discount=0.2, horizon=float("inf")))
 
 
 def test_imports_go_one_way_and_diffrax_has_one_door():

@@ -86,8 +86,9 @@ class Problem(eqx.Module):
     intervals: int = eqx.field(static=True)
     constraints: tuple[str | Constraint, ...] = eqx.field(static=True)
     limits: dict[str, Array]
-    _formulas: Formulas = eqx.field(static=True)
-    _is_endless: bool = eqx.field(static=True)
+    # These follow from the arguments, so `dataclasses.replace` must not pass them on.
+    _formulas: Formulas = eqx.field(static=True, init=False)
+    _is_endless: bool = eqx.field(static=True, init=False)
 
     def __init__(
         self,
