@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxfish
 from jaxfish import InputError, Status, models
-from jaxfish.policies.starts import control_range
+from jaxfish.policies.ranges import control_range
 
 pytestmark = pytest.mark.heavy
 slow = pytest.mark.slow
@@ -125,6 +125,23 @@ def test_a_damaged_rule_file_is_refused(tmp_path, change, complaint):
     (tmp_path / "rule.json").write_text(json.dumps(record | change))
     with pytest.raises(InputError, match=complaint):
         jaxfish.load_rule(tmp_path / "rule.json")
+
+
+@slow
+def test_a_rule_outgrows_the_size_that_its_control_has_at_the_start():
+    """A small fleet makes investment look small. At a constant rate I it grows as
+    k = I + (k0 - I) exp(-t), so the best rate has a closed form."""
+    model = models.Equations(
+        rates={"k": "I - k"}, controls=["I"], profit="10 + k - b*k^2/2 - I/4", parameters={"b": 1}
+    )
+    problem = jaxfish.Problem(model, initial=0.001, horizon=10, intervals=10, upper=1e6)
+    found = jaxfish.optimize_feedback(problem, rules="constant", paths=2)
+    # 9, 0.5 and 8.5 are the integrals of 1 - exp(-t), its product with exp(-t), and its square.
+    best = (9 - 0.001 * 0.5 - 10 / 4) / 8.5
+    assert control_range(problem).upper < best / 50
+    assert found.ok and found.policy(0.0, [0.001]) == pytest.approx(best, rel=0.01)
+    endless = jaxfish.optimize_feedback(problem.set(b=0), rules="constant", paths=2)
+    assert endless.status == Status.UNBOUNDED
 
 
 @slow

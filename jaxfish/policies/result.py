@@ -16,6 +16,10 @@ from jaxfish.policies.rules import Rule
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _MESSAGES = {
     Status.NOT_CONVERGED: "Not converged: further training still gains. Raise steps.",
+    Status.UNBOUNDED: (
+        "Not converged: the profit still rises after a control's range was widened many times. "
+        "Give that control a cost, or a nearer bound."
+    ),
     Status.INFEASIBLE: "No rule found holds the cap on risk. Raise it, or lower the floor.",
 }
 

@@ -24,9 +24,9 @@ from jaxfish.models.features import admit, notes_on
 from jaxfish.models.problem import Problem, with_settings
 from jaxfish.policies.capped import Capped, maximise_capped
 from jaxfish.policies.evaluation import Evaluator, Futures, has_floor
+from jaxfish.policies.ranges import control_range
 from jaxfish.policies.risk import standard_error, tail_mean, tuning_cap
 from jaxfish.policies.samples import split_for_judging, valid_members
-from jaxfish.policies.starts import control_range
 from jaxfish.studies.design import Vary, take
 from jaxfish.studies.result import Ensemble, worst_status
 from jaxfish.studies.run import ensemble

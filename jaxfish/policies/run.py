@@ -3,6 +3,7 @@
 import concurrent.futures
 import dataclasses
 import functools
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -31,27 +32,38 @@ from jaxfish.models.features import admit
 from jaxfish.models.problem import Problem
 from jaxfish.models.syntax import Expression, parse
 from jaxfish.policies.evaluation import Evaluator, Futures, has_floor
+from jaxfish.policies.ranges import ControlRange, control_range, widened
 from jaxfish.policies.result import LEVELS, Candidate, Feedback
 from jaxfish.policies.risk import standard_error, tuning_cap
 from jaxfish.policies.rules import KINDS, SIMPLE_KINDS, Rule
 from jaxfish.policies.samples import split_for_judging, valid_members
 from jaxfish.policies.scores import Score, score
-from jaxfish.policies.starts import control_range, starting_rules
+from jaxfish.policies.starts import starting_rules
 from jaxfish.policies.training import STEPS_A_ROUND, Trainer
 from jaxfish.studies.design import Vary
 
 _CHUNK, _VALIDATION, _DRAWS = 500, 2000, 16_384
 _NEGLIGIBLE = 2e-3  # Training stops its paths where discounting leaves this share.
 _STEPS_IN_A_BATCH = 80_000  # About so many integration steps go into each gradient.
-_MOST_EXTENSIONS, _ENOUGH_GAIN = 3, 1e-3
+_MOST_EXTENSIONS, _MOST_WIDENINGS, _ENOUGH_GAIN = 3, 6, 1e-3
 _MOST_STEPS_A_PATH = 200_000
 
 
+class _Opening(NamedTuple):
+    """What training starts from. `money` is the size of the best constant policy's profit."""
+
+    evaluator: Evaluator
+    starts: dict[str, Rule]
+    money: float
+
+
 class _Trained(NamedTuple):
-    """A rule, its score on the futures that choose among the rules, and how its training ended."""
+    """A rule, its scores on the futures that choose among the rules and on fresh ones, and how its
+    training ended."""
 
     rule: Rule
     validated: Score
+    fresh: Score
     status: Status
 
 
@@ -125,9 +137,10 @@ def optimize_feedback(
         Futures(problem, members, own, errors)
         for members, own in zip((tuning, tuning, judging), jax.random.split(key, 3), strict=True)
     )
-    within = control_range(problem)
+    size = _VALIDATION if cap is None else _CHUNK * int(np.clip(400 / cap / _CHUNK, 4, 40))
+    target = cap and tuning_cap(cap, min(size, halves.independent))
 
-    def attempt(substeps: int) -> Attempt[tuple[Evaluator, dict[str, Rule], Score]]:
+    def attempt(within: ControlRange, substeps: int) -> Attempt[_Opening]:
         if substeps * problem.intervals > _MOST_STEPS_A_PATH:
             raise InputError(
                 f"{substeps * problem.intervals:,} steps a path pass the limit of "
@@ -137,31 +150,29 @@ def optimize_feedback(
         step = float(problem.horizon) / problem.intervals / substeps
         tried = functools.partial(score, evaluator, cap, futures=validation, size=_CHUNK)
         starts = starting_rules(problem, within, holds, step, stationary, key, tried)
-        opening = tried(starts["constant"])
-        return Attempt((evaluator, starts, opening), excess_of(opening.failure))
+        constant = tried(starts["constant"])
+        money = float(np.nan_to_num(np.abs(constant.value).mean(), posinf=0)) or 1.0
+        return Attempt(_Opening(evaluator, starts, money), excess_of(constant.failure))
 
-    if substeps is None:
+    def opening(within: ControlRange) -> _Opening:
+        if substeps is not None:
+            return attempt(within, whole_number("substeps", substeps, 1, MAX_SUBSTEPS)).answer
         first = first_substeps(problem, solver, ACCURATE if holds else CONTINUOUS_FEEDBACK, within)
-        evaluator, starts, opening = refine(attempt, first, solver, most=16 * first)[0]
-    else:
-        evaluator, starts, opening = attempt(
-            whole_number("substeps", substeps, 1, MAX_SUBSTEPS)
-        ).answer
+        return refine(functools.partial(attempt, within), first, solver, most=16 * first)[0]
 
-    size = _VALIDATION if cap is None else _CHUNK * int(np.clip(400 / cap / _CHUNK, 4, 40))
-    target = cap and tuning_cap(cap, min(size, halves.independent))
-    money = float(np.nan_to_num(np.abs(opening.value).mean(), posinf=0)) or 1.0
-    validate = functools.partial(score, evaluator, cap, futures=validation, size=size)
+    def train_all(within: ControlRange) -> dict[str, _Trained]:
+        evaluator, starts, money = opening(within)
+        validate = functools.partial(score, evaluator, cap, futures=validation, size=size)
 
-    with progress_bar(0, "Training", " steps", progress) as bar:
-
-        def finished(kind: str) -> tuple[_Trained, Score]:
+        def finished(kind: str) -> _Trained:
             trainer = Trainer(
                 _for_training(evaluator, problem), starts[kind], training, money, target
             )
             length = rounds if kind == "network" else -(-rounds // 2)
-            trained = _train(trainer, length, validate, lambda: bar.update(STEPS_A_ROUND))
-            return trained, score(evaluator, cap, trained.rule, fresh, paths)
+            rule, validated, status = _train(
+                trainer, length, validate, lambda: bar.update(STEPS_A_ROUND)
+            )
+            return _Trained(rule, validated, score(evaluator, cap, rule, fresh, paths), status)
 
         # The simple rules share one program and the network has another: they run side by side.
         groups = (
@@ -170,8 +181,42 @@ def optimize_feedback(
         )
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
             simple, network = pool.map(lambda group: {k: finished(k) for k in group}, groups)
+        return simple | network
+
+    with progress_bar(0, "Training", " steps", progress) as bar:
+        found = _in_a_wide_enough_range(problem, train_all)
     is_uncertain = bool(tuning or observation_error)
-    return _result(problem, simple | network, min(paths, halves.independent), is_uncertain)
+    return _result(problem, found, min(paths, halves.independent), is_uncertain)
+
+
+def _in_a_wide_enough_range(
+    problem: Problem, train_all: Callable[[ControlRange], dict[str, _Trained]]
+) -> dict[str, _Trained]:
+    """Train again in a wider range, while the best rule presses on its ends and widening gains."""
+    within = control_range(problem)
+    found, last_gain = train_all(within), 0.0
+    for widenings in itertools.count():
+        best = found[_best_kind(found)].validated
+        if (wider := widened(problem, within, best.control)) is None:
+            break
+        if widenings == _MOST_WIDENINGS:
+            return {kind: each._replace(status=Status.UNBOUNDED) for kind, each in found.items()}
+        again = train_all(wider)
+        new = again[_best_kind(again)].validated
+        if new.failure or new.rank <= best.rank:
+            break
+        within, found = wider, again
+        if not best.excess_risk:
+            gains = new.value - best.value
+            # A range that is far too narrow gains little at first, but more with each widening.
+            if _is_negligible(gains, abs(best.value.mean()) * (gains.mean() < last_gain)):
+                break
+            last_gain = gains.mean()
+    return found
+
+
+def _best_kind(found: dict[str, _Trained]) -> str:
+    return max(found, key=lambda kind: found[kind].validated.rank)
 
 
 def _kinds(rules: str | Sequence[str]) -> list[str]:
@@ -215,7 +260,7 @@ def _for_training(evaluator: Evaluator, problem: Problem) -> Evaluator:
 
 def _train(
     trainer: Trainer, rounds: int, validate: Callable[[Rule], Score], report: Callable[[], object]
-) -> _Trained:
+) -> tuple[Rule, Score, Status]:
     """Train, and extend the training until that gains nothing on futures kept for this check."""
     rule, money = trainer.train(rounds, 1.0, report), trainer.money
     best, status = validate(rule), Status.NOT_CONVERGED
@@ -229,14 +274,17 @@ def _train(
         if is_done and max(best.excess_risk, new.excess_risk) < np.inf:
             # What only more risk has bought is no gain.
             gains = new.value - best.value - money * trainer.price * (1.0 * new.fell - best.fell)
-            enough = max(_ENOUGH_GAIN * max(money, abs(best.value.mean())), 2 * _error(gains))
-            is_done = gains.mean() <= enough
+            is_done = _is_negligible(gains, max(money, abs(best.value.mean())))
         if new.rank > best.rank:
             rule, best = challenger, new
         if is_done:
             status = Status.CONVERGED
             break
-    return _Trained(rule, best, best.failure or (Status.INFEASIBLE if best.excess_risk else status))
+    return rule, best, best.failure or (Status.INFEASIBLE if best.excess_risk else status)
+
+
+def _is_negligible(gains: np.ndarray, profit: float) -> bool:
+    return bool(gains.mean() <= max(_ENOUGH_GAIN * profit, 2 * _error(gains)))
 
 
 def _error(values: np.ndarray, independent: float = np.inf) -> float:
@@ -247,14 +295,13 @@ def _error(values: np.ndarray, independent: float = np.inf) -> float:
 @np.errstate(invalid="ignore")  # A rule that failed has profits that are not finite.
 def _result(
     problem: Problem,
-    found: dict[str, tuple[_Trained, Score]],
+    found: dict[str, _Trained],
     independent: float,
     is_uncertain: bool,
 ) -> Feedback:
-    """`found` has each kind of rule, with its score on fresh futures."""
-    chosen = max(found, key=lambda kind: found[kind][0].validated.rank)
-    best, rules = found[chosen][1], {}
-    for kind, ((rule, _, status), own) in found.items():
+    chosen = _best_kind(found)
+    best, rules = found[chosen].fresh, {}
+    for kind, (rule, _, own, status) in found.items():
         risk, lost = (
             float(own.fell.mean()) if has_floor(problem) else np.nan,
             best.value - own.value,

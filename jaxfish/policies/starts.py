@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,30 +10,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxfish.models.contract import Wrapper, is_pulsed
 from jaxfish.models.problem import Problem, state_scale
-from jaxfish.models.scales import control_scale
 from jaxfish.models.seasonal import Seasonal
 from jaxfish.models.tracing import differentiable
+from jaxfish.policies.ranges import ControlRange
 from jaxfish.policies.rules import SIMPLE_KINDS, Network, Rule, Simple, feature_count
 from jaxfish.policies.scores import Score
 
 _SHARES = (0.002, 0.01, 0.04, 0.1, 0.2, 0.35, 0.6, 0.9)
 _NEGLIGIBLE = 0.01  # The horizon is too far off to matter, once discounting leaves this share.
-# A policy may go this many times as far as a heavy use of its control. That is already close to an
-# instant harvest, so a wider bound has nothing to offer, and it must not change the answer.
-_MOST_REACHES = 2
-
-
-class ControlRange(NamedTuple):
-    """The part of the bounds within which a policy is sought."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-def control_range(problem: Problem) -> ControlRange:
-    scale = jax.device_get(eqx.filter_jit(control_scale)(problem))
-    ends = scale.origin + _MOST_REACHES * np.sort([scale.reach, scale.reverse], axis=0)
-    return ControlRange(*np.clip(ends, problem.lower, problem.upper))
 
 
 def _constant(
