@@ -1,6 +1,8 @@
 """The state-space fit: its speed, and how often its intervals hold the truth."""
 
 import argparse
+import collections
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -114,34 +116,51 @@ def coverage(stocks: int, design: str) -> list[dict[str, Any]]:
     ]
 
 
-def posterior_coverage(stocks: int, with_nuts: bool) -> list[dict[str, Any]]:
+def profile_interval(fit: jaxfish.Fit, name: str) -> tuple[float, float]:
+    """An end that the profile does not find leaves the interval open on that side."""
+    low, high = fit.profile(name).interval
+    return np.nan_to_num(low), np.nan_to_num(high, nan=np.inf)
+
+
+# Each kind of interval, as a function of a fit and then of a quantity's name.
+INTERVALS: dict[str, Callable[[jaxfish.Fit], Callable[[str], tuple[float, float]]]] = {
+    "hessian": lambda fit: fit.intervals().__getitem__,
+    "bootstrap": lambda fit: fit.bootstrap().interval,
+    "profile": lambda fit: functools.partial(profile_interval, fit),
+    # One short chain, since the default four would take minutes for each stock.
+    "sample": lambda fit: fit.sample(300, chains=1, warmup=150).interval,
+}
+
+
+def interval_coverage(stocks: int, kinds: list[str]) -> list[dict[str, Any]]:
     """Of each kind of 95% interval, over every fit that converges, on stocks "as modelled" that no
-    other part of this script uses. `width` is the median ratio of an interval's ends."""
-    kinds: dict[str, Callable[[jaxfish.Fit], Callable[[str], tuple[float, float]]]] = {
-        "Hessian": lambda fit: fit.intervals().__getitem__,
-        "posterior, by bootstrap()": lambda fit: fit.bootstrap().interval,
-    }
-    if with_nuts:  # One short chain, since the default four would take minutes for each stock.
-        kinds = {
-            "posterior, by sample()": lambda fit: fit.sample(300, chains=1, warmup=150).interval
-        }
-    ends: dict[str, list[Any]] = {kind: [] for kind in kinds}
-    truths = []
+    other part of this script uses. `width` is the median ratio of an interval's ends, and `open` is
+    the share that lack an end."""
+    found: dict[tuple[str, str], list[tuple[float, ...]]] = collections.defaultdict(list)
     with progress_bar(stocks, "Fitting", "stock") as bar:
         for seed in range(2000, 2000 + stocks):
             data, truth = simulated_stock(seed, design="as modelled")
-            if (fit := jaxfish.fit(data, "state-space")).ok:
-                truths.append(list(truth.values()))
-                for kind, intervals in kinds.items():
-                    ends[kind].append(list(map(intervals(fit), truth)))
+            fit = jaxfish.fit(data, "state-space")
+            for kind in kinds if fit.ok else ():
+                interval = INTERVALS[kind](fit)
+                # B/Bmsy depends on the states, so it has no profile.
+                for name in ("msy",) if kind == "profile" else truth:
+                    found[kind, name].append((truth[name], *interval(name)))
             bar.update()
     rows = []
-    for kind, found in ends.items():
-        low, high = np.moveaxis(found, -1, 0)
-        held, width = np.mean((low <= truths) & (truths <= high), 0), np.median(high / low, 0)
-        widths = {f"{name}_width": each for name, each in zip(truth, width, strict=True)}
+    for (kind, name), each in found.items():
+        true, low, high = np.transpose(each)
+        with np.errstate(divide="ignore"):
+            width = high / low
         rows.append(
-            {"intervals": kind, "fits": len(found), **dict(zip(truth, held, strict=True)), **widths}
+            {
+                "intervals": kind,
+                "of": name,
+                "fits": len(each),
+                "coverage": np.mean((low <= true) & (true <= high)),
+                "width": np.median(width),
+                "open": np.mean(np.isinf(width)),
+            }
         )
     return rows
 
@@ -151,13 +170,12 @@ def main() -> None:
     parser.add_argument("--data", help="a catch table to time. Default: 23 simulated years")
     parser.add_argument("--stocks", type=int, default=300, help="for the coverage")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
-    parser.add_argument("--posterior", action="store_true", help="only the coverage of draws")
-    parser.add_argument("--nuts", action="store_true", help="with it, of NUTS in their place")
+    parser.add_argument("--intervals", nargs="+", choices=INTERVALS, help="only their coverage")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     given = parser.parse_args()
     jaxfish.configure(cache=False)
-    if given.posterior:
-        report({"coverage": posterior_coverage(given.stocks, given.nuts)}, as_json=given.json)
+    if given.intervals:
+        report({"coverage": interval_coverage(given.stocks, given.intervals)}, as_json=given.json)
         return
     data = jaxfish.read_catches(given.data) if given.data else simulated_stock(0, 23, DESIGNS[0])[0]
     record: dict[str, Any] = {"machine": machine(), "speed": speed(data)}
